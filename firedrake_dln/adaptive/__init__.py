@@ -1,0 +1,1 @@
+"""Layer 5: whether an attempt is good enough, for any scheme."""

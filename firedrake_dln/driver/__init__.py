@@ -1,0 +1,1 @@
+"""Layer 6: whole runs, with their output and checkpoints, for any stepper."""

@@ -1,0 +1,189 @@
+"""Structural questions about UFL expressions, and substitution in them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from irksome.ufl.deriv import TimeDerivative
+from ufl import classes as nodes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.corealg.traversal import unique_pre_traversal
+
+from .._private import with_operands
+
+Expr = Any
+
+_PRODUCTS = (nodes.Product, nodes.Inner, nodes.Dot, nodes.Outer, nodes.Cross)
+# Linear in their first operand; any other operand is an index.
+_WRAPPERS = (nodes.Indexed, nodes.IndexSum, nodes.ComponentTensor, nodes.Restricted, nodes.Conj, nodes.Real)
+_LINEAR = (
+    *_WRAPPERS,
+    *(nodes.Variable, nodes.CompoundDerivative, nodes.Transposed, nodes.Trace, nodes.Sym, nodes.Skew),
+    *(nodes.Deviatoric, nodes.Perp, nodes.CellAvg, nodes.FacetAvg, TimeDerivative),
+)
+
+
+def rewrite(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """Replace the outermost nodes for which ``rule`` returns an expression."""
+    done: dict[int, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if id(node) not in done:
+            result = rule(node)
+            if result is None:
+                operands = [visit(operand) for operand in node.ufl_operands]
+                untouched = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+                result = node if untouched else with_operands(node, operands)
+            done[id(node)] = result
+        return done[id(node)]
+
+    return visit(expression)
+
+
+def substitute(expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
+    """Replace terminals. Unlike ``ufl.replace``, it passes through ``Dt``."""
+    return rewrite(expression, lambda node: None if node.ufl_operands else mapping.get(node))
+
+
+def map_integrals(integrals: Iterable[Any], change: Callable[[Expr], Expr]) -> list[Any]:
+    """Apply ``change`` to each integrand, and drop those that become zero."""
+    changed = (integral.reconstruct(integrand=change(integral.integrand())) for integral in integrals)
+    return [integral for integral in changed if not isinstance(integral.integrand(), nodes.Zero)]
+
+
+def substituted_form(integrals: Iterable[Any], mapping: Mapping[Expr, Expr]) -> ufl.Form:
+    """Return the form of ``integrals`` with terminals replaced."""
+    return ufl.Form(map_integrals(integrals, lambda integrand: substitute(integrand, mapping)))
+
+
+def expand_user_derivatives(expression: Expr) -> Expr:
+    """Carry out ``derivative`` and ``diff``, which would lose their variable in a substitution."""
+    pending = (nodes.CoefficientDerivative, nodes.VariableDerivative)
+    return rewrite(expression, lambda node: expand_derivatives(node) if isinstance(node, pending) else None)
+
+
+def find(expression: Expr, kind: type | tuple[type, ...]) -> list[Expr]:
+    """Return the nodes of a kind."""
+    return [node for node in unique_pre_traversal(expression) if isinstance(node, kind)]
+
+
+def involves(expression: Expr, terminals: Collection[Expr]) -> bool:
+    """Tell whether any of ``terminals`` occurs."""
+    wanted = set(terminals)
+    return any(node in wanted for node in find(expression, nodes.Terminal))
+
+
+def degrees(expression: Expr, variables: Collection[Expr]) -> tuple[float, float]:
+    """Return the lowest and highest degree in ``variables``. The highest is infinite if it is no polynomial."""
+    wanted = set(variables)
+    done: dict[int, tuple[float, float]] = {}
+
+    def of(node: Expr) -> tuple[float, float]:
+        if id(node) not in done:
+            done[id(node)] = compute(node)
+        return done[id(node)]
+
+    def compute(node: Expr) -> tuple[float, float]:
+        if not node.ufl_operands:
+            return (math.inf, 0) if isinstance(node, nodes.Zero) else (1, 1) if node in wanted else (0, 0)
+        lows, highs = zip(*map(of, node.ufl_operands), strict=True)
+        if not any(highs):
+            return 0, 0
+        if isinstance(node, nodes.Sum | nodes.ListTensor):
+            return min(lows), max(highs)
+        if isinstance(node, _PRODUCTS):
+            return sum(lows), sum(highs)
+        if isinstance(node, _LINEAR) or (isinstance(node, nodes.Division) and not highs[1]):
+            return lows[0], highs[0]
+        if isinstance(node, nodes.Conditional) and not highs[0]:
+            return min(lows[1:]), max(highs[1:])
+        if isinstance(node, nodes.Power) and isinstance(node.ufl_operands[1], nodes.RealValue):
+            power = float(node.ufl_operands[1])
+            if power > 0 and power.is_integer():
+                return power * lows[0], power * highs[0]
+        return 0, math.inf
+
+    return of(expression)
+
+
+def summands(expression: Expr, variables: Collection[Expr]) -> list[Expr]:
+    """Split into additive terms, multiplying out only by factors that are free of ``variables``."""
+    operands = expression.ufl_operands
+    if isinstance(expression, nodes.Sum):
+        return [term for operand in operands for term in summands(operand, variables)]
+    if not isinstance(expression, (*_PRODUCTS, *_WRAPPERS, nodes.Division)):
+        return [expression]
+    active = [i for i, operand in enumerate(operands) if involves(operand, variables)]
+    if len(active) != 1 or (isinstance(expression, nodes.Division) and active != [0]):
+        return [expression]
+    (i,) = active
+    parts = summands(operands[i], variables)
+    if len(parts) == 1:
+        return [expression]
+    return [with_operands(expression, (*operands[:i], part, *operands[i + 1 :])) for part in parts]
+
+
+def components(expression: Expr, terminal: Expr, *, only_under_dt: bool = False) -> set[int]:
+    """Return the flat components of ``terminal`` that may occur. In doubt, a component counts."""
+    numbers = np.arange(math.prod(terminal.ufl_shape)).reshape(terminal.ufl_shape)
+    found: set[int] = set()
+    seen: set[tuple[int, tuple[int, ...], bool]] = set()
+
+    def visit(node: Expr, index: tuple[int, ...], counts: bool) -> None:
+        if (id(node), index, counts) in seen:
+            return
+        seen.add((id(node), index, counts))
+        operands = node.ufl_operands
+        if not operands:
+            if counts and node in {terminal}:
+                found.update(np.ravel(numbers[index[: numbers.ndim]]).tolist())
+        elif isinstance(node, nodes.Indexed):
+            indices = list(operands[1])
+            fixed = next((n for n, i in enumerate(indices) if not isinstance(i, nodes.FixedIndex)), len(indices))
+            visit(operands[0], tuple(int(i) for i in indices[:fixed]), counts)
+        elif isinstance(node, nodes.ListTensor) and index:
+            visit(operands[index[0]], index[1:], counts)
+        elif isinstance(node, TimeDerivative | nodes.Grad | nodes.Restricted | nodes.Variable):
+            visit(operands[0], index[: len(operands[0].ufl_shape)], counts or isinstance(node, TimeDerivative))
+        else:
+            for operand in operands:
+                visit(operand, (), counts)
+
+    visit(expression, (), not only_under_dt)
+    return found
+
+
+def pin_quadrature(integrals: Iterable[Any]) -> list[Any]:
+    """Write into each measure the degree that the form compiler would choose for all its terms together.
+
+    Terms can then be assembled apart, or differentiated, and still share one rule.
+    """
+
+    def measure(integral: Any) -> tuple[Any, ...]:
+        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+
+    def is_open(integral: Any) -> bool:
+        metadata = integral.metadata()
+        return "quadrature_degree" not in metadata and isinstance(metadata.get("quadrature_rule", ""), str)
+
+    integrals = list(integrals)
+    highest: dict[tuple[Any, ...], Any] = {}
+    for integral in filter(is_open, integrals):
+        timeless = rewrite(integral.integrand(), lambda n: n.ufl_operands[0] if isinstance(n, TimeDerivative) else None)
+        degree = np.add(
+            estimate_total_polynomial_degree(expand_derivatives(timeless)),
+            compute_integrand_scaling_factor(integral)[1],
+        )
+        highest[measure(integral)] = np.maximum(highest.get(measure(integral), 0), degree)
+
+    def pinned(integral: Any) -> Any:
+        degree = highest[measure(integral)].tolist()  # One degree, or one for each factor of an extruded cell.
+        degree = tuple(degree) if isinstance(degree, list) else degree
+        return integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
+
+    return [pinned(integral) if is_open(integral) else integral for integral in integrals]

@@ -1,0 +1,171 @@
+"""The rewriting of an equation into the residual of one step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import ufl
+from irksome import expand_time_derivatives
+from irksome.ufl.deriv import TimeDerivative
+from irksome.ufl.lag import lag_label
+
+from .energy import Part, energy_label, holds_energy
+from .equation import Equation
+from .expressions import Expr, degrees, involves, map_integrals, rewrite, substitute, substituted_form
+
+
+class Symbols:
+    """The coefficients through which levels, weights and times reach a step's forms, so that no step compiles."""
+
+    def __init__(self, V: Any) -> None:
+        #: The levels n+1, n and n-1, and a known value that stands in for the future in explicit terms.
+        self.new, self.current, self.previous, self.explicit = (fd.Function(V) for _ in range(4))
+        #: Placeholders for ``u_α / k̂`` and ``u_β``. They never hold values.
+        self.rate, self.stage = fd.Function(V), fd.Function(V)
+        self.rate_new, self.rate_previous, self.beta_new, self.beta_previous, self.lead = _constants(5)
+        self.previous_time, self.time, self.stage_time, self.new_time, self.dt = _constants(5)
+
+    @property
+    def unknowns(self) -> tuple[Expr, Expr, Expr]:
+        """The three symbols that depend on the new level."""
+        return self.rate, self.stage, self.new
+
+    @property
+    def varying(self) -> tuple[Expr, ...]:
+        """The known symbols, any of which may change from step to step."""
+        return tuple(symbol for symbol in vars(self).values() if symbol not in set(self.unknowns))
+
+    def difference(self, previous: Expr, current: Expr, new: Expr) -> Expr:
+        """Return ``Σ α z / k̂``, in differences so that a steady state has a rate of exactly zero."""
+        return self.rate_new * (new - current) + self.rate_previous * (previous - current)
+
+    def average(self, older: Expr, newer: Expr) -> Expr:
+        """Return ``z_θ``."""
+        return self.lead * newer + (1 - self.lead) * older
+
+    def in_levels(self, integrals: Iterable[Any]) -> ufl.Form:
+        """Return the form of ``integrals``, with the placeholders written out in the levels."""
+        new, current, previous = self.new, self.current, self.previous
+        stage = current + self.beta_new * (new - current) + self.beta_previous * (previous - current)
+        return substituted_form(integrals, {self.rate: self.difference(previous, current, new), self.stage: stage})
+
+
+def _constants(count: int) -> list[fd.Constant]:
+    return [fd.Constant(0.0) for _ in range(count)]
+
+
+#: Gives a scheme's version of a marked term, which it gets in the placeholder ``stage``.
+EnergyRule = Callable[[Part, Expr], Expr]
+
+
+class StepForm:
+    """One step's equations.
+
+    Parameters
+    ----------
+    equation, symbols
+        What is rewritten, and in which coefficients.
+    energy_rule
+        The scheme's treatment of the terms of an energy.
+    term_rule
+        The scheme's last word on each rewritten term.
+    only_marked
+        Whether to keep the terms of the potential alone.
+
+    Attributes
+    ----------
+    evolution, constraints : list of ufl.Integral
+        The terms that hold at ``t_β``, and those that hold on the new level.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        symbols: Symbols,
+        energy_rule: EnergyRule,
+        term_rule: Callable[[Expr], Expr],
+        *,
+        only_marked: bool = False,
+    ) -> None:
+        self.equation, self.symbols = equation, symbols
+        self._energy_rule, self._term_rule = energy_rule, term_rule
+        terms = [term for term in equation.terms if not only_marked or holds_energy(term.integrand())]
+        self.evolution, self.constraints = self._rewrite(terms)
+
+    @cached_property
+    def integral_residual(self) -> ufl.Form:
+        """The residual as a form in the new level, without the parts that are already assembled."""
+        return self._joined(self.evolution, self.constraints)
+
+    def with_loads(self, residual: ufl.Form) -> Any:
+        """Return ``residual`` plus the parts of the equation that are already assembled."""
+        loads = [(load, weight) for weight, load in self.equation.loads]
+        return ufl.FormSum((residual, 1), *loads) if loads else residual
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the residual is affine in the new level."""
+        terms = self.evolution + self.constraints
+        return all(degrees(term.integrand(), self.symbols.unknowns)[1] <= 1 for term in terms)
+
+    def residual_of(self, form: Any) -> ufl.Form:
+        """Return the residual that another form in the same unknown would have, for a preconditioner."""
+        return self._joined(*self._rewrite(self.equation.split(form)))
+
+    def boundary_residual(self, form: Any) -> ufl.Form:
+        """Return the residual of an ``EquationBC``, which holds on the new level where it can."""
+        terms = self.equation.split(form)
+        evolves = any(self.equation.evolves(term.integrand()) for term in terms)
+        return self.symbols.in_levels(map_integrals(terms, self.at_stage if evolves else self._on_new_level))
+
+    def at_stage(self, integrand: Expr) -> Expr:
+        """Return a term at ``t_β``."""
+        return self._term_rule(self._evaluated(integrand, self.symbols.stage, self.symbols.stage_time))
+
+    def _on_new_level(self, integrand: Expr) -> Expr:
+        return self._evaluated(integrand, self.symbols.new, self.symbols.new_time)
+
+    def _rewrite(self, terms: list[Any]) -> tuple[list[Any], list[Any]]:
+        evolution: list[Any] = []
+        constraints: list[Any] = []
+        for term in terms:
+            (constraints if self.equation.is_constraint(term.integrand()) else evolution).append(term)
+        return map_integrals(evolution, self.at_stage), map_integrals(constraints, self._on_new_level)
+
+    def _joined(self, evolution: list[Any], constraints: list[Any]) -> ufl.Form:
+        # The factor keeps a symmetric saddle-point problem symmetric.
+        scaled = map_integrals(constraints, lambda integrand: self.symbols.beta_new * integrand)
+        return self.symbols.in_levels(evolution + scaled)
+
+    def _evaluated(self, expression: Expr, value: Expr, time: Expr) -> Expr:
+        equation, symbols = self.equation, self.symbols
+        terminals = {equation.u: value, equation.t: time, equation.dt: symbols.dt}
+
+        def rule(node: Expr) -> Expr | None:
+            if not node.ufl_operands:
+                return terminals.get(node)
+            operand = node.ufl_operands[0]
+            if isinstance(node, TimeDerivative):
+                return self._rate_of(operand, time)
+            if label := energy_label(node):
+                return self._energy_rule(label.part, substitute(operand, terminals))
+            if isinstance(node, ufl.classes.Variable) and node.ufl_operands[1] is lag_label:
+                return self._evaluated(operand, symbols.current, symbols.time)
+            return None
+
+        return rewrite(expression, rule)
+
+    def _rate_of(self, quantity: Expr, time: Expr) -> Expr:
+        equation, s = self.equation, self.symbols
+        if not involves(quantity, [equation.u]):
+            exact = expand_time_derivatives(TimeDerivative(quantity), t=equation.t, timedep_coeffs=())
+            return self._evaluated(exact, s.stage, time)
+        of_rate = self._evaluated(quantity, s.rate, s.stage_time)
+        if degrees(of_rate, [s.rate]) == (1, 1) and not involves(of_rate, [s.stage_time]):
+            return of_rate
+        # Differences of g itself conserve its integral; the chain rule would not.
+        levels = (s.previous, s.previous_time), (s.current, s.time), (s.new, s.new_time)
+        return s.difference(*(self._evaluated(quantity, value, at) for value, at in levels))

@@ -1,0 +1,110 @@
+"""Ready models. Each is a few lines on `FreeEnergy`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake import dx, grad, inner
+from irksome import Dt
+
+from .forms.energy import FreeEnergy
+from .forms.expressions import Expr
+
+Density = Callable[[Expr], Expr]
+
+
+def _interface_energy(u: Expr, epsilon: Any, potential: Density | None, concave: Density | None) -> FreeEnergy:
+    if potential is None:
+        square = inner(u, u) if u.ufl_shape else u**2
+        well, hump = (square - 1) ** 2 / 4, -square / 2 if concave is None else concave(u)
+    elif callable(potential) and not isinstance(potential, ufl.classes.Expr):
+        well, hump = potential(u), None if concave is None else concave(u)
+    else:
+        raise TypeError("potential must be a Python function of the field, such as lambda u: u**2 * (1 - u)**2.")
+    return FreeEnergy(epsilon**2 / 2 * inner(grad(u), grad(u)) * dx, well * dx, None if hump is None else hump * dx)
+
+
+def _evaluated(mobility: Any, u: Expr) -> Expr:
+    return mobility if isinstance(mobility, int | float | ufl.classes.Expr) else mobility(u)
+
+
+class AllenCahn:
+    """The equation ``u_t = -mobility (W'(u) - ε² Δu) + source``.
+
+    Parameters
+    ----------
+    u : Function
+        The unknown, a scalar or a vector.
+    epsilon : float or UFL expression
+        The width of an interface.
+    source : UFL expression, optional
+        It may depend on ``t``.
+    mobility : float, UFL expression or callable
+        Positive. A callable gets the field.
+    potential, concave : callable, optional
+        Give ``W(u)`` and its concave part. The default is the double well ``(u² - 1)² / 4``.
+
+    Attributes
+    ----------
+    form : ufl.Form
+        The ``F`` for `TimeStepper`.
+    energy : FreeEnergy
+        ``∫ ε²/2 |∇u|² + W(u)``.
+    """
+
+    def __init__(
+        self,
+        u: fd.Function,
+        epsilon: Any,
+        source: Any = None,
+        *,
+        mobility: Any = 1,
+        potential: Density | None = None,
+        concave: Density | None = None,
+    ) -> None:
+        if not isinstance(u, fd.Function):
+            raise TypeError(f"u must be the Function that holds the solution, not a {type(u).__name__}.")
+        v = fd.TestFunction(u.function_space())
+        self.energy = _interface_energy(u, epsilon, potential, concave)
+        rate = Dt(u) if source is None else Dt(u) - source
+        self.form = inner(rate, v) / _evaluated(mobility, u) * dx + self.energy.variation(u, v)
+
+
+class CahnHilliard:
+    """The equations ``c_t = ∇·(mobility ∇μ) + source`` and ``μ = W'(c) - ε² Δc``, with no flux through the boundary.
+
+    Parameters
+    ----------
+    z : Function
+        The unknown ``(c, μ)``, on a mixed space ``V * V``. The start value of μ does not matter.
+    epsilon, source, mobility, potential, concave
+        As for `AllenCahn`. The mobility may be zero in places.
+
+    Attributes
+    ----------
+    form : ufl.Form
+        The ``F`` for `TimeStepper`.
+    energy : FreeEnergy
+        ``∫ ε²/2 |∇c|² + W(c)``.
+    """
+
+    def __init__(
+        self,
+        z: fd.Function,
+        epsilon: Any,
+        source: Any = None,
+        *,
+        mobility: Any = 1,
+        potential: Density | None = None,
+        concave: Density | None = None,
+    ) -> None:
+        if not isinstance(z, fd.Function) or len(z.function_space()) != 2:
+            raise ValueError("CahnHilliard needs a Function with two fields, c and μ: z = Function(V * V).")
+        (c, mu), (q, w) = fd.split(z), fd.TestFunctions(z.function_space())
+        self.energy = _interface_energy(c, epsilon, potential, concave)
+        rate = Dt(c) if source is None else Dt(c) - source
+        transport = inner(rate, q) * dx + _evaluated(mobility, c) * inner(grad(mu), grad(q)) * dx
+        self.form = transport + self.energy.variation(c, w) - inner(mu, w) * dx

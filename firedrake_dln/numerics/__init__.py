@@ -1,0 +1,1 @@
+"""Layer 1: weights, estimates, controllers and past levels. Numbers only, no Firedrake."""

@@ -1,0 +1,47 @@
+"""Validation of the numbers that users pass in."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        if not isinstance(value, str | bool):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must be a number, not {value!r}.")
+
+
+def finite(name: str, value: Any) -> float:
+    """Return ``value`` as a float, if it is finite."""
+    number = _number(name, value)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, but it is {number}.")
+    return number
+
+
+def positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
+    """Return ``value`` as a float, if it is above zero."""
+    number = _number(name, value) if allow_infinite else finite(name, value)
+    if not number > 0:
+        raise ValueError(f"{name} must be positive, but it is {number}.")
+    return number
+
+
+def non_negative(name: str, value: Any) -> float:
+    """Return ``value`` as a float, if it is finite and not below zero."""
+    number = finite(name, value)
+    if number < 0:
+        raise ValueError(f"{name} must be zero or positive, but it is {number}.")
+    return number
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return ``value`` as a float, if it lies in [0, 1]."""
+    number = _number(name, value)
+    if not 0 <= number <= 1:
+        raise ValueError(f"{name} must lie in [0, 1], but it is {number}.")
+    return number

@@ -1,0 +1,76 @@
+"""Step-size controllers. They hold no state: the stepper hands them the last steps and errors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from . import checks
+
+#: A step, and its error estimate divided by the tolerance.
+Outcome = tuple[float, float]
+#: Stands in for an estimate of exactly zero.
+TINY = 1e-30
+
+
+class Controller(Protocol):
+    """What `AdaptiveStepper` asks of a controller."""
+
+    def after_acceptance(self, outcomes: Sequence[Outcome]) -> float:
+        """Return the next step, given the last accepted steps with their scaled errors, the newest last."""
+
+    def after_rejection(self, step: float, error: float) -> float:
+        """Return the step to retry with, given a scaled error above 1."""
+
+
+def _ideal_factor(error: float) -> float:
+    return float(max(error, TINY) ** (-1 / 3))
+
+
+@dataclass(frozen=True)
+class _Safeguarded:
+    safety: float = 0.8
+
+    def __post_init__(self) -> None:
+        checks.fraction("safety", checks.positive("safety", self.safety))
+
+    def after_rejection(self, step: float, error: float) -> float:
+        """Return the step to retry with, given a scaled error above 1."""
+        return step * min(0.9, max(0.2, self.safety * _ideal_factor(error)))
+
+
+@dataclass(frozen=True)
+class PaperController(_Safeguarded):
+    """The paper's controller: ``k min(1.5, max(0.2, safety (tol / error)^(1/3)))``.
+
+    Parameters
+    ----------
+    safety : float
+        The paper's κ.
+    """
+
+    def after_acceptance(self, outcomes: Sequence[Outcome]) -> float:
+        """Return the next step, from the newest outcome alone."""
+        step, error = outcomes[-1]
+        return step * min(1.5, max(0.2, self.safety * _ideal_factor(error)))
+
+
+@dataclass(frozen=True)
+class PIController(_Safeguarded):
+    """The proportional-integral controller that Irksome's ``KI`` and ``KP`` ask for."""
+
+    integral_gain: float = 1 / 15
+    proportional_gain: float = 0.13
+
+    def after_acceptance(self, outcomes: Sequence[Outcome]) -> float:
+        """Return the next step, from the newest error and its trend."""
+        step, error = outcomes[-1][0], max(outcomes[-1][1], TINY)
+        trend = max(outcomes[-2][1], TINY) / error if len(outcomes) > 1 else 1.0
+        factor = (self.safety**3 / error) ** self.integral_gain * trend**self.proportional_gain
+        return float(step * min(2.0, max(0.2, factor)))
+
+
+@dataclass(frozen=True)
+class DefaultController(PaperController):
+    pass

@@ -1,0 +1,271 @@
+"""What all our steppers share: a history, attempts that change nothing, and their acceptance."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from irksome.base_time_stepper import BaseTimeStepper
+from pyadjoint import annotate_tape, stop_annotating
+
+from ..numerics import checks
+from ..numerics.coefficients import DEFAULT_THETA, Weights
+from ..numerics.estimate import error_weights
+from ..numerics.history import SLIVER, Array, History, Level, combine
+from ..solvers.layout import Layout
+from ..solvers.problem import Work
+
+_ATTEMPT = PETSc.Log.Event("DLNAttempt")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A member of the DLN family. It names the stepper that carries it out."""
+
+    theta: float = DEFAULT_THETA
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "theta", checks.fraction("theta", self.theta))
+
+    @property
+    def stepper_class(self) -> Any:
+        """The class that `TimeStepper` builds for this method."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """Steps that have been solved from ``start`` at ``time``, but not accepted."""
+
+    start: History
+    time: float
+    steps: tuple[float, ...]
+    history: History
+    #: The step was a rounding error, and was taken without a solve.
+    is_sliver: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """All that a run needs to go on. ``description`` must match the stepper that takes it up."""
+
+    description: Mapping[str, Any]
+    history: History
+    #: Whatever else is needed, in types that JSON can hold.
+    state: Mapping[str, Any] = field(default_factory=dict)
+
+
+class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
+    """A stepper that keeps past levels. Subclasses say how one step is solved."""
+
+    #: Whether a step uses an extrapolation of the new level.
+    _is_explicit = False
+    _depends_on_time = False
+
+    def __init__(self, F: Any, method: Method, t: Any, dt: Any, u0: fd.Function, **kwargs: Any) -> None:
+        if not isinstance(u0, fd.Function):
+            raise TypeError(f"u0 must be the Function that holds the solution, not a {type(u0).__name__}.")
+        dt = fd.Constant(dt) if isinstance(dt, int | float) else dt
+        for name, value in (("t", t), ("dt", dt)):
+            is_real = isinstance(value, fd.Function) and value.ufl_element().family() == "Real"
+            if not (is_real or isinstance(value, fd.Constant)) or value.ufl_shape:
+                raise TypeError(f"{name} must be a scalar Constant or Real function, not {value!r}. Use Constant(...).")
+        super().__init__(F, t, dt, u0, **kwargs)
+        self.method = method
+        self.num_steps = 0
+        self.layout = Layout(self.V)
+        self._work = Work()
+        self._history: History | None = None
+        self._end_time = math.nan
+        self._after_sliver = False
+        #: The entries whose edit by the user outdates the history. None stands for all.
+        self._filtered: Any = None
+
+    def advance(self) -> None:
+        """Overwrite ``u0`` with the solution at ``t + dt``. It reads ``dt`` afresh and never moves ``t``.
+
+        Raises
+        ------
+        firedrake.ConvergenceError
+            If the solve fails. ``u0`` and the history are then as before.
+        """
+        self.accept(self.attempt(checks.positive("dt", self.dt)))
+
+    def solver_stats(self) -> tuple[int, int, int]:
+        """Return the numbers of steps, of nonlinear iterations and of linear iterations so far."""
+        return self.num_steps, self._work.nonlinear, self._work.linear
+
+    @property
+    def num_nonlinear_iterations(self) -> int:
+        """The nonlinear iterations so far."""
+        return self._work.nonlinear
+
+    @property
+    def num_linear_iterations(self) -> int:
+        """The linear iterations so far."""
+        return self._work.linear
+
+    def restart(self) -> None:
+        """Forget the history, as after a jump in the data. The next step is a midpoint step."""
+        self._history = None
+
+    def set_history(self, u_previous: fd.Function, dt_previous: float) -> None:
+        """Give the level before ``u0``, in place of the starting step. Set ``u0`` and ``t`` first.
+
+        Parameters
+        ----------
+        u_previous : Function
+            The solution at ``t - dt_previous``. It is copied.
+        dt_previous : float
+            How long before ``t`` it holds.
+        """
+        step = checks.positive("dt_previous", dt_previous)
+        if not isinstance(u_previous, fd.Function) or u_previous.function_space() != self.V:
+            raise ValueError("u_previous must be a Function on the same function space as u0.")
+        previous, current = self._read(u_previous), self.layout.read(self.u0)
+        with stop_annotating():
+            levels = Level(previous, scalars=self._scalars(previous)), Level(current, step, 1.0, self._scalars(current))
+        self._history, self._end_time, self._after_sliver = History(levels), float(self.t), False
+
+    def interpolate(self, time: float, out: fd.Function | None = None) -> fd.Function:
+        """Return the solution at a time within the last step, from a parabola through the last levels.
+
+        Parameters
+        ----------
+        time : float
+            A time between the start and the end of the last step.
+        out : Function, optional
+            Receives the result. By default a new Function does.
+        """
+        history = self._own_history()
+        offset = checks.finite("time", time) - (self._end_time if history is self._history else float(self.t))
+        span = -history.offsets()[0]
+        slack = 1e-6 * span + 4 * math.ulp(time)
+        if not -span - slack <= offset <= slack:
+            raise ValueError(f"time = {time} is outside the last steps, which cover {span:g} up to {time - offset}.")
+        out = fd.Function(self.V, name=self.u0.name()) if out is None else out
+        self.layout.write(out, combine((weight, level.values) for weight, level in history.interpolation(offset)))
+        return out
+
+    def attempt(
+        self, step: float, *, after: Attempt | None = None, restart: bool = False, accuracy: Array | None = None
+    ) -> Attempt:
+        """Solve a step without any effect that a user can see.
+
+        Parameters
+        ----------
+        step : float
+            Its size.
+        after : Attempt, optional
+            An attempt to go on from, in place of the accepted state.
+        restart : bool
+            Whether to leave the history aside.
+        accuracy : array, optional
+            The Euclidean error that the solve may leave in each field. By default it is tight.
+        """
+        with stop_annotating(), _ATTEMPT:
+            if after is not None:
+                history = self._step(after.history, after.time + sum(after.steps), step, accuracy)
+                return Attempt(after.start, after.time, (*after.steps, step), history)
+            time = checks.finite("t", self.t)
+            start = self._own_history()
+            is_sliver = step <= SLIVER * start.newest.step
+            strayed = abs(time - self._end_time) > 1e-6 * start.newest.step + 4 * math.ulp(time)
+            unusable = (is_sliver and self._after_sliver) or start.extrapolation(step) is None
+            if len(start) > 1 and (restart or unusable or (strayed and self._depends_on_time)):
+                start, is_sliver = self._started(start.newest.values), False
+            history = start.moved(step) if is_sliver else self._step(start, time, step, accuracy)
+            return Attempt(start, time, (step,), history, is_sliver)
+
+    def local_error(self, attempt: Attempt) -> Array | None:
+        """Return the estimated local error of an attempt, or None if its history is too short."""
+        weights = self._error_weights(attempt.history)
+        return None if weights is None else combine(attempt.history.weighted(weights))
+
+    def relative_error(self, attempt: Attempt) -> float:
+        """Return any further local error that the scheme knows of, relative to the solution."""
+        return 0.0
+
+    def accept(self, attempt: Attempt) -> None:
+        """Make an attempt the new state."""
+        if annotate_tape():
+            self._history = self._taped(attempt)
+        else:
+            self._history = attempt.history
+            self.layout.write(self.u0, attempt.history.newest.values)
+        self._end_time, self._after_sliver = attempt.time + sum(attempt.steps), attempt.is_sliver
+        self.num_steps += 1
+
+    def snapshot(self) -> Snapshot:
+        """Return the state, for a checkpoint."""
+        history = self._own_history()
+        state = {
+            "end_time": self._end_time if history is self._history else float(self.t),
+            "after_sliver": self._after_sliver,
+            "statistics": self.solver_stats(),
+        }
+        return Snapshot(self.description(), history, state)
+
+    def description(self) -> dict[str, Any]:
+        """Return what a snapshot must have in common with this stepper."""
+        return {"scheme": type(self.method).__name__, **vars(self.method)}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take up the state of a snapshot, ``u0`` included."""
+        self._history = snapshot.history
+        self._end_time, self._after_sliver = snapshot.state["end_time"], snapshot.state["after_sliver"]
+        self.num_steps, self._work.nonlinear, self._work.linear = snapshot.state["statistics"]
+        self.layout.write(self.u0, snapshot.history.newest.values)
+
+    def _own_history(self) -> History:
+        """Return the history, or a new one if the user has edited ``u0``."""
+        values = self.layout.read(self.u0)
+        if self._history is not None:
+            edited = values != self._history.newest.values
+            if not self.layout.anywhere((edited if self._filtered is None else edited & self._filtered).any()):
+                return self._history
+        if self.layout.anywhere(not np.isfinite(values).all()):
+            raise ValueError("u0 holds values that are not finite. Check the start value.")
+        return self._started(values)
+
+    def _started(self, values: Array) -> History:
+        with stop_annotating():
+            return History((Level(values, scalars=self._scalars(values)),))
+
+    def _step(self, history: History, time: float, step: float, accuracy: Array | None) -> History:
+        return self._step_with(history, history.next_weights(self.method.theta, step), time, accuracy)
+
+    def _step_with(self, history: History, weights: Weights, time: float, accuracy: Array | None) -> History:
+        line = history.extrapolation(weights.step)
+        result = self._solve(history, weights, time, line or [(1.0, history.newest)], accuracy)
+        if line is None and self._is_explicit:  # With nothing to extrapolate, a first solve keeps the order at 2.
+            result = self._solve(history, weights, time, [(1.0, result.newest)], accuracy)
+        return result
+
+    @abstractmethod
+    def _solve(
+        self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]], accuracy: Array | None
+    ) -> History:
+        """Return the history after one step. The weighted levels in ``future`` approximate the new one."""
+
+    def _scalars(self, values: Array) -> dict[str, float]:
+        """Return the scalars of a level that no step has made."""
+        return {}
+
+    def _error_weights(self, history: History) -> list[float] | None:
+        return error_weights(history)
+
+    def _read(self, function: fd.Function) -> Array:
+        return self.layout.read(function)
+
+    def _taped(self, attempt: Attempt) -> History:
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot be taped by firedrake.adjoint. Use TimeStepper with DLN() or ModifiedDLN(), "
+            "or step inside `with stop_annotating():`."
+        )

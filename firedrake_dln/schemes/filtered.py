@@ -1,0 +1,158 @@
+"""DLN as two filters round a backward Euler solve that the user already has."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..numerics import checks
+from ..numerics.coefficients import Weights
+from ..numerics.history import Array, History, Level, combine, combine_scalars
+from ..solvers.boundary import holding
+from .base import Attempt, TwoStepStepper
+from .dln import DLN
+
+
+class BackwardEulerStep:
+    """The backward Euler solve that a `FilteredStepper` asks for.
+
+    Attributes
+    ----------
+    u_old : Function
+        The value to start from.
+    dt : float
+        The step.
+    t : float
+        The time at the end of the step, for sources.
+    scalars : dict of str to float
+        The old values of the extra scalars. Overwrite them with the new ones.
+    """
+
+    def __init__(
+        self, u_old: fd.Function, scalars: dict[str, float], weights: Weights, time: float, extrapolate: Callable[[], Any]
+    ) -> None:
+        self.u_old, self.scalars = u_old, scalars
+        self.dt, self.t = weights.backward_euler_step, time + weights.stage_offset
+        self._weights, self._time, self._extrapolate = weights, time, extrapolate
+
+    @property
+    def u_extrapolated(self) -> fd.Function:
+        """A second-order guess of the result, at which to evaluate explicit terms."""
+        return self._extrapolate()
+
+    def boundary_value(self, data: Callable[[float], Any]) -> Any:
+        """Return the Dirichlet value that this solve must impose, where ``data(t)`` is that of the equation."""
+        weights = self._weights
+        times = self._time - weights.previous_step, self._time, self._time + weights.step
+        first, second, third = (weight * data(time) for weight, time in zip(weights.beta, times, strict=True))
+        return first + second + third
+
+
+class FilteredStepper(TwoStepStepper):
+    """Turns a backward Euler solver into DLN: second order, and G-stable on any steps.
+
+    Parameters
+    ----------
+    backward_euler : callable
+        Takes a `BackwardEulerStep`, solves it, and returns the Function that holds the result. It may overwrite
+        ``u0``, ``t`` and ``dt``: they are put back. It raises ``firedrake.ConvergenceError`` if it fails.
+    method : DLN
+        Gives θ.
+    t, dt, u0
+        As for `TimeStepper`.
+    scalars : dict of str to float, optional
+        The start values of further unknowns, such as SAV's ``r``, which are filtered like ``u0``.
+
+    Attributes
+    ----------
+    scalars : dict of str to float
+        Their present values. After an edit, call `restart`.
+    """
+
+    has_energy = False
+    algebraic_mask = None
+
+    def __init__(
+        self,
+        backward_euler: Callable[[BackwardEulerStep], fd.Function],
+        method: DLN,
+        t: Any,
+        dt: Any,
+        u0: fd.Function,
+        *,
+        scalars: Mapping[str, float] | None = None,
+    ) -> None:
+        if not callable(backward_euler):
+            raise TypeError("backward_euler must be a callable that takes a BackwardEulerStep and returns a Function.")
+        if not isinstance(method, DLN):
+            raise TypeError(f"FilteredStepper takes DLN(theta), not {method!r}: your own solve treats the potential.")
+        super().__init__(None, method, t, dt, u0)
+        self.scalars = {name: checks.finite(name, value) for name, value in (scalars or {}).items()}
+        self._backward_euler = backward_euler
+        self._old, self._extrapolated = fd.Function(self.V), fd.Function(self.V)
+
+    def set_history(
+        self, u_previous: fd.Function, dt_previous: float, scalars: Mapping[str, float] | None = None
+    ) -> None:
+        """Give the level at ``t - dt_previous``, with its scalars, in place of the starting step."""
+        previous = {name: checks.finite(name, value) for name, value in (scalars or {}).items()}
+        if previous.keys() != self.scalars.keys():
+            raise ValueError(f"set_history needs the previous value of each scalar: {sorted(self.scalars)}.")
+        super().set_history(u_previous, dt_previous)
+        older, newer = self._own_history().levels
+        self._history = History((Level(older.values, scalars=previous), newer))
+
+    def accept(self, attempt: Attempt) -> None:
+        """Make an attempt the new state."""
+        super().accept(attempt)
+        self.scalars.update(attempt.history.newest.scalars)
+
+    def description(self) -> dict[str, Any]:
+        """Return what a snapshot must have in common with this stepper."""
+        return {**super().description(), "scheme": "FilteredStepper", "scalars": sorted(self.scalars)}
+
+    def restore(self, snapshot: Any) -> None:
+        """Take up the state of a snapshot, ``u0`` included."""
+        super().restore(snapshot)
+        self.scalars.update(snapshot.history.newest.scalars)
+
+    def _scalars(self, values: Array) -> dict[str, float]:
+        return dict(self.scalars)
+
+    def _solve(
+        self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]], accuracy: Array | None
+    ) -> History:
+        layout, beta, past = self.layout, weights.beta, (history.previous, history.newest)
+
+        def extrapolate() -> fd.Function:
+            self._is_explicit = True
+            parts = [*zip(beta[:2], past, strict=True), *((beta[2] * weight, level) for weight, level in future)]
+            layout.write(self._extrapolated, combine((weight, level.values) for weight, level in parts))
+            return self._extrapolated
+
+        before = list(zip(weights.prefilter, past, strict=True))
+        layout.write(self._old, combine((weight, level.values) for weight, level in before))
+        request = BackwardEulerStep(self._old, combine_scalars(before), weights, time, extrapolate)
+        stage = Level(self._call(request), scalars=request.scalars)
+        after = [(-beta[0] / beta[2], past[0]), (-beta[1] / beta[2], past[1]), (1 / beta[2], stage)]
+        values = combine((weight, level.values) for weight, level in after)
+        return history.extended(Level(values, weights.step, weights.theta, combine_scalars(after)))
+
+    def _call(self, request: BackwardEulerStep) -> Array:
+        saved = self.layout.read(self.u0)
+        self._work.nonlinear += 1
+        try:
+            with holding(self.t, float(self.t)), holding(self.dt, float(self.dt)):
+                result = self._backward_euler(request)
+            if not isinstance(result, fd.Function) or result.function_space() != self.V:
+                raise TypeError("backward_euler must return the Function that holds its result, on the space of u0.")
+            values = self.layout.read(result)
+        finally:
+            self.layout.write(self.u0, saved)
+        if self.layout.anywhere(not (np.isfinite(values).all() and all(map(math.isfinite, request.scalars.values())))):
+            raise fd.ConvergenceError("backward_euler gave values that are not finite. Try a smaller dt.")
+        return values

@@ -1,0 +1,104 @@
+"""Modified DLN: the potential's derivative becomes its secant between two θ-averages."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import ufl
+from numpy.polynomial.legendre import leggauss
+from pyadjoint import stop_annotating
+from ufl.algorithms import expand_derivatives
+
+from ..forms.energy import Part
+from ..forms.expressions import Expr, degrees, map_integrals, substitute, substituted_form
+from ..numerics.estimate import averaged_error_weights
+from ..numerics.history import Array, History
+from ..solvers.assembly import Functional
+from ..solvers.problem import Step
+from .base import Method
+from .dln import DLNTimeStepper
+
+logger = logging.getLogger("firedrake_dln")
+#: The Gauss points along the secant of a potential that is no polynomial: at first, and at most.
+FIRST_POINTS, MOST_POINTS = 4, 16
+#: The gap in the energy law, relative to the potential, that asks for more points, and that the most points may leave.
+TIGHT_GAP, LARGEST_GAP = 1e-12, 1e-6
+
+
+@dataclass(frozen=True)
+class ModifiedDLN(Method):
+    """DLN for a gradient flow, with a discrete energy that never rises. Each step is one nonlinear solve.
+
+    Parameters
+    ----------
+    theta : float
+        In [0, 1].
+    """
+
+    @property
+    def stepper_class(self) -> Any:
+        """The class that `TimeStepper` builds for this method."""
+        return ModifiedStepper
+
+
+class ModifiedStepper(DLNTimeStepper):
+    """Takes the secant as the mean of the derivative along the segment, which has no 0/0 and serves any energy."""
+
+    _needs_energy = True
+
+    def _set_up_scheme(self) -> None:
+        s = self._symbols
+        self._segment = s.average(s.previous, s.current), s.average(s.current, s.new)
+        parts = [part for energy in self._equation.energies for part in (energy.potential, energy.concave)]
+        degree = max((degrees(i.integrand(), [self.u0])[1] for part in parts for i in part.integrals()), default=1)
+        self._is_polynomial = degree <= 2 * MOST_POINTS
+        self._points = max(math.ceil(degree / 2), 1) if self._is_polynomial else FIRST_POINTS
+        if not self._is_polynomial:
+            self._potential_size = self._functional(map_integrals(self._energy_integrals("potential", s.new), abs))
+            self._gap = self._gap_functional()
+
+    def _energy_rule(self, part: Part, variation: Expr) -> Expr:
+        return self._mean(variation, *self._segment) if part is Part.POTENTIAL else ufl.zero()
+
+    def _mean(self, expression: Expr, start: Expr, end: Expr) -> Expr:
+        """Return the mean of an expression in the stage, as that runs from ``start`` to ``end``."""
+        nodes, weights = (values.tolist() for values in leggauss(self._points))
+        points = ((1 - node) / 2 * start + (1 + node) / 2 * end for node in nodes)
+        stage = self._symbols.stage
+        return sum(w / 2 * substitute(expression, {stage: point}) for w, point in zip(weights, points, strict=True))
+
+    def _gap_functional(self) -> Functional:
+        """Return the potential's change along the segment, less what the quadrature makes of it."""
+        (start, end), s = self._segment, self._symbols
+        slope = expand_derivatives(ufl.derivative(ufl.Form(self._energy_integrals("potential", s.stage)), s.stage, s.rate))
+        mean = map_integrals(slope.integrals(), lambda term: -self._mean(term, start, end))
+        change = self._energy_integrals("potential", end) + self._energy_integrals("potential", start, -1)
+        return self._functional(change + list(substituted_form(mean, {s.rate: end - start}).integrals()))
+
+    def _new_level(self, history: History, step: Step, solve: Callable[..., Array], guess: Array) -> History:
+        result = super()._new_level(history, step, solve, guess)
+        if self._is_polynomial or self._solver.is_taping:
+            return result
+        self.layout.write(self._symbols.new, result.newest.values)
+        gap, size = abs(self._gap()), self._potential_size()
+        if not math.isfinite(gap + size):
+            raise fd.ConvergenceError("The step leaves the range in which the potential is defined. Try a smaller dt.")
+        if gap > TIGHT_GAP * size and self._points < MOST_POINTS:
+            self._points *= 2
+            if self.layout.comm.rank == 0:
+                logger.info("The secant of the potential now takes %d Gauss points.", self._points)
+            with stop_annotating():
+                self._gap = self._gap_functional()
+                self._solver.rebuild(self._step_form())
+            return self._new_level(history, step, solve, result.newest.values)
+        if gap > LARGEST_GAP * size:
+            raise fd.ConvergenceError("The potential is too rough over this step for the energy law. Try a smaller dt.")
+        return result
+
+    def _error_weights(self, history: History) -> list[float] | None:
+        return averaged_error_weights(history, self.method.theta)

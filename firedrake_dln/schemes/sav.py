@@ -1,0 +1,249 @@
+"""DLN with a scalar auxiliary variable ``r ≈ sqrt(potential + shift)``, which makes the step linear."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from ..forms.energy import Part
+from ..forms.expressions import Expr, degrees, involves, substitute, substituted_form
+from ..forms.step import StepForm
+from ..numerics import checks
+from ..numerics.history import Array, History, Level, combine
+from ..solvers.assembly import Functional, Vector, Watch
+from ..solvers.problem import Step
+from ..solvers.tuned import TIGHT
+from .base import Attempt, Method, TwoStepStepper
+from .dln import DLNTimeStepper
+
+
+@dataclass(frozen=True)
+class SAVDLN(Method):
+    """DLN for a gradient flow, with a discrete energy that never rises. Each step is two linear solves.
+
+    Parameters
+    ----------
+    theta : float
+        In [0, 1].
+    shift : float, optional
+        The constant C0 under the root. By default it is chosen at the start, and raised if the potential falls far.
+    relaxation : float
+        The share, in [0, 1], of a step's dissipation that may be spent to move ``r`` back to its true value.
+        ``shift=0, relaxation=0`` is the paper's scheme.
+    """
+
+    shift: float | None = None
+    relaxation: float = 0.95
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "relaxation", checks.fraction("relaxation", self.relaxation))
+        if self.shift is not None:
+            object.__setattr__(self, "shift", checks.finite("shift", self.shift))
+
+    @property
+    def stepper_class(self) -> Any:
+        """The class that `TimeStepper` builds for this method."""
+        return SAVStepper
+
+
+class SAVStepper(DLNTimeStepper):
+    """Solves for two values of ``r_β``, and takes the combination that fits the equation for ``r``.
+
+    A level's scalars are ``r``, the ``shift`` that it was computed with, the true ``potential``, and the ``slip``
+    between the two that its step added.
+    """
+
+    method: SAVDLN
+    _needs_energy = _is_explicit = True
+
+    @property
+    def r(self) -> float:
+        """The auxiliary variable."""
+        return self._own_history().newest.scalars["r"]
+
+    @property
+    def drift(self) -> float:
+        """``r / sqrt(potential + shift) - 1``. The potential's force is wrong by this share."""
+        scalars = self._own_history().newest.scalars
+        root = math.sqrt(max(scalars["potential"] + scalars["shift"], 0))
+        return scalars["r"] / root - 1 if root else math.inf if scalars["r"] else 0.0
+
+    def relative_error(self, attempt: Attempt) -> float:
+        """Return the local error of ``r``."""
+        return attempt.history.newest.scalars["slip"]
+
+    def accept(self, attempt: Attempt) -> None:
+        """Make an attempt the new state."""
+        super().accept(attempt)
+        self._data_changed = False
+
+    _taped = TwoStepStepper._taped
+
+    def _set_up_scheme(self) -> None:
+        for name in ("bounds", "restrict"):
+            if self._options.get(name):
+                raise ValueError(f"SAVDLN combines two solves, and cannot take {name}. Use ModifiedDLN().")
+        s, layout, parameters = self._symbols, self.layout, self._compiler_parameters
+        potential = self._energy_integrals("potential", s.explicit)
+        self._explicit_potential = self._functional(potential)
+        self._watch = Watch.of_integrals(potential, [s.explicit])
+        self._data_changed = False
+        self._response = np.zeros(layout.size)
+        self._volume = self._functional(list((1 * ufl.dx(domain=self.V[0].mesh(), degree=2)).integrals()))()
+
+        # F may test the potential in another equation than that of its field, as in Cahn-Hilliard.
+        marked = StepForm(self._equation, s, super()._energy_rule, lambda term: term, only_marked=True)
+        force = substituted_form(marked.evolution, {s.stage: s.explicit})
+        slope = expand_derivatives(fd.derivative(ufl.Form(potential), s.explicit, self._equation.test)) if potential else force
+        self._force = Vector(force, layout, parameters)
+        self._slope = None if force.signature() == slope.signature() else Vector(slope, layout, parameters)
+
+    def _energy_rule(self, part: Part, variation: Expr) -> Expr:
+        return ufl.zero()  # The potential reaches the solver as a load.
+
+    def _term_rule(self, term: Expr) -> Expr:
+        """Evaluate a mobility at ``u_*``, where that makes its term linear."""
+        s = self._symbols
+        if degrees(term, s.unknowns)[1] <= 1:
+            return term
+        frozen = substitute(term, {s.stage: self._with_explicit_fields})
+        return frozen if degrees(frozen, s.unknowns)[1] == 1 and involves(frozen, s.unknowns) else term
+
+    @cached_property
+    def _with_explicit_fields(self) -> Expr:
+        s, algebraic = self._symbols, self._equation.algebraic
+        if not algebraic:
+            return s.explicit
+        entries = [(s.stage if n in algebraic else s.explicit)[i] for n, i in enumerate(np.ndindex(s.stage.ufl_shape))]
+        return ufl.as_tensor(np.reshape(entries, s.stage.ufl_shape).tolist())
+
+    @cached_property
+    def _g_norm(self) -> Functional:
+        return self._functional(self._g_norm_integrals(self._symbols.previous, self._symbols.current))
+
+    @cached_property
+    def _g_norm_fall(self) -> Functional:
+        s = self._symbols
+        return self._functional(self._g_norm_integrals(s.previous, s.current) + self._g_norm_integrals(s.current, s.new, -1))
+
+    def _potential(self, values: Array | None = None) -> float:
+        """Return the potential of ``values``, which then stay in the symbol ``explicit``, or else of that symbol."""
+        if values is not None:
+            self.layout.write(self._symbols.explicit, values)
+        potential = self._explicit_potential()
+        if not math.isfinite(potential):
+            raise fd.ConvergenceError("The step leaves the range in which the potential is defined. Try a smaller dt.")
+        return potential
+
+    def _safe_shift(self, shift: float, potential: float) -> float:
+        if self.method.shift is None:
+            return max(shift, -2 * potential) if potential < -0.75 * shift else shift
+        if potential + shift < 0:
+            raise ValueError(
+                f"The potential's integral is {potential:g}, so shift={shift:g} leaves a negative number under SAV's "
+                "root. Pass a larger shift, or leave it out to have it chosen."
+            )
+        return shift
+
+    def _scalars(self, values: Array) -> dict[str, float]:
+        potential = self._potential(values)
+        first = 2 * abs(potential) + self._volume if self.method.shift is None else self.method.shift
+        shift = self._safe_shift(first, potential)
+        return {"r": math.sqrt(potential + shift), "shift": shift, "potential": potential, "slip": 0.0}
+
+    def _for_present_data(self, history: History) -> History:
+        """Set ``r`` afresh if the potential has changed under it, by a Constant or by the time."""
+        self._data_changed |= self.layout.anywhere(self._watch.changed())
+        if not self._data_changed:
+            return history
+        explicit = self.layout.read(self._symbols.explicit)
+        levels = list(history.levels)
+        for i in range(-min(2, len(levels)), 0):
+            fresh = self._scalars(levels[i].values)
+            if abs(fresh["potential"] - levels[i].scalars["potential"]) > 1e-12 * fresh["r"] ** 2:
+                levels[i] = replace(levels[i], scalars=fresh)
+        self.layout.write(self._symbols.explicit, explicit)
+        return History(tuple(levels))
+
+    def _energy_of(self, history: History) -> float:
+        history, lead = self._for_present_data(history), float(self._symbols.lead)
+        older, newer = (level.scalars["r"] ** 2 - level.scalars["shift"] for level in (history.previous, history.newest))
+        return self._g_norm() + lead * newer + (1 - lead) * older
+
+    def _new_level(self, history: History, step: Step, solve: Callable[..., Array], guess: Array) -> History:
+        history = self._for_present_data(history)
+        past = history.previous.scalars, history.newest.scalars
+        potential = self._potential()
+        shift = self._safe_shift(max(scalars["shift"] for scalars in past), potential)
+        # A larger shift adds the same to r², which leaves the discrete energy as it is.
+        r_previous, r = (math.copysign(math.sqrt(s["r"] ** 2 + (shift - s["shift"])), s["r"]) for s in past)
+        root = math.sqrt(potential + shift) or math.inf  # On a pure phase without a shift there is no force.
+        force = self._force() / root
+        alpha, beta = step.weights.alpha, step.weights.beta
+        slope = (force if self._slope is None else self._slope() / root) / (2 * alpha[2])
+        known = alpha[0] * (self._dot(slope, step.previous - step.current) - (r_previous - r) / alpha[2]) + r
+
+        def r_new(new: Array) -> float:
+            return alpha[2] * self._dot(slope, new - step.current) + known
+
+        def r_stage(new: Array) -> float:
+            return beta[2] * r_new(new) + beta[1] * r + beta[0] * r_previous
+
+        new = self._coupled_solve(step, solve, guess, force, r_stage, max(abs(r), math.sqrt(self._volume)))
+        scalars = self._relaxed(step, new, shift, r_previous, r, r_new(new))
+        mismatch = r_new(new) ** 2 - shift - scalars["potential"] - (past[1]["r"] ** 2 - past[1]["shift"] - past[1]["potential"])
+        scalars["slip"] = abs(mismatch) / (2 * max(r**2, self._volume))
+        return history.extended(Level(new, step.weights.step, step.weights.theta, scalars))
+
+    def _dot(self, a: Array, b: Array) -> float:
+        return float(self.layout.sum(np.array([a @ b]))[0])
+
+    def _coupled_solve(
+        self, step: Step, solve: Callable[..., Array], guess: Array, force: Array, r_stage: Callable[[Array], float], scale: float
+    ) -> Array:
+        """Return the level ``x`` that the load ``r_stage(x) * force`` gives, by the secant method in that number."""
+        is_linear = self._solver.form.is_linear
+        step = step if is_linear else replace(step, accuracy=None)
+        value = r_stage(guess)
+        new = solve(step, guess, value * force)
+        implied = r_stage(new)
+        if is_linear:
+            # The second solve enters only by a small share, so it may be that much rougher.
+            accuracy = TIGHT * self.layout.norms(new - step.current)[0] if step.accuracy is None else step.accuracy
+            rough = replace(step, accuracy=accuracy / max(abs(implied - value) / scale, 1e-14))
+            other = solve(rough, combine([(1.0, new), (scale, self._response)]), (value + scale) * force)
+            self._response = (other - new) / scale
+            gain = (r_stage(other) - implied) / scale
+            return combine([(1.0, new), ((implied - value) / (1 - gain), self._response)])
+        gain = 0.0
+        for _ in range(30):
+            change = (implied - value) / (1 - gain)
+            if abs(change) <= TIGHT * scale:
+                return new
+            value += change
+            new = solve(step, new, value * force)
+            implied, before = r_stage(new), implied
+            gain = (implied - before) / change if abs(change) > 1e-7 * scale else gain
+        raise fd.ConvergenceError("SAV's iteration for r did not converge. Tighten the solver, or try a smaller dt.")
+
+    def _relaxed(self, step: Step, new: Array, shift: float, r_previous: float, r: float, r_new: float) -> dict[str, float]:
+        """Return the new level's scalars, with ``r`` as near its true value as the step's dissipation pays for."""
+        potential = self._potential(new)
+        true_square, lead = max(potential + shift, 0.0), step.weights.lead
+        if self.method.relaxation:
+            allowed = r_new**2
+            if true_square > allowed:
+                self.layout.write(self._symbols.new, new)
+                dissipation = self._g_norm_fall() + lead * (r**2 - r_new**2) + (1 - lead) * (r_previous**2 - r**2)
+                allowed += self.method.relaxation * max(dissipation, 0.0) / lead
+            r_new = math.sqrt(min(true_square, allowed))
+        return {"r": r_new, "shift": shift, "potential": potential}

@@ -1,0 +1,1 @@
+"""Layer 3: the solution of one step's equations, whichever scheme wrote them."""

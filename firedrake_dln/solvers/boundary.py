@@ -1,0 +1,105 @@
+"""The user's boundary conditions, evaluated at the times that a step needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from .._private import boundary_expression, boundary_identity, boundary_part
+from ..forms.expressions import Expr
+from ..forms.step import StepForm
+from ..numerics.history import Array
+from .assembly import Watch, set_constant
+from .layout import Layout
+
+
+@contextmanager
+def holding(constant: Any, value: float) -> Iterator[None]:
+    """Give one of the user's constants another value for a moment."""
+    before = float(constant)
+    set_constant(constant, value)
+    try:
+        yield
+    finally:
+        set_constant(constant, before)
+
+
+class Boundary:
+    """Dirichlet and equation boundary conditions.
+
+    The values come from the user's own objects, so that subclasses and ``set_value`` keep working.
+
+    Attributes
+    ----------
+    rows : array of int
+        The entries that have a Dirichlet value.
+    """
+
+    def __init__(self, bcs: Any, t: Expr, layout: Layout) -> None:
+        self.conditions = _as_tuple(bcs)
+        self.dirichlet = [inner for bc in self.conditions for inner in bc.dirichlet_bcs()]
+        self.has_equations = any(isinstance(bc, fd.EquationBC) for bc in self.conditions)
+        self._t, self._layout = t, layout
+        self._function = fd.Function(layout.V)
+        for bc in self.dirichlet:
+            if bc.parent_function_space != layout.V:
+                raise ValueError(
+                    "A DirichletBC is on another function space than the unknown. "
+                    "Build it on u0.function_space(), or on a .sub(i) of that."
+                )
+            bc.set(self._function, 1.0)
+        self.rows = np.flatnonzero(layout.read(self._function))
+        self._values = np.zeros(layout.size)
+        self._identities: list[Any] = [object()] * len(self.dirichlet)
+        self._watch = Watch((), ())
+
+    def expressions(self) -> list[Expr]:
+        """Return the Dirichlet data as UFL."""
+        values = (boundary_expression(bc) for bc in self.dirichlet)
+        return [ufl.as_tensor(g) if isinstance(g, list | tuple | np.ndarray) else ufl.as_ufl(g) for g in values]
+
+    def values(self, time: float) -> Array:
+        """Return an array that holds the Dirichlet values at ``time`` in `rows`."""
+        if self.dirichlet:
+            with holding(self._t, time):
+                if self._layout.anywhere(self._may_have_changed()):
+                    for bc in self.dirichlet:
+                        bc.apply(self._function)
+                    self._values = self._layout.read(self._function)
+        return self._values
+
+    def for_solver(self, form: StepForm, values: fd.Function | None) -> list[Any]:
+        """Return the conditions of one step, with the Dirichlet data in ``values``, or zero if that is None."""
+
+        def convert(bc: Any) -> Any:
+            if isinstance(bc, fd.DirichletBC):
+                data = 0 if values is None else boundary_part(bc, values)
+                converted = fd.DirichletBC(bc.function_space(), data, bc.sub_domain)
+                converted.nodes = bc.nodes  # A subclass may choose its own, as to pin a pressure.
+                return converted
+            residual = form.boundary_residual(bc.f)
+            inner = [convert(inner) for inner in bc.bcs]
+            return fd.EquationBC(residual == 0, form.symbols.new, bc.sub_domain, bcs=inner, V=bc.function_space())
+
+        return [convert(bc.extract_form("F")) for bc in self.conditions]
+
+    def _may_have_changed(self) -> bool:
+        identities = [boundary_identity(bc) for bc in self.dirichlet]
+        if any(new is not old for new, old in zip(identities, self._identities, strict=True)):
+            self._identities = identities
+            self._watch = Watch(self.expressions(), [bc.function_space().mesh() for bc in self.dirichlet])
+        return self._watch.changed() or any(type(bc) is not fd.DirichletBC for bc in self.dirichlet)
+
+
+def _as_tuple(bcs: Any) -> tuple[Any, ...]:
+    kinds = (fd.DirichletBC, fd.EquationBC)
+    conditions = () if bcs is None else (bcs,) if isinstance(bcs, kinds) or not np.iterable(bcs) else tuple(bcs)
+    for bc in conditions:
+        if not isinstance(bc, kinds):
+            raise TypeError(f"bcs must hold DirichletBC or EquationBC objects, but it holds a {type(bc).__name__}.")
+    return conditions
