@@ -1,8 +1,13 @@
 """The DLN time integrator and its energy-stable schemes for Firedrake, behind Irksome's interface."""
 
-# Firedrake comes first, so that it starts PETSc with the command line.
+# This import comes first, so that Firedrake starts PETSc with the command line.
 from ._command_line import restore_command_line as _restore_command_line
 from .adaptive.stepper import AdaptiveStepper, StepControlError
+from .driver.checkpoint import CheckpointError, load_checkpoint, save_checkpoint
+from .driver.integrate import integrate
+from .driver.output import Output
+from .driver.result import Result
+from .driver.stops import Event, SteadyState
 from .forms.energy import FreeEnergy
 from .interface import TimeStepper
 from .models import AllenCahn, CahnHilliard
@@ -12,5 +17,30 @@ from .schemes.dln import DLN, DLNTimeStepper
 from .schemes.filtered import BackwardEulerStep, FilteredStepper
 from .schemes.modified import ModifiedDLN
 from .schemes.sav import SAVDLN
+
+__all__ = [
+    "DLN",
+    "SAVDLN",
+    "AdaptiveStepper",
+    "AllenCahn",
+    "BackwardEulerStep",
+    "CahnHilliard",
+    "CheckpointError",
+    "ConvexSplittingDLN",
+    "DLNTimeStepper",
+    "Event",
+    "FilteredStepper",
+    "FreeEnergy",
+    "ModifiedDLN",
+    "Output",
+    "PaperController",
+    "Result",
+    "SteadyState",
+    "StepControlError",
+    "TimeStepper",
+    "integrate",
+    "load_checkpoint",
+    "save_checkpoint",
+]
 
 _restore_command_line()

@@ -17,6 +17,7 @@ from ..numerics import checks
 from ..numerics.controllers import Controller, DefaultController, Outcome
 from ..numerics.history import Array
 from ..schemes.base import Attempt, Snapshot, TwoStepStepper
+from ..solvers.assembly import assign
 from .tolerance import Norm, Tolerance, Verdict
 
 logger = logging.getLogger("firedrake_dln")
@@ -172,7 +173,7 @@ class AdaptiveStepper:
             earlier = self._outcomes[1 - KEPT_OUTCOMES :] if len(attempt.start) > 1 else []
             self._outcomes = [*earlier, (step, verdict.scaled)]
             following = checks.positive("The controller's step", self.controller.after_acceptance(self._outcomes))
-        self.dt.assign(min(max(following, shortest), longest))
+        assign(self.dt, min(max(following, shortest), longest))
         return verdict.estimate, step
 
     def snapshot(self) -> Snapshot:

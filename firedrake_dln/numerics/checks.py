@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -45,3 +46,10 @@ def fraction(name: str, value: Any) -> float:
     if not 0 <= number <= 1:
         raise ValueError(f"{name} must lie in [0, 1], but it is {number}.")
     return number
+
+
+def times(name: str, values: Any) -> list[float]:
+    """Return the distinct times of an iterable, in order."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list of times, not {values!r}. For even ones use numpy.linspace.")
+    return sorted({finite(name, value) for value in values})

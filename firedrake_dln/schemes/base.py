@@ -79,6 +79,8 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         super().__init__(F, t, dt, u0, **kwargs)
         self.method = method
         self.num_steps = 0
+        #: The size of the last accepted step.
+        self.last_step = 0.0
         self.layout = Layout(self.V)
         self._work = Work()
         self._history: History | None = None
@@ -113,7 +115,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
 
     def restart(self) -> None:
         """Forget the history, as after a jump in the data. The next step is a midpoint step."""
-        self._history = None
+        self._history, self.last_step = None, 0.0
 
     def set_history(self, u_previous: fd.Function, dt_previous: float) -> None:
         """Give the level before ``u0``, in place of the starting step. Set ``u0`` and ``t`` first.
@@ -143,12 +145,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         out : Function, optional
             Receives the result. By default a new Function does.
         """
-        history = self._own_history()
-        offset = checks.finite("time", time) - (self._end_time if history is self._history else float(self.t))
-        span = -history.offsets()[0]
-        slack = 1e-6 * span + 4 * math.ulp(time)
-        if not -span - slack <= offset <= slack:
-            raise ValueError(f"time = {time} is outside the last steps, which cover {span:g} up to {time - offset}.")
+        history, offset = self._within_last_steps(time)
         out = fd.Function(self.V, name=self.u0.name()) if out is None else out
         self.layout.write(out, combine((weight, level.values) for weight, level in history.interpolation(offset)))
         return out
@@ -200,13 +197,20 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
             self._history = attempt.history
             self.layout.write(self.u0, attempt.history.newest.values)
         self._end_time, self._after_sliver = attempt.time + sum(attempt.steps), attempt.is_sliver
+        self.last_step = sum(attempt.steps)
         self.num_steps += 1
+
+    def rewind(self, time: float) -> None:
+        """End the last step at ``time``, on its interpolant. Like `advance`, it does not move ``t``."""
+        history, offset = self._within_last_steps(time)
+        self._history, self._end_time, self.last_step = history.moved(offset), time, self.last_step + offset
+        self.layout.write(self.u0, self._history.newest.values)
 
     def snapshot(self) -> Snapshot:
         """Return the state, for a checkpoint."""
         history = self._own_history()
         state = {
-            "end_time": self._end_time if history is self._history else float(self.t),
+            "end_time": self._time_of(history),
             "after_sliver": self._after_sliver,
             "statistics": self.solver_stats(),
         }
@@ -218,10 +222,23 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take up the state of a snapshot, ``u0`` included."""
-        self._history = snapshot.history
+        self._history, self.last_step = snapshot.history, snapshot.history.newest.step
         self._end_time, self._after_sliver = snapshot.state["end_time"], snapshot.state["after_sliver"]
         self.num_steps, self._work.nonlinear, self._work.linear = snapshot.state["statistics"]
         self.layout.write(self.u0, snapshot.history.newest.values)
+
+    def _within_last_steps(self, time: float) -> tuple[History, float]:
+        """Return the history, and ``time`` as an offset from its newest level."""
+        history = self._own_history()
+        offset = checks.finite("time", time) - self._time_of(history)
+        span = -history.offsets()[0]
+        slack = 1e-6 * span + 4 * math.ulp(abs(time) + span)
+        if not -span - slack <= offset <= slack:
+            raise ValueError(f"time = {time} is outside the last steps, which cover {span:g} up to {time - offset}.")
+        return history, offset
+
+    def _time_of(self, history: History) -> float:
+        return self._end_time if history is self._history else float(self.t)
 
     def _own_history(self) -> History:
         """Return the history, or a new one if the user has edited ``u0``."""

@@ -155,7 +155,7 @@ class DLNTimeStepper(TwoStepStepper):
             self.layout.write(symbols.current, history.newest.values)
             self.layout.write(symbols.previous, history.previous.values)
             set_constant(symbols.lead, (1 + self.method.theta) / 2)
-            set_constant(symbols.stage_time, self._end_time if history is self._history else float(self.t))
+            set_constant(symbols.stage_time, self._time_of(history))
             return self._energy_of(history)
 
     def accept(self, attempt: Attempt) -> None:

@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
+from pyadjoint import annotate_tape
 
 from ..forms.expressions import Expr, find
 from ..numerics.history import Array
@@ -18,6 +19,14 @@ from .layout import Layout
 def set_constant(constant: Any, value: float) -> None:
     """Set a Constant or a Real function, off the adjoint's tape and faster than ``assign``."""
     constant.dat.data_wo[...] = value
+
+
+def assign(constant: Any, value: float) -> None:
+    """Set the user's ``t`` or ``dt``, on the adjoint's tape if one is recording."""
+    if annotate_tape():
+        constant.assign(value)
+    else:
+        set_constant(constant, value)
 
 
 class Functional:

@@ -1,0 +1,99 @@
+"""Output at given times, by interpolation, so that it does not change the steps."""
+
+from __future__ import annotations
+
+import re
+from collections import deque
+from collections.abc import Callable, Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+from pyadjoint import stop_annotating
+
+from ..numerics import checks
+from .clock import rounding
+
+Writer = Callable[[float, fd.Function], Any]
+
+
+class Output:
+    """Delivers the solution once at each of some times.
+
+    Call `start` before the first step. After each step, once ``t`` has moved, call the object with the stepper.
+
+    Parameters
+    ----------
+    write : callable, or path that ends in ``.pvd``
+        A callable gets the time and a Function, which the next output overwrites. A path gets files for ParaView.
+    times : iterable of float, optional
+        Those before the run's start are passed over. By default every call delivers.
+    append : bool
+        Whether an existing ``.pvd`` file goes on after its last time, in place of being overwritten.
+    """
+
+    def __init__(
+        self, write: Writer | str | PathLike[str], times: Iterable[float] | None = None, *, append: bool = False
+    ) -> None:
+        self._write = write if callable(write) else _ParaView(write, append)
+        self._pending = None if times is None else deque(checks.times("output_times", times))
+        self._function: fd.Function | None = None
+
+    def __call__(self, stepper: Any) -> None:
+        """Deliver what is due."""
+        self._deliver(stepper, self._due(stepper))
+
+    def start(self, stepper: Any, *, resumed: bool = False) -> None:
+        """Drop the times before ``t``. Deliver one at ``t``, unless the run that wrote a checkpoint has done so."""
+        now = float(stepper.t)
+        due = [time for time in self._due(stepper) if time >= now - rounding(now, 0)]
+        self._deliver(stepper, [] if resumed else due)
+
+    def _deliver(self, stepper: Any, times: list[float]) -> None:
+        now = float(stepper.t)
+        for time in times:
+            with stop_annotating():
+                if self._function is None:
+                    self._function = _named_like(stepper.u0)
+                if time >= now - rounding(now, 0):
+                    stepper.layout.write(self._function, stepper.layout.read(stepper.u0))
+                else:
+                    stepper.interpolate(max(time, now - stepper.last_step), self._function)
+            self._write(time, self._function)
+
+    def _due(self, stepper: Any) -> list[float]:
+        now = float(stepper.t)
+        if self._pending is None:
+            return [now]
+        slack, due = rounding(now, stepper.last_step), []
+        while self._pending and self._pending[0] <= now + slack:
+            due.append(self._pending.popleft())
+        return [time for time in due if time >= now - stepper.last_step - slack]
+
+
+def _named_like(u: fd.Function) -> fd.Function:
+    copy = fd.Function(u.function_space(), name=u.name())
+    for part, original in zip(copy.subfunctions, u.subfunctions, strict=True):
+        part.rename(original.name())
+    return copy
+
+
+class _ParaView:
+    """Opens its file at the first output, so that a run that fails to start overwrites nothing."""
+
+    def __init__(self, path: Any, append: bool) -> None:
+        if not isinstance(path, str | PathLike) or Path(path).suffix != ".pvd":
+            raise ValueError(f"output must be a callable write(t, u), or a path that ends in .pvd, not {path!r}.")
+        self._path, self._append = Path(path), append
+        self._file: Any = None
+        self._written: list[float] = []
+
+    def __call__(self, time: float, u: fd.Function) -> None:
+        if self._file is None:
+            if self._append and u.comm.rank == 0 and self._path.exists():
+                self._written = [float(text) for text in re.findall(r'timestep="([^"]+)"', self._path.read_text())]
+            self._written = u.comm.bcast(self._written)
+            self._file = fd.VTKFile(str(self._path), mode="a" if self._written else "w", comm=u.comm)
+        if not self._written or time > self._written[-1]:
+            self._file.write(*(part for part in u.subfunctions if part.ufl_element().family() != "Real"), time=time)
