@@ -1,0 +1,146 @@
+"""Small problems and loops that many tests share. Few distinct forms keep the compile time low."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from firedrake import *
+from irksome import Dt, RadauIIA
+
+from firedrake_dln import DLN, SAVDLN, AllenCahn, ConvexSplittingDLN, ModifiedDLN, TimeStepper
+
+ROOT = Path(__file__).parents[1]
+THETAS = (2 / 3, 2 / sqrt(5), 1.0)
+TIGHT = {"snes_rtol": 1e-13, "snes_atol": 1e-13, "snes_stol": 1e-13, "ksp_type": "preonly", "pc_type": "lu"}
+every_scheme = pytest.mark.parametrize("scheme", [DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN])
+stable_schemes = pytest.mark.parametrize("scheme", [ModifiedDLN, SAVDLN])
+both_solvers = pytest.mark.parametrize("solver", [{}, {"solver_parameters": TIGHT}], ids=["tuned", "firedrake"])
+
+
+def interval(cells=8, degree=2):
+    V = FunctionSpace(UnitIntervalMesh(cells), "CG", degree)
+    return V, SpatialCoordinate(V.mesh())[0]
+
+
+def clock(step=0.1, time=0.0):
+    return Constant(time), Constant(step)
+
+
+def values(u):
+    return np.concatenate([dat.data_ro.ravel() for dat in u.dat])
+
+
+def uneven(count, T=1.0):
+    steps = np.resize([1.0, 2.0, 0.7, 1.5], count)
+    return steps * T / steps.sum()
+
+
+def random_steps(count, shortest=1e-3, longest=1.0, seed=0):
+    return np.exp(np.random.default_rng(seed).uniform(np.log(shortest), np.log(longest), count))
+
+
+def march(stepper, steps, observe=None):
+    """Irksome's usual loop. Returns what `observe` gave before the first step and after each."""
+    seen = [observe()] if observe else []
+    for step in steps:
+        stepper.dt.assign(step)
+        stepper.advance()
+        stepper.t.assign(float(stepper.t) + step)
+        if observe:
+            seen.append(observe())
+    return np.array(seen)
+
+
+def rerun(stepper, start, steps):
+    """Take the steps from `start` at t = 0, and return a copy of the result."""
+    stepper.u0.assign(start)
+    stepper.t.assign(0.0)
+    march(stepper, steps)
+    return stepper.u0.copy(deepcopy=True)
+
+
+def observed_order(stepper, error, counts=(16, 32), T=1.0):
+    """The order on uneven steps. `error` measures the stepper's own u0 at the end."""
+    start, errors = stepper.u0.copy(deepcopy=True), []
+    for count in counts:
+        rerun(stepper, start, uneven(count, T))
+        errors.append(error())
+    return np.log2(errors[-2] / errors[-1])
+
+
+def by_radau(F, t, dt, u, T=1.0, count=40, **keywords):
+    """Irksome's solution of the very same form, which leaves u and t as they were."""
+    start = u.copy(deepcopy=True)
+    result = rerun(TimeStepper(F, RadauIIA(2), t, dt, u, **keywords), start, [T / count] * count)
+    u.assign(start)
+    t.assign(0.0)
+    return result
+
+
+def never_rises(energies):
+    return np.diff(energies).max() <= 1e-10 * np.abs(energies).max()
+
+
+class Phases:
+    """Allen-Cahn on an interval, with a source whose strength is a Constant."""
+
+    def __init__(self, cells=16, step=0.01, time=0.0):
+        self.V, self.x = interval(cells)
+        self.t, self.dt = clock(step, time)
+        self.u = Function(self.V, name="u").interpolate(0.4 * cos(2 * pi * self.x) + 0.1)
+        self.start = self.u.copy(deepcopy=True)
+        self.epsilon, self.source = Constant(0.1), Constant(0.0)
+        self.model = AllenCahn(self.u, self.epsilon, self.source)
+
+    def stepper(self, method, **keywords):
+        return TimeStepper(self.model.form, method, self.t, self.dt, self.u, **keywords)
+
+
+class Heat:
+    """The heat equation with a solution that P2 holds exactly, so that all error is in time."""
+
+    def __init__(self, step=0.1, cells=8):
+        self.V, self.x = interval(cells)
+        self.t, self.dt = clock(step)
+        self.exact = (1 + self.x**2) * cos(2 * self.t)
+        self.source = -2 * (1 + self.x**2) * sin(2 * self.t) - 2 * cos(2 * self.t)
+        self.u, self.v = Function(self.V).interpolate(self.exact), TestFunction(self.V)
+        self.F = Dt(self.u) * self.v * dx + inner(grad(self.u), grad(self.v)) * dx - self.source * self.v * dx
+        self.bc = DirichletBC(self.V, self.exact, "on_boundary")
+
+    def stepper(self, method=None, F=None, **keywords):
+        keywords = {"bcs": self.bc, **keywords}
+        return TimeStepper(self.F if F is None else F, method or DLN(), self.t, self.dt, self.u, **keywords)
+
+    def error(self):
+        return np.abs(values(self.u) - values(Function(self.V).interpolate(self.exact))).max()
+
+
+def ode(right_side, start, step=0.1, method=None, **keywords):
+    """A stepper for y' = right_side(t, y), as a constant field on a unit cell, where the L² norm is |y|."""
+    mesh = UnitIntervalMesh(1)
+    V = FunctionSpace(mesh, "DG", 0) if np.isscalar(start) else VectorFunctionSpace(mesh, "DG", 0, dim=len(start))
+    t, dt = clock(step)
+    y = Function(V).assign(Constant(start))
+    F = inner(Dt(y) - right_side(t, y), TestFunction(V)) * dx
+    return TimeStepper(F, method or DLN(), t, dt, y, **keywords)
+
+
+def command(*arguments, ranks=1):
+    """The call of Python, and an environment free of this process's own MPI session."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI_", "PMIX_", "ORTE_"))}
+    environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    environment |= {"OMPI_MCA_rmaps_base_oversubscribe": "1", "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
+    environment["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)], environment
+
+
+def run_python(*arguments, ranks=1, cwd=None, timeout=400):
+    call, environment = command(*arguments, ranks=ranks)
+    done = subprocess.run(call, env=environment, cwd=cwd, capture_output=True, text=True, timeout=timeout)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done

@@ -1,0 +1,182 @@
+import shutil
+import signal
+import subprocess
+import time
+
+import h5py
+import numpy as np
+import pytest
+from firedrake import *
+from support import *
+
+from firedrake_dln import *
+
+LONG_RUN = ROOT / "tests" / "programs" / "long_run.py"
+
+
+def adaptive(method, cells=16, **keywords):
+    return AdaptiveStepper(Phases(cells).stepper(method, **keywords), 1e-6)
+
+
+def after(steps):
+    return lambda stepper: stepper.num_steps == steps
+
+
+@every_scheme
+@both_solvers
+@pytest.mark.parametrize("steps", [1, 9])
+def test_resumed_run_equals_the_unbroken_one(scheme, solver, steps, tmp_path):
+    whole, resumed, path = adaptive(scheme(), **solver), adaptive(scheme(), **solver), tmp_path / "run.h5"
+    expected = integrate(whole, 1.0)
+    integrate(adaptive(scheme(), **solver), 1.0, checkpoint=path, callbacks=after(steps))
+    result = integrate(resumed, 1.0, checkpoint=path, resume=True)
+    assert values(resumed.u0) == pytest.approx(values(whole.u0), abs=1e-10 if solver else 1e-5)
+    if solver:
+        assert result.step_sizes == pytest.approx(expected.step_sizes, rel=1e-6)
+        assert result.energies == pytest.approx(expected.energies, rel=1e-9)
+
+
+def test_mixed_system_in_a_users_own_loop(tmp_path):
+    def build():
+        V, x = interval(16)
+        z = Function(V * V)
+        z.sub(0).interpolate(0.3 * cos(pi * x))
+        return TimeStepper(CahnHilliard(z, Constant(0.1)).form, SAVDLN(), *clock(), z)
+
+    whole, resumed = build(), build()
+    march(whole, uneven(4, 0.1))
+    save_checkpoint(tmp_path / "run.h5", whole)
+    load_checkpoint(tmp_path / "run.h5", resumed)
+    assert (float(resumed.t), float(resumed.dt), resumed.r) == (float(whole.t), float(whole.dt), whole.r)
+    for stepper in (whole, resumed):
+        march(stepper, [0.01])
+    assert values(resumed.u0) == pytest.approx(values(whole.u0), abs=1e-8)
+
+
+def test_format_1_still_opens(tmp_path):
+    # Written by integrate(adaptive(SAVDLN(), solver_parameters=TIGHT), 1.0, checkpoint=..., callbacks=after(9)).
+    path = shutil.copy(ROOT / "tests" / "data" / "checkpoint_format_1.h5", tmp_path)
+    with h5py.File(path) as file:
+        assert file["firedrake_dln"].attrs["format_version"] == 1
+        record = file["firedrake_dln/record"][()]
+    stepper, p = adaptive(SAVDLN(), solver_parameters=TIGHT), Phases()
+    load_checkpoint(path, stepper)
+    assert (stepper.num_steps, float(stepper.t)) == (9, record[-1, 0])
+    assert stepper.discrete_energy() == pytest.approx(record[-1, 3], rel=1e-12)
+    result = integrate(stepper, 1.0, checkpoint=path, resume=True)
+    assert np.array_equal(result.times[:9], record[:, 0])
+    assert values(stepper.u0) == pytest.approx(values(by_radau(p.model.form, p.t, p.dt, p.u)), abs=2e-4)
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    path = tmp_path_factory.mktemp("checkpoint") / "run.h5"
+    integrate(adaptive(ModifiedDLN(0.8)), 0.3, checkpoint=path)
+    return path
+
+
+def truncate(path):
+    path.write_bytes(path.read_bytes()[:20_000])
+
+
+def make_newer(path):
+    with h5py.File(path, "r+") as file:
+        file["firedrake_dln"].attrs["format_version"] = 99
+
+
+def make_foreign(path):
+    with CheckpointFile(str(path), "w") as file:
+        file.save_function(Phases().u)
+
+
+def corrupt_values(path):
+    def spoil(name, node):
+        if isinstance(node, h5py.Dataset) and name.endswith("level_2_field_0"):
+            node[...] = 0.5 * node[...]
+
+    with h5py.File(path, "r+") as file:
+        file.visititems(spoil)
+
+
+def refused(path, stepper, message):
+    before, content = values(stepper.u0), path.read_bytes()
+    with pytest.raises(CheckpointError, match=message):
+        integrate(stepper, 1.0, checkpoint=path, resume=True)
+    state = float(stepper.t), float(stepper.dt), stepper.num_steps
+    return np.array_equal(values(stepper.u0), before) and state == (0, 0.01, 0) and path.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (truncate, "truncated"),
+        (make_newer, "format version 99"),
+        (make_foreign, "not a checkpoint of firedrake_dln"),
+        (corrupt_values, "damaged"),
+        (lambda path: path.write_text("my notes"), "no HDF5 file"),
+    ],
+)
+def test_bad_file(damage, message, written, tmp_path):
+    path = Path(shutil.copy(written, tmp_path))
+    damage(path)
+    assert refused(path, adaptive(ModifiedDLN(0.8)), message)
+
+
+@pytest.mark.parametrize(
+    ("method", "cells", "message"),
+    [(SAVDLN(0.8), 16, "scheme is ModifiedDLN"), (ModifiedDLN(1), 16, "theta is 0.8"), (ModifiedDLN(0.8), 8, "unknowns")],
+)
+def test_other_stepper(method, cells, message, written):
+    assert refused(written, adaptive(method, cells), message)
+
+
+def test_other_file_is_not_overwritten(tmp_path):
+    path, stepper = tmp_path / "results.h5", adaptive(DLN())
+    path.write_text("my results")
+    with pytest.raises(CheckpointError, match="not overwritten"):
+        integrate(stepper, 1.0, checkpoint=path)
+    assert (path.read_text(), stepper.num_steps) == ("my results", 0)
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.001)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT], ids=lambda number: number.name)
+def test_killed_run_goes_on(number, tmp_path):
+    path, partial = tmp_path / "run.h5", tmp_path / "run.h5.partial"
+    call, environment = command(LONG_RUN, path)
+
+    def in_the_middle_of_a_write():
+        try:
+            return path.exists() and partial.stat().st_size > 0
+        except FileNotFoundError:
+            return False
+
+    with subprocess.Popen(call, env=environment, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            wait_for(in_the_middle_of_a_write, process)
+            process.send_signal(number)
+            printed = process.communicate(timeout=120)[0]
+        finally:
+            process.kill()
+    stepper, whole = adaptive(SAVDLN()), adaptive(SAVDLN())
+    load_checkpoint(path, stepper)
+    assert printed.split() == ([] if number == signal.SIGKILL else ["interrupted", repr(float(stepper.t))])
+    integrate(stepper, 0.5, checkpoint=path, resume=True)
+    integrate(whole, 0.5)
+    assert values(stepper.u0) == pytest.approx(values(whole.u0), abs=5e-5)
+
+
+def test_write_that_runs_out_of_room_leaves_the_last_checkpoint(tmp_path):
+    call, environment = command(LONG_RUN, tmp_path / "run.h5", "full")
+    done = subprocess.run(call, env=environment, capture_output=True, text=True, timeout=300)
+    assert "An earlier checkpoint there is intact" in done.stdout
+    stepper = adaptive(SAVDLN())
+    load_checkpoint(tmp_path / "run.h5", stepper)
+    assert float(stepper.t) == 0.01
+    assert [path.name for path in tmp_path.iterdir()] == ["run.h5"]

@@ -1,0 +1,75 @@
+"""The default solver where it was not tuned: it must give what Firedrake's direct solver gives."""
+
+import logging
+
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.petsc import PETSc
+from irksome import Dt
+from support import *
+
+from firedrake_dln import DLN, AllenCahn, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln.solvers import linear
+
+
+def square(cells=60, degree=1, graded=False):
+    mesh = UnitSquareMesh(cells, cells)
+    if graded:
+        mesh.coordinates.dat.data[:] **= 3
+    x, y = SpatialCoordinate(mesh)
+    return Function(FunctionSpace(mesh, "CG", degree)).interpolate(0.5 * cos(3 * pi * x) * cos(pi * y) + 0.2)
+
+
+def distance_to_direct(u, F, method, steps):
+    start = u.copy(deepcopy=True)
+    solvers = ({}, {"solver_parameters": TIGHT})
+    ours, direct = (values(rerun(TimeStepper(F, method, *clock(), u, **solver), start, steps)) for solver in solvers)
+    return abs(ours - direct).max()
+
+
+@pytest.mark.parametrize(
+    ("space", "epsilon", "longest"),
+    [({}, 0.01, 0.1), ({}, 3.0, 0.1), ({"graded": True}, 0.05, 0.1), ({"cells": 16, "degree": 4}, 0.05, 0.1), ({}, 0.05, 1.5)],
+    ids=["mild", "stiff", "graded", "degree 4", "large steps"],
+)
+def test_allen_cahn(space, epsilon, longest):
+    u = square(**space)
+    F = AllenCahn(u, Constant(epsilon)).form
+    assert distance_to_direct(u, F, ModifiedDLN(), random_steps(6, longest / 10, longest)) < 1e-8
+
+
+def test_matrix_that_is_not_symmetric():
+    u = square()
+    v = TestFunction(u.function_space())
+    F = (Dt(u) + u.dx(0)) * v * dx + 0.01 * inner(grad(u), grad(v)) * dx
+    assert distance_to_direct(u, F, DLN(), [0.001, 0.01, 0.1, 1.0]) < 1e-8
+
+
+def test_stiff_diffusion_moves_a_large_problem_to_multigrid(monkeypatch, caplog):
+    monkeypatch.setitem(linear._LARGE, 2, 0)
+    u = square(100)
+    with caplog.at_level(logging.DEBUG, "firedrake_dln"):
+        assert distance_to_direct(u, AllenCahn(u, Constant(3.0)).form, ModifiedDLN(), [0.1] * 3) < 1e-8
+    assert "gamg" in caplog.text
+
+
+@stable_schemes
+def test_steps_far_beyond_newtons_reach(scheme):
+    p = Phases()
+    stepper = p.stepper(scheme())
+    assert never_rises(march(stepper, [10.0, 100.0, 1e3, 10.0], stepper.discrete_energy))
+
+
+def test_log_events_show_that_the_jacobian_is_kept():
+    PETSc.Log.begin()
+    events = {name: PETSc.Log.Event(f"DLN{name}") for name in ("Attempt", "Residual", "Linearize", "LinearSolve", "Estimate")}
+    before = {name: event.getPerfInfo()["count"] for name, event in events.items()}
+    u = square()
+    stepper = TimeStepper(AllenCahn(u, Constant(0.02)).form, ModifiedDLN(), *clock(0.01), u, adaptive_parameters={"tol": 1e-6})
+    result = integrate(stepper, 3.0)
+    counts = {name: event.getPerfInfo()["count"] - before[name] for name, event in events.items()}
+    assert min(counts["Attempt"], counts["Estimate"], counts["LinearSolve"]) >= result.steps
+    assert counts["Residual"] < 1.5 * result.steps
+    assert 0 < counts["Linearize"] < result.steps / 5
+    assert np.median(result.linear_iterations) < 15

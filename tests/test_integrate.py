@@ -1,0 +1,151 @@
+"""The driver, and its parts in a user's own loop."""
+
+import logging
+import re
+
+import numpy as np
+import pytest
+from firedrake import *
+from irksome import GaussLegendre, RadauIIA
+from support import *
+
+from firedrake_dln import *
+
+
+def decay(tol=1e-7, **keywords):
+    return AdaptiveStepper(ode(lambda t, y: -y, 1.0, **keywords), tol)
+
+
+def recorder():
+    seen = []
+    return seen, lambda time, u: seen.append((time, values(u)[0]))
+
+
+@pytest.mark.parametrize(("T", "steps"), [(0.0, 0), (0.03, 1), (1.0, 10), (1.05, 11), (1 + 1e-15, 10)])
+def test_fixed_steps_land_on_the_end(T, steps):
+    stepper = ode(lambda t, y: 2 * t, 0.0)
+    result = integrate(stepper, T)
+    assert (result.t, float(stepper.t), result.steps, result.reason) == (T, T, steps, "finished")
+    assert values(stepper.u0) == pytest.approx([T**2])
+    assert float(stepper.dt) == 0.1
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"method": GaussLegendre(2)}, {"method": RadauIIA(2), "adaptive_parameters": {"tol": 1e-2}}]
+)
+def test_irksomes_steppers_are_driven_too(keywords):
+    stepper, (seen, write) = ode(lambda t, y: -y, 1.0, **keywords), recorder()
+    assert integrate(stepper, 1.03, output=write, output_times=[0.55]).t == 1.03
+    assert values(stepper.u0) == pytest.approx([exp(-1.03)], abs=1e-5)
+    assert seen == [(0.55, pytest.approx(exp(-0.55), abs=1e-4))]
+
+
+@every_scheme
+def test_output_is_delivered_once_and_changes_no_step(scheme):
+    def run(**keywords):
+        return integrate(AdaptiveStepper(Phases().stepper(scheme()), 1e-5), 2.0, **keywords)
+
+    plain, (seen, write) = run(), recorder()
+    near_steps = [np.nextafter(plain.times[5], side) for side in (0, 9)]
+    times = sorted({*np.linspace(0, 2, 501), *near_steps, plain.times[7], np.nextafter(2, 0), np.nextafter(2, 9)})
+    assert np.array_equal(run(output=write, output_times=times).step_sizes, plain.step_sizes)
+    assert [time for time, _ in seen] == times
+
+
+def test_output_is_as_accurate_as_the_steps():
+    errors = []
+    for step in (0.1, 0.05):
+        seen, write = recorder()
+        integrate(ode(lambda t, y: -y, 1.0, step), 1.0, output=write, output_times=np.linspace(0.3, 1, 37))
+        errors.append(max(abs(value - exp(-time)) for time, value in seen))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
+
+
+@every_scheme
+def test_step_does_not_collapse_after_a_short_leg(scheme):
+    stepper = AdaptiveStepper(Phases().stepper(scheme()), 1e-5)
+    usual = integrate(stepper, 1.0).step_sizes[-3]
+    for T in (1 + 1e-13, 1 + 1e-7):
+        integrate(stepper, T)
+    assert integrate(stepper, 2.0).step_sizes[1:-2].min() > usual / 3
+
+
+def test_callback_ends_the_run():
+    result = integrate(decay(), 9.0, callbacks=[lambda stepper: None, lambda stepper: float(stepper.t) > 1])
+    assert result.reason == "callback"
+    assert result.times[-2] <= 1 < result.t
+
+
+def test_callback_changes_the_data_at_a_stop_time():
+    source = Constant(0.0)
+    stepper = AdaptiveStepper(ode(lambda t, y: source - y, 0.0), 1e-8)
+    integrate(stepper, 3.0, stop_times=[2.0], callbacks=lambda s: source.assign(float(s.t) >= 2) and None)
+    assert values(stepper.u0) == pytest.approx([1 - exp(-1)], abs=1e-5)
+
+
+def test_steady_state():
+    result = integrate(decay(1e-8), 100.0, steady_state=1e-3)
+    assert (result.reason, result.t) == ("steady_state", pytest.approx(np.log(1e3), abs=0.15))
+
+
+@pytest.mark.parametrize("kind", ["form", "callable"])
+def test_event_is_located_within_the_step(kind):
+    stepper = decay()
+    functional = stepper.u0 * dx if kind == "form" else lambda u: values(u)[0]
+    rising, later, half = Event(functional, 0.8, direction=1), Event(functional, 0.4999), Event(functional, 0.5)
+    result = integrate(stepper, 9.0, events=[rising, later, half])
+    assert (result.reason, result.event, result.times[-1]) == ("event", half, float(stepper.t))
+    assert result.t == pytest.approx(np.log(2), abs=5e-5)
+    assert values(stepper.u0) == pytest.approx([0.5], abs=1e-9)
+    assert integrate(stepper, 2.0, events=half).reason == "finished"
+    assert values(stepper.u0) == pytest.approx([exp(-2)], abs=2e-5)
+
+
+def test_parts_work_in_a_users_own_loop():
+    stepper, (seen, write) = decay(), recorder()
+    output, is_steady, event = Output(write, [0, 0.5]), SteadyState(1e-9), Event(stepper.u0 * dx, 0.25)
+    output.start(stepper)
+    while True:
+        _, used = stepper.advance()
+        stepper.t.assign(float(stepper.t) + used)
+        happened = event(stepper)
+        output(stepper)
+        if happened or is_steady(stepper):
+            break
+    assert float(stepper.t) == pytest.approx(np.log(4), abs=1e-4)
+    assert np.array(seen) == pytest.approx(np.array([(0, 1), (0.5, exp(-0.5))]), abs=2e-5)
+
+
+def test_result_holds_the_record(tmp_path):
+    p = Phases(step=5.0)
+    stepper = AdaptiveStepper(p.stepper(ModifiedDLN()), 1e-5)
+    result = integrate(stepper, 2.0)
+    assert np.cumsum(result.step_sizes) == pytest.approx(result.times)
+    assert result.errors.max() <= 1e-5
+    assert result.energies[-1] == stepper.discrete_energy() == pytest.approx(assemble(p.model.energy.form), rel=1e-2)
+    assert (result.steps, result.nonlinear_iterations.sum(), result.linear_iterations.sum()) == stepper.solver_stats()
+    assert result.rejections == stepper.num_rejections > 0
+
+    result.save_csv(tmp_path / "run.csv")
+    table = np.genfromtxt(tmp_path / "run.csv", delimiter=",", names=True)
+    assert np.array_equal([table["time"], table["energy"]], [result.times, result.energies])
+    assert np.array_equal(result.plot(tmp_path / "run.png").axes[0].lines[0].get_ydata(), result.energies)
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_paraview_output_goes_on_after_a_resume(tmp_path):
+    keywords = {"output": tmp_path / "u.pvd", "output_times": [0, 0.25, 0.5, 1], "checkpoint": tmp_path / "run.h5"}
+    for T in (0.5, 1.0):
+        integrate(Phases(step=0.1).stepper(DLN()), T, resume=True, **keywords)
+    entries = re.findall(r'timestep="([^"]+)" file="([^"]+)"', (tmp_path / "u.pvd").read_text())
+    assert [float(time) for time, _ in entries] == [0, 0.25, 0.5, 1]
+    assert len({name for _, name in entries if (tmp_path / name).exists()}) == 4
+
+
+def test_quiet_unless_asked(capsys, caplog):
+    integrate(decay(1e-3), 1.0)
+    assert tuple(capsys.readouterr()) == ("", "")
+    with caplog.at_level(logging.INFO, "firedrake_dln"):
+        integrate(decay(1e-3), 1.0, progress=True)
+    assert "100%" in capsys.readouterr().err
+    assert "finished at t = 1" in caplog.text

@@ -1,0 +1,190 @@
+"""Irksome's keywords, and the user's own solvers."""
+
+import inspect
+
+import irksome
+import numpy as np
+import pytest
+from firedrake import *
+from firedrake.petsc import PETSc
+from irksome import Dt
+from irksome.pc import IRKAuxiliaryOperatorPC
+from support import *
+
+from firedrake_dln import DLN, SAVDLN, AllenCahn, ModifiedDLN, TimeStepper
+from firedrake_dln.solvers.options import IGNORED, REFUSED, USED
+
+
+def test_each_of_irksomes_keywords_is_sorted_and_documented():
+    module = inspect.getmodule(irksome.TimeStepper)
+    theirs = {*module.valid_base_kwargs, *module.valid_multistep_kwargs}
+    theirs = theirs.union(*module.valid_kwargs_per_stage_type.values())
+    assert theirs == {*USED, *IGNORED, *REFUSED, "adaptive_parameters"}
+    page = (ROOT / "docs" / "irksome.md").read_text(encoding="utf-8")
+    assert [name for name in [*theirs, *module.valid_adapt_parameters] if f"`{name}`" not in page] == []
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_refused_by_name(name):
+    with pytest.raises(ValueError, match=name):
+        Heat().stepper(**{name: object()})
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"stage_type": "dirk", "splitting": irksome.tools.IA, "bc_type": "ODE"},
+        {"restrict": True},
+        {"pre_apply_bcs": False},
+        {"is_linear": True, "solver_parameters": TIGHT},
+    ],
+    ids=lambda keywords: next(iter(keywords)),
+)
+def test_keywords_that_leave_the_result_alone(keywords):
+    p, plain = Heat(), Heat()
+    march(p.stepper(**keywords), uneven(4))
+    march(plain.stepper(), uneven(4))
+    assert values(p.u) == pytest.approx(values(plain.u), abs=1e-9)
+
+
+@every_scheme
+def test_solver_parameters_are_obeyed(scheme):
+    p = Phases()
+    stepper = p.stepper(scheme(), solver_parameters={"ksp_type": "richardson", "pc_type": "none", "ksp_max_it": 1})
+    with pytest.raises(ConvergenceError):
+        stepper.advance()
+    assert stepper.solver.snes.ksp.getType() == "richardson"
+
+
+def test_options_prefix_reads_petscs_options():
+    options = PETSc.Options()
+    options["mine_ksp_type"], options["mine_pc_type"] = "bcgs", "jacobi"
+    try:
+        stepper = Heat().stepper(options_prefix="mine")
+        stepper.advance()
+        assert stepper.solver_stats()[2] > 3
+        assert stepper.solver.snes.ksp.getType() == "bcgs"
+    finally:
+        del options["mine_ksp_type"], options["mine_pc_type"]
+
+
+def test_changes_to_the_solver_count():
+    stepper, seen = Heat().stepper(), []
+    stepper.solver.snes.setMonitor(lambda snes, iteration, size: seen.append(size))
+    stepper.advance()
+    assert seen[-1] < 1e-8 * seen[0]
+
+
+@both_solvers
+def test_form_compiler_parameters(solver):
+    V = FunctionSpace(UnitIntervalMesh(1), "DG", 0)
+    u, (x,) = Function(V), SpatialCoordinate(V.mesh())
+    F, rule = (Dt(u) - x**2) * TestFunction(V) * dx, {"quadrature_degree": 1}
+    TimeStepper(F, DLN(), *clock(1.0), u, form_compiler_parameters=rule, **solver).advance()
+    assert values(u) == pytest.approx([1 / 4])
+
+
+def test_fp_makes_the_preconditioner():
+    counts = []
+    for with_diffusion in (1.0, 1e-9):
+        p = Heat()
+        Fp = Dt(p.u) * p.v * dx + Constant(with_diffusion) * inner(grad(p.u), grad(p.v)) * dx
+        stepper = p.stepper(Fp=Fp, solver_parameters={"ksp_type": "gmres", "pc_type": "lu", "ksp_rtol": 1e-10})
+        march(stepper, [0.02] * 2)
+        counts.append(stepper.solver_stats()[2])
+        assert p.error() < 1e-3
+    assert counts[0] == 2
+    assert counts[1] > 10
+
+
+class Auxiliary(IRKAuxiliaryOperatorPC):
+    def getNewForm(self, pc, u0, test):
+        appctx = self.get_appctx(pc)
+        appctx["calls"].append(appctx["stepper"])
+        return Dt(u0) * test * dx + 0.01 * inner(grad(u0), grad(test)) * dx, None
+
+
+KRYLOV = {"snes_rtol": 1e-11, "ksp_type": "gmres", "ksp_rtol": 1e-11}
+SOLVERS = {
+    "multigrid": {**KRYLOV, "pc_type": "mg", "mg_levels": {"ksp_type": "chebyshev", "pc_type": "jacobi"}},
+    "matrix-free": {**KRYLOV, "mat_type": "matfree", "pc_type": "jacobi"},
+    "python": {**KRYLOV, "pc_type": "python", "pc_python_type": f"{__name__}.Auxiliary", "aux_pc_type": "lu"},
+}
+
+
+@pytest.mark.parametrize("scheme", [DLN, ModifiedDLN, SAVDLN])
+@pytest.mark.parametrize("name", SOLVERS)
+def test_own_preconditioners(name, scheme):
+    V = FunctionSpace(MeshHierarchy(UnitIntervalMesh(4), 2)[-1], "CG", 2)
+    start, calls = Function(V).interpolate(0.4 * cos(2 * pi * SpatialCoordinate(V.mesh())[0])), []
+    u, (t, dt) = Function(V), clock()
+    F, bcs = AllenCahn(u, Constant(0.1), Constant(0.0)).form, None if name == "python" else DirichletBC(V, 0.4 + t, 1)
+    expected = rerun(TimeStepper(F, scheme(), t, dt, u, bcs=bcs), start, uneven(4))
+    stepper = TimeStepper(F, scheme(), t, dt, u, bcs=bcs, solver_parameters=SOLVERS[name], appctx={"calls": calls})
+    assert values(rerun(stepper, start, uneven(4))) == pytest.approx(values(expected), abs=1e-8)
+    assert stepper.solver.snes.ksp.pc.getType() == SOLVERS[name]["pc_type"]
+    assert set(calls) == ({stepper} if name == "python" else set())
+
+
+@pytest.mark.parametrize("scheme", [DLN, ModifiedDLN])
+def test_bounds_hold_on_the_new_level(scheme):
+    p = Phases()
+    lower, upper = (Function(p.V).assign(bound) for bound in (-0.35, 0.6))
+    stepper = p.stepper(scheme(), bounds=("stage", lower, upper), solver_parameters={"snes_type": "vinewtonrsls"})
+    levels = march(stepper, uneven(12, 3.0), lambda: values(p.u))
+    assert (levels.min(), levels.max()) == pytest.approx((-0.35, 0.6), abs=1e-12)
+
+
+def test_sav_refuses_bounds():
+    with pytest.raises(ValueError, match="bounds"):
+        Phases().stepper(SAVDLN(), bounds=(0, 1))
+
+
+@pytest.mark.parametrize("gains", [{}, {"KI": 1 / 15, "KP": 0.13}])
+def test_adaptive_parameters(gains):
+    p = Heat(step=1e-3)
+    parameters = {"tol": 1e-5, "dtmin": 1e-9, "dtmax": 0.02, "max_reject": 10, "safety_factor": 0.9, **gains}
+    stepper = p.stepper(adaptive_parameters={**parameters, "onscale_factor": 1.2, "gamma0_params": {}})
+    steps = []
+    while float(p.t) < 1:
+        stepper.dt_max = min(0.02, 1 - float(p.t))
+        error, used = stepper.advance()
+        assert 0 <= error <= 1e-5
+        steps.append(used)
+        p.t.assign(float(p.t) + used)
+    assert (float(p.t), max(steps)) == pytest.approx((1, 0.02))
+    assert p.error() < 1e-3
+    assert stepper.solver_stats()[0] == len(steps)
+
+
+@pytest.mark.parametrize("order", ["irksome, firedrake_dln, firedrake", "firedrake_dln, irksome, firedrake"])
+def test_import_order_keeps_the_command_line(order):
+    program = f"""
+import {order}
+from support import *
+p = Heat()
+stepper = p.stepper(options_prefix="mine", solver_parameters={{"ksp_type": "gmres", "ksp_rtol": 1e-12}})
+march(stepper, [0.1] * 2)
+print(stepper.solver.snes.ksp.getType(), p.error())
+"""
+    p = Heat()
+    march(p.stepper(), [0.1] * 2)
+    solver, error = run_python("-c", program, "-mine_ksp_type", "bcgs").stdout.split()
+    assert (solver, float(error)) == ("bcgs", pytest.approx(p.error()))
+
+
+def test_no_change_of_dt_compiles(monkeypatch):
+    p = Phases()
+    steppers = [p.stepper(scheme(), **solver) for scheme in (DLN, SAVDLN) for solver in ({}, {"solver_parameters": TIGHT})]
+    for stepper in steppers:
+        march(stepper, [0.1] * 3)
+    signatures, signature = [], Form.signature
+    monkeypatch.setattr(Form, "signature", lambda form: signatures.append(signature(form)) or signatures[-1])
+    for stepper in steppers:
+        march(stepper, [0.1] * 3)
+    known = set(signatures)
+    for stepper in steppers:
+        march(stepper, np.linspace(0.01, 0.2, 5))
+    assert set(signatures) <= known
+    assemble(p.u**7 * dx)
+    assert not set(signatures) <= known

@@ -1,0 +1,106 @@
+"""The layer of plain numbers: weights, estimates, history and controllers."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from firedrake_dln.numerics.coefficients import DEFAULT_THETA, dln_weights
+from firedrake_dln.numerics.controllers import DefaultController, PaperController, PIController
+from firedrake_dln.numerics.estimate import error_constant, error_weights, prediction_weights
+from firedrake_dln.numerics.history import History, Level
+
+thetas = st.floats(0, 1)
+ratios = st.floats(-3, 3).map(lambda exponent: 10**exponent)
+mild_steps = st.lists(st.floats(0.3, 3), min_size=5, max_size=5)
+
+
+def sampled(function, steps, theta):
+    times = np.cumsum([0, *steps])
+    levels = (Level(np.array([function(time)]), step, theta) for time, step in zip(times, [0, *steps], strict=True))
+    return History(tuple(levels)), times
+
+
+def applied(weights, history):
+    return sum(weight * array[0] for weight, array in history.weighted(weights))
+
+
+@given(thetas, ratios, st.tuples(*[st.floats(-1, 1)] * 3))
+def test_g_stability_identity(theta, ratio, z):
+    weights = dln_weights(theta, ratio, 1.0)
+    e = (ratio - 1) / (ratio + 1)
+    gamma = -math.sqrt(theta * (1 - theta**2) / 2) / (1 + e * theta) * np.array([-(1 + e) / 2, 1, -(1 - e) / 2])
+    older, newer = ((1 + theta) / 4 * z[i + 1] ** 2 + (1 - theta) / 4 * z[i] ** 2 for i in (0, 1))
+    product = np.dot(weights.alpha, z) * np.dot(weights.beta, z)
+    assert product == pytest.approx(newer - older + np.dot(gamma, z) ** 2, rel=1e-9, abs=1e-9)
+
+
+@given(thetas, ratios)
+def test_order_conditions(theta, ratio):
+    weights, times = dln_weights(theta, ratio, 1.0), np.array([-1.0, 0.0, ratio])
+    assert sum(weights.beta) == pytest.approx(1)
+    assert np.dot(weights.beta, times) == pytest.approx(weights.stage_offset, abs=1e-9)
+    for power, slope in enumerate([0, 1, 2 * weights.stage_offset]):
+        assert np.dot(weights.rate, times**power) == pytest.approx(slope, rel=1e-8, abs=1e-8)
+
+
+@given(thetas, ratios, st.tuples(*[st.floats(-1, 1)] * 3))
+def test_filters_turn_the_step_into_backward_euler(theta, ratio, z):
+    weights = dln_weights(theta, ratio, 1.0)
+    euler = (np.dot(weights.beta, z) - np.dot(weights.prefilter, z[:2])) / weights.backward_euler_step
+    assert euler == pytest.approx(np.dot(weights.rate, z), rel=1e-7, abs=1e-7)
+
+
+@pytest.mark.parametrize(("theta", "factor"), [(0, 1), (2 / 3, 0.63), (DEFAULT_THETA, 0.38), (1, 1)])
+def test_damping_of_stiff_modes(theta, factor):
+    assert abs(np.roots(dln_weights(theta, 1, 1).beta[::-1])).max() == pytest.approx(factor, abs=0.005)
+
+
+def test_error_constant_of_the_midpoint_rule():
+    assert error_constant(dln_weights(1, 1, 1)) == pytest.approx(-1 / 24)
+
+
+@pytest.mark.parametrize(("theta", "D"), [(1, 1), (DEFAULT_THETA, 1.0556), (2 / 3, 1.1944)])
+def test_prediction_misses_a_cubic_by_the_known_constant(theta, D):
+    history, times = sampled(lambda time: time**3 / 6, [1] * 4, theta)
+    miss = (times[-1] + 1) ** 3 / 6 - applied(prediction_weights(history, 1.0), history)
+    assert miss == pytest.approx(D, abs=1e-4)
+
+
+@given(thetas, mild_steps)
+def test_estimate_is_the_truncation_error_on_any_cubic(theta, steps):
+    def cubic(time):
+        return time**3 / 6 - 2 * time**2 + time
+
+    history, times = sampled(cubic, steps, theta)
+    weights = dln_weights(theta, steps[-1], steps[-2])
+    stage = times[-2] + weights.stage_offset
+    defect = (stage**2 / 2 - 4 * stage + 1 - np.dot(weights.rate, cubic(times[-3:]))) / weights.rate[2]
+    assert applied(error_weights(history), history) == pytest.approx(defect, rel=1e-6, abs=1e-9)
+
+
+@given(mild_steps, st.floats(0, 1))
+def test_interpolation_is_exact_on_parabolas(steps, share):
+    history, times = sampled(lambda time: time**2 - time, steps, 1.0)
+    time = times[-1] - share * steps[-1]
+    value = sum(weight * level.values[0] for weight, level in history.interpolation(time - times[-1]))
+    assert value == pytest.approx(time**2 - time, abs=1e-9)
+
+
+@pytest.mark.parametrize(("error", "factor"), [(0, 1.5), (1, 0.8), (0.512, 1), (1e9, 0.2)])
+def test_paper_controller(error, factor):
+    assert PaperController().after_acceptance([(2.0, error)]) == pytest.approx(2 * factor)
+
+
+@pytest.mark.parametrize("controller", [DefaultController(), PaperController(), PIController()])
+@pytest.mark.parametrize("first", [1e-4, 0.99])
+def test_controllers_settle_just_below_the_tolerance(controller, first):
+    outcomes, step = [], first
+    for _ in range(200):
+        outcomes.append((step, step**3))
+        step = controller.after_acceptance(outcomes[-8:])
+    assert 0.25 < step**3 < 0.9
+    assert max(error for _, error in outcomes) <= 1
+    assert controller.after_rejection(1.0, 1.001) < 0.95
