@@ -1,0 +1,32 @@
+"""Runs the benchmarks, prints each ratio beside its target, and draws the work-precision plots."""
+
+import argparse
+import sys
+from pathlib import Path
+
+sys.path.insert(1, str(Path(__file__).parents[1] / "examples"))
+
+from contests import long_coarsening, pfhub, race  # noqa: E402
+from measure import FINDINGS  # noqa: E402
+from scaling import memory, sizes, three_dimensions  # noqa: E402
+from step_costs import floor, general_form, one_dimension, untuned  # noqa: E402
+from tolerances import tolerances  # noqa: E402
+
+ALL = (race, long_coarsening, pfhub, floor, one_dimension, general_form, untuned, sizes, three_dimensions, memory)
+BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (*ALL, tolerances)}
+
+parser = argparse.ArgumentParser(
+    description=__doc__,
+    epilog="\n".join(f"{name:18}{benchmark.__doc__}" for name, benchmark in BENCHMARKS.items()),
+    formatter_class=argparse.RawDescriptionHelpFormatter,
+)
+parser.add_argument("names", nargs="*", help="the benchmarks to run; by default all")
+names = parser.parse_args().names or list(BENCHMARKS)
+if unknown := set(names) - set(BENCHMARKS):
+    parser.error(f"there is no benchmark {unknown.pop()}; choose from {', '.join(BENCHMARKS)}")
+for name in names:
+    BENCHMARKS[name]()
+
+print("\n| figure | measured | target | |\n|---|---|---|---|")
+for label, value, target, met in FINDINGS:
+    print(f"| {label} | {value:.3g} | {target} | {'' if met is None else 'met' if met else 'missed'} |")
