@@ -74,7 +74,9 @@ def race(cells: int = 100) -> None:
     bdf2 = Entrant("Irksome BDF2", irksome_bdf2(EXPERT), 0.07, 2)
     petsc = [
         Entrant("PETSc TS BDF2", petsc_ts({"ts_type": "bdf", "ts_bdf_order": 2, "ksp_rtol": 1e-2}), 1e-4, 2 / 3),
-        Entrant("PETSc TS ARKIMEX", petsc_ts({"ts_type": "arkimex", "ts_arkimex_type": "3", "ksp_rtol": 1e-3}), 1e-3, 1),
+        Entrant(
+            "PETSc TS ARKIMEX", petsc_ts({"ts_type": "arkimex", "ts_arkimex_type": "3", "ksp_rtol": 1e-3}), 1e-3, 1
+        ),
     ]
     entrants = [*our_entrants, expert, bdf2, *petsc, adaptive, default]
     contest("The race", entrants, partial(FinalField, cells, reference), 1e-3, "race.png")

@@ -95,12 +95,16 @@ def contest(title: str, entrants: list[Entrant], build: Callable[[], Any], targe
     for number, entrant in enumerate(entrants):
         time, error, steps = entrant.runs[entrant.setting]
         print(f"| {entrant.name} | {entrant.setting:g} | {steps} | {error:.1e} | {time:.2f} |", flush=True)
-        shown = [entrant.setting * gain ** (1 / entrant.order) for gain in (0.3, 1, 3)] if time < 10 else [entrant.setting]
+        shown = (
+            [entrant.setting * gain ** (1 / entrant.order) for gain in (0.3, 1, 3)] if time < 10 else [entrant.setting]
+        )
         for setting in set(shown) - set(entrant.runs):
             entrant.run(build, setting)
         times, errors, _ = zip(*(entrant.runs[setting] for setting in shown), strict=True)
         style = "o-" if "DLN" in entrant.name else "s--"
-        axes.loglog(errors, times, style, color=f"C{number}", fillstyle="full" if number < 10 else "none", label=entrant.name)
+        axes.loglog(
+            errors, times, style, color=f"C{number}", fillstyle="full" if number < 10 else "none", label=entrant.name
+        )
     axes.axvline(target, color="grey", linewidth=0.5)
     axes.set(title=title, xlabel="error", ylabel="seconds")
     figure.legend(loc="outside right upper", fontsize="small")

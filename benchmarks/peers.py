@@ -69,9 +69,15 @@ def irksome_adaptive(method: Any, parameters: dict) -> Solve:
     """Irksome's step control, with its tolerance as the setting."""
 
     def solve(problem: Any, setting: float) -> int:
-        control = {"tol": setting, "dtmax": 0.5, "gamma0_params": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-2}}
+        control = {
+            "tol": setting,
+            "dtmax": 0.5,
+            "gamma0_params": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-2},
+        }
         t, dt = Constant(0.0), Constant(0.01)
-        stepper = TimeStepper(problem.F, method, t, dt, problem.u, solver_parameters=parameters, adaptive_parameters=control)
+        stepper = TimeStepper(
+            problem.F, method, t, dt, problem.u, solver_parameters=parameters, adaptive_parameters=control
+        )
         stepper.print = lambda _: None
         return driven(stepper, problem)
 

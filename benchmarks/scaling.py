@@ -54,7 +54,9 @@ def measured(dimension: int, cells: int, side: float, steps: int, ranks: int = 1
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     call = [*launcher, sys.executable, __file__, json.dumps([dimension, cells, side, steps])]
     # The child must not join this process's MPI session.
-    inherited = {k: v for k, v in os.environ.items() if "ALLOW_RUN" in k or not k.startswith(("OMPI_", "PMIX_", "ORTE_"))}
+    inherited = {
+        k: v for k, v in os.environ.items() if "ALLOW_RUN" in k or not k.startswith(("OMPI_", "PMIX_", "ORTE_"))
+    }
     figures = json.loads(subprocess.run(call, env=inherited, check=True, stdout=subprocess.PIPE).stdout)
     print(
         f"{dimension}D, side {side:.3g}, {figures['unknowns']} unknowns, {ranks} rank(s): {figures['ms']:.3g} ms and "
@@ -68,7 +70,9 @@ def sizes() -> None:
     """Ten times the unknowns, and two ranks."""
     measured(2, 10, 2 * pi, 10)  # Fills the compiler's cache.
     small = measured(2, 100, 2 * pi, 100)
-    wide, fine, parallel = (measured(2, 316, side, 100, ranks) for side, ranks in ((6.32 * pi, 1), (2 * pi, 1), (6.32 * pi, 2)))
+    wide, fine, parallel = (
+        measured(2, 316, side, 100, ranks) for side, ranks in ((6.32 * pi, 1), (2 * pi, 1), (6.32 * pi, 2))
+    )
     finding("10 times the unknowns at the same ε/h: time", wide["ms"] / small["ms"], at_most=12)
     finding("10 times the unknowns at the same ε/h: memory", wide["peak"] / small["peak"], at_most=12)
     finding("10 times the unknowns at the same ε: time", fine["ms"] / small["ms"], at_most=20)

@@ -92,7 +92,9 @@ def general_form() -> None:
         data = as_vector([sin(pi * x) * cos(t), y * sin(pi * y + t)])
         u = Function(V).interpolate(data)
         F = (inner(Dt(u) + dot(grad(u), u), v) + 0.02 * inner(grad(u), grad(v))) * dx
-        stepper = TimeStepper(F, method, t, Constant(0.01), u, bcs=DirichletBC(V, data, 1), solver_parameters=parameters)
+        stepper = TimeStepper(
+            F, method, t, Constant(0.01), u, bcs=DirichletBC(V, data, 1), solver_parameters=parameters
+        )
         return stepping(stepper, 10, (0.01, 0.013, 0.008))
 
     for name, parameters in {"LU": {"pc_type": "lu"}, "GMRES and ILU": {"ksp_type": "gmres", "pc_type": "ilu"}}.items():

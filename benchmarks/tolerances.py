@@ -33,7 +33,9 @@ def tolerances() -> None:
         F = inner(Dt(y) - as_vector(right_side(y)), TestFunction(y.function_space())) * dx
         errors, solves = [], []
         for tol in decades:
-            stepper = AdaptiveStepper(TimeStepper(F, DLN(), Constant(0.0), Constant(0.1), y.assign(Constant(start))), tol)
+            stepper = AdaptiveStepper(
+                TimeStepper(F, DLN(), Constant(0.0), Constant(0.1), y.assign(Constant(start))), tol
+            )
             integrate(stepper, T)
             errors.append(np.linalg.norm(y.dat.data_ro - exact))
             solves.append(stepper.num_attempts)

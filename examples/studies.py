@@ -141,7 +141,9 @@ def run_study(study: Study, scheme: str, theta: str, resolution: float) -> dict[
 
 def fitted_order(study: Study, rows: dict[float, dict[str, float]]) -> float:
     """The slope of ``max_l2`` over the three finest rows."""
-    sizes, errors = zip(*[(study.size(resolution), row["max_l2"]) for resolution, row in rows.items()][-3:], strict=True)
+    sizes, errors = zip(
+        *[(study.size(resolution), row["max_l2"]) for resolution, row in rows.items()][-3:], strict=True
+    )
     return float(np.polyfit(np.log(sizes), np.log(errors), 1)[0])
 
 
@@ -188,7 +190,9 @@ def convergence_table(experiment: Experiment, name: str, scheme: str, thetas: li
             if paper:
                 axes.plot(study.size(resolution), paper["max_l2"], f"C{colour}o", fillstyle="none", markersize=9)
         sizes = [study.size(resolution) for resolution in rows]
-        axes.loglog(sizes, [row["max_l2"] for row in rows.values()], f"C{colour}.-", label=f"θ = {theta}: order {order}")
+        axes.loglog(
+            sizes, [row["max_l2"] for row in rows.values()], f"C{colour}.-", label=f"θ = {theta}: order {order}"
+        )
     axes.set(title=f"{name}, {scheme}", xlabel="h" if name == "space" else "k", ylabel="max_l2")
     axes.set_xticks(sizes, [f"{size:.2g}" for size in sizes])
     axes.set_xticks([], minor=True)

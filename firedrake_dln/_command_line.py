@@ -38,4 +38,6 @@ def restore_command_line() -> None:
             options[name] = value
     mark_command_line_options(given)
     if late:
-        firedrake.logging.warning(f"PETSc ignores -{late[0]}, because irksome was imported before firedrake. Swap them.")
+        firedrake.logging.warning(
+            f"PETSc ignores -{late[0]}, because irksome was imported before firedrake. Swap them."
+        )

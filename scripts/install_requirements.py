@@ -29,4 +29,6 @@ if any(Requirement(name).name == "firedrake" for name in missing):
     )
 if missing:
     print(f"Installing {', '.join(missing)} into {sys.prefix} (about a minute).", file=sys.stderr)
-    sys.exit(subprocess.run([sys.executable, "-m", "pip", "install", "--quiet", *missing], stdout=sys.stderr).returncode)
+    sys.exit(
+        subprocess.run([sys.executable, "-m", "pip", "install", "--quiet", *missing], stdout=sys.stderr).returncode
+    )

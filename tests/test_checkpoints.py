@@ -124,7 +124,11 @@ def test_bad_file(damage, message, written, tmp_path):
 
 @pytest.mark.parametrize(
     ("method", "cells", "message"),
-    [(SAVDLN(0.8), 16, "scheme is ModifiedDLN"), (ModifiedDLN(1), 16, "theta is 0.8"), (ModifiedDLN(0.8), 8, "unknowns")],
+    [
+        (SAVDLN(0.8), 16, "scheme is ModifiedDLN"),
+        (ModifiedDLN(1), 16, "theta is 0.8"),
+        (ModifiedDLN(0.8), 8, "unknowns"),
+    ],
 )
 def test_other_stepper(method, cells, message, written):
     assert refused(written, adaptive(method, cells), message)

@@ -30,7 +30,13 @@ def distance_to_direct(u, F, method, steps):
 
 @pytest.mark.parametrize(
     ("space", "epsilon", "longest"),
-    [({}, 0.01, 0.1), ({}, 3.0, 0.1), ({"graded": True}, 0.05, 0.1), ({"cells": 16, "degree": 4}, 0.05, 0.1), ({}, 0.05, 1.5)],
+    [
+        ({}, 0.01, 0.1),
+        ({}, 3.0, 0.1),
+        ({"graded": True}, 0.05, 0.1),
+        ({"cells": 16, "degree": 4}, 0.05, 0.1),
+        ({}, 0.05, 1.5),
+    ],
     ids=["mild", "stiff", "graded", "degree 4", "large steps"],
 )
 def test_allen_cahn(space, epsilon, longest):
@@ -63,10 +69,14 @@ def test_steps_far_beyond_newtons_reach(scheme):
 
 def test_log_events_show_that_the_jacobian_is_kept():
     PETSc.Log.begin()
-    events = {name: PETSc.Log.Event(f"DLN{name}") for name in ("Attempt", "Residual", "Linearize", "LinearSolve", "Estimate")}
+    events = {
+        name: PETSc.Log.Event(f"DLN{name}") for name in ("Attempt", "Residual", "Linearize", "LinearSolve", "Estimate")
+    }
     before = {name: event.getPerfInfo()["count"] for name, event in events.items()}
     u = square()
-    stepper = TimeStepper(AllenCahn(u, Constant(0.02)).form, ModifiedDLN(), *clock(0.01), u, adaptive_parameters={"tol": 1e-6})
+    stepper = TimeStepper(
+        AllenCahn(u, Constant(0.02)).form, ModifiedDLN(), *clock(0.01), u, adaptive_parameters={"tol": 1e-6}
+    )
     result = integrate(stepper, 3.0)
     counts = {name: event.getPerfInfo()["count"] - before[name] for name, event in events.items()}
     assert min(counts["Attempt"], counts["Estimate"], counts["LinearSolve"]) >= result.steps

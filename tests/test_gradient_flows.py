@@ -83,7 +83,16 @@ def swift_hohenberg():
     return Flow(u=z, F=F + (u * q - 0.02 * inner(grad(u), grad(q)) - w * q) * dx, energy=energy, conserved=None)
 
 
-FLOWS = [cahn_hilliard, variable_mobility, wall, ginzburg_landau, grains, flory_huggins, slope_selection, swift_hohenberg]
+FLOWS = [
+    cahn_hilliard,
+    variable_mobility,
+    wall,
+    ginzburg_landau,
+    grains,
+    flory_huggins,
+    slope_selection,
+    swift_hohenberg,
+]
 
 
 @pytest.mark.parametrize("build", FLOWS)

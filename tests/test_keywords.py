@@ -175,7 +175,9 @@ print(stepper.solver.snes.ksp.getType(), p.error())
 
 def test_no_change_of_dt_compiles(monkeypatch):
     p = Phases()
-    steppers = [p.stepper(scheme(), **solver) for scheme in (DLN, SAVDLN) for solver in ({}, {"solver_parameters": TIGHT})]
+    steppers = [
+        p.stepper(scheme(), **solver) for scheme in (DLN, SAVDLN) for solver in ({}, {"solver_parameters": TIGHT})
+    ]
     for stepper in steppers:
         march(stepper, [0.1] * 3)
     signatures, signature = [], Form.signature

@@ -34,7 +34,9 @@ def test_ranks_agree(tmp_path):
 def test_coarsening_example_does_not_depend_on_the_partition(tmp_path):
     figures = []
     for ranks in (1, 2):
-        done = run_python(ROOT / "examples" / "coarsening.py", "--cells", 30, "--end-time", 5, ranks=ranks, cwd=tmp_path)
+        done = run_python(
+            ROOT / "examples" / "coarsening.py", "--cells", 30, "--end-time", 5, ranks=ranks, cwd=tmp_path
+        )
         figures.append([float(number) for number in re.findall(r"(?:steps|final energy): (\S+)", done.stdout)])
     assert np.shape(figures) == (2, 2)
     assert figures[1][0] == pytest.approx(figures[0][0], rel=0.02)

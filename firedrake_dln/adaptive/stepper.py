@@ -42,7 +42,9 @@ class StepControlError(RuntimeError):
         The run so far, if `integrate` drove it.
     """
 
-    def __init__(self, message: str, time: float = math.nan, step: float = math.nan, estimate: float = math.nan) -> None:
+    def __init__(
+        self, message: str, time: float = math.nan, step: float = math.nan, estimate: float = math.nan
+    ) -> None:
         super().__init__(message)
         self.time, self.step, self.estimate = time, step, estimate
         self.result: Any = None

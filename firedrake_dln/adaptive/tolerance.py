@@ -26,7 +26,9 @@ class FieldNorms:
         self._kept = None if algebraic is None else 1.0 * ~algebraic
         self._function = fd.Function(layout.V)
         #: Marks the fields that count.
-        self.counted = np.ones(len(layout.fields), dtype=bool) if self._kept is None else layout.norms(self._kept)[0] > 0
+        self.counted = (
+            np.ones(len(layout.fields), dtype=bool) if self._kept is None else layout.norms(self._kept)[0] > 0
+        )
         parts = self._function.subfunctions
         self._squares = [Functional(fd.inner(part, part) * fd.dx(part.function_space().mesh())) for part in parts]
 
@@ -38,7 +40,9 @@ class FieldNorms:
     def __call__(self, values: Array) -> Array:
         """Return the norms."""
         self.load(values)
-        return np.sqrt([square() if counts else 0.0 for square, counts in zip(self._squares, self.counted, strict=True)])
+        return np.sqrt(
+            [square() if counts else 0.0 for square, counts in zip(self._squares, self.counted, strict=True)]
+        )
 
 
 @dataclass(frozen=True, eq=False)

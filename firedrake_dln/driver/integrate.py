@@ -157,7 +157,9 @@ def integrate(
     result = run.result(reason or "finished", event)
     if comm.rank == 0:
         level = logging.WARNING if reason == "interrupted" else logging.INFO
-        logger.log(level, "%s at t = %g: %d steps, %d rejections", result.reason, result.t, run.steps, result.rejections)
+        logger.log(
+            level, "%s at t = %g: %d steps, %d rejections", result.reason, result.t, run.steps, result.rejections
+        )
     return result
 
 

@@ -149,7 +149,9 @@ class DLNTimeStepper(TwoStepStepper):
         `ModifiedDLN` and `SAVDLN` never raise it between restarts, given constant data and no source.
         """
         if not self.has_energy:
-            raise ValueError("discrete_energy() needs the energy behind F. Write F with FreeEnergy(...).variation(u, v).")
+            raise ValueError(
+                "discrete_energy() needs the energy behind F. Write F with FreeEnergy(...).variation(u, v)."
+            )
         with stop_annotating(), ENERGY_EVENT:
             history, symbols = self._own_history(), self._symbols
             self.layout.write(symbols.current, history.newest.values)
@@ -328,7 +330,9 @@ class DLNTimeStepper(TwoStepStepper):
             layout = self._solver.layout
             history, time = attempt.start.with_newest(values=layout.read(self.u0)), attempt.time
             for step in attempt.steps:
-                history = history.moved(step, layout.combine) if attempt.is_sliver else self._step(history, time, step, None)
+                history = (
+                    history.moved(step, layout.combine) if attempt.is_sliver else self._step(history, time, step, None)
+                )
                 time += step
             layout.write(self.u0, history.newest.values)
         return history

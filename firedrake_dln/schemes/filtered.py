@@ -33,7 +33,12 @@ class BackwardEulerStep:
     """
 
     def __init__(
-        self, u_old: fd.Function, scalars: dict[str, float], weights: Weights, time: float, extrapolate: Callable[[], Any]
+        self,
+        u_old: fd.Function,
+        scalars: dict[str, float],
+        weights: Weights,
+        time: float,
+        extrapolate: Callable[[], Any],
     ) -> None:
         self.u_old, self.scalars = u_old, scalars
         self.dt, self.t = weights.backward_euler_step, time + weights.stage_offset

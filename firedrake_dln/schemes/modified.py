@@ -75,7 +75,9 @@ class ModifiedStepper(DLNTimeStepper):
     def _gap_functional(self) -> Functional:
         """Return the potential's change along the segment, less what the quadrature makes of it."""
         (start, end), s = self._segment, self._symbols
-        slope = expand_derivatives(ufl.derivative(ufl.Form(self._energy_integrals("potential", s.stage)), s.stage, s.rate))
+        slope = expand_derivatives(
+            ufl.derivative(ufl.Form(self._energy_integrals("potential", s.stage)), s.stage, s.rate)
+        )
         mean = map_integrals(slope.integrals(), lambda term: -self._mean(term, start, end))
         change = self._energy_integrals("potential", end) + self._energy_integrals("potential", start, -1)
         return self._functional(change + list(substituted_form(mean, {s.rate: end - start}).integrals()))

@@ -103,7 +103,11 @@ class SAVStepper(DLNTimeStepper):
         # F may test the potential in another equation than that of its field, as in Cahn-Hilliard.
         marked = StepForm(self._equation, s, super()._energy_rule, lambda term: term, only_marked=True)
         force = substituted_form(marked.evolution, {s.stage: s.explicit})
-        slope = expand_derivatives(fd.derivative(ufl.Form(potential), s.explicit, self._equation.test)) if potential else force
+        slope = (
+            expand_derivatives(fd.derivative(ufl.Form(potential), s.explicit, self._equation.test))
+            if potential
+            else force
+        )
         self._force = Vector(force, layout, parameters)
         self._slope = None if force.signature() == slope.signature() else Vector(slope, layout, parameters)
 
@@ -133,7 +137,9 @@ class SAVStepper(DLNTimeStepper):
     @cached_property
     def _g_norm_fall(self) -> Functional:
         s = self._symbols
-        return self._functional(self._g_norm_integrals(s.previous, s.current) + self._g_norm_integrals(s.current, s.new, -1))
+        return self._functional(
+            self._g_norm_integrals(s.previous, s.current) + self._g_norm_integrals(s.current, s.new, -1)
+        )
 
     def _potential(self, values: Array | None = None) -> float:
         """Return the potential of ``values``, which then stay in the symbol ``explicit``, or else of that symbol."""
@@ -176,7 +182,9 @@ class SAVStepper(DLNTimeStepper):
 
     def _energy_of(self, history: History) -> float:
         history, lead = self._for_present_data(history), float(self._symbols.lead)
-        older, newer = (level.scalars["r"] ** 2 - level.scalars["shift"] for level in (history.previous, history.newest))
+        older, newer = (
+            level.scalars["r"] ** 2 - level.scalars["shift"] for level in (history.previous, history.newest)
+        )
         return self._g_norm() + lead * newer + (1 - lead) * older
 
     def _new_level(self, history: History, step: Step, solve: Callable[..., Array], guess: Array) -> History:
@@ -200,7 +208,12 @@ class SAVStepper(DLNTimeStepper):
 
         new = self._coupled_solve(step, solve, guess, force, r_stage, max(abs(r), math.sqrt(self._volume)))
         scalars = self._relaxed(step, new, shift, r_previous, r, r_new(new))
-        mismatch = r_new(new) ** 2 - shift - scalars["potential"] - (past[1]["r"] ** 2 - past[1]["shift"] - past[1]["potential"])
+        mismatch = (
+            r_new(new) ** 2
+            - shift
+            - scalars["potential"]
+            - (past[1]["r"] ** 2 - past[1]["shift"] - past[1]["potential"])
+        )
         scalars["slip"] = abs(mismatch) / (2 * max(r**2, self._volume))
         return history.extended(Level(new, step.weights.step, step.weights.theta, scalars))
 
@@ -208,7 +221,13 @@ class SAVStepper(DLNTimeStepper):
         return float(self.layout.sum(np.array([a @ b]))[0])
 
     def _coupled_solve(
-        self, step: Step, solve: Callable[..., Array], guess: Array, force: Array, r_stage: Callable[[Array], float], scale: float
+        self,
+        step: Step,
+        solve: Callable[..., Array],
+        guess: Array,
+        force: Array,
+        r_stage: Callable[[Array], float],
+        scale: float,
     ) -> Array:
         """Return the level ``x`` that the load ``r_stage(x) * force`` gives, by the secant method in that number."""
         is_linear = self._solver.form.is_linear
@@ -235,7 +254,9 @@ class SAVStepper(DLNTimeStepper):
             gain = (implied - before) / change if abs(change) > 1e-7 * scale else gain
         raise fd.ConvergenceError("SAV's iteration for r did not converge. Tighten the solver, or try a smaller dt.")
 
-    def _relaxed(self, step: Step, new: Array, shift: float, r_previous: float, r: float, r_new: float) -> dict[str, float]:
+    def _relaxed(
+        self, step: Step, new: Array, shift: float, r_previous: float, r: float, r_new: float
+    ) -> dict[str, float]:
         """Return the new level's scalars, with ``r`` as near its true value as the step's dissipation pays for."""
         potential = self._potential(new)
         true_square, lead = max(potential + shift, 0.0), step.weights.lead

@@ -187,4 +187,6 @@ def _failure(step: Step) -> Exception:
 
 
 def _largest_ratio(numerators: Array, denominators: Array) -> float:
-    return max(n / d if d else math.inf if n else 0.0 for n, d in zip(numerators.tolist(), denominators.tolist(), strict=True))
+    return max(
+        n / d if d else math.inf if n else 0.0 for n, d in zip(numerators.tolist(), denominators.tolist(), strict=True)
+    )

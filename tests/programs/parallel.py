@@ -26,7 +26,11 @@ def fresh(method, **keywords):
 
 
 def note(name, result):
-    findings[name] = {"steps": result.step_sizes.tolist(), "energy": result.energies[-1], "moment": assemble(u * x * dx)}
+    findings[name] = {
+        "steps": result.step_sizes.tolist(),
+        "energy": result.energies[-1],
+        "moment": assemble(u * x * dx),
+    }
 
 
 for scheme in (ModifiedDLN, SAVDLN):
@@ -51,7 +55,9 @@ except StepControlError as error:
 
 z = Function(V * V)
 z.sub(0).interpolate(0.5 * sin(5 * x) * cos(7 * y))
-stepper = TimeStepper(CahnHilliard(z, 0.05).form, ModifiedDLN(), t, Constant(1e-4), z, adaptive_parameters={"tol": 1e-4})
+stepper = TimeStepper(
+    CahnHilliard(z, 0.05).form, ModifiedDLN(), t, Constant(1e-4), z, adaptive_parameters={"tol": 1e-4}
+)
 note("Cahn-Hilliard default", integrate(stepper, 0.01))
 
 (folder / f"{size}_{COMM_WORLD.rank}.json").write_text(json.dumps(findings))
