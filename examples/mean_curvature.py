@@ -15,7 +15,7 @@ epsilon, first_radius, cells = args.epsilon, 0.7, round(0.6 / args.epsilon)
 
 
 def shrink(mesh: Mesh, axes: object) -> float:
-    """Follow a drop round the origin, of which the mesh holds one quadrant or octant. Return the law's relative error."""
+    """Follow a drop round the origin, in one quadrant or octant. Return the relative error of its rate."""
     x, dimension = SpatialCoordinate(mesh), mesh.geometric_dimension
     u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(tanh((first_radius - sqrt(dot(x, x))) / (sqrt(2) * epsilon)))
     speed = 2 * (dimension - 1) * epsilon**2

@@ -1,4 +1,4 @@
-"""At a large step the paper's SAV scheme drifts to a wrong answer, while its energy still falls. Relaxation cures it."""
+"""At a large step the paper's SAV drifts to a wrong answer, while its energy still falls. Relaxation cures it."""
 
 from firedrake import *
 from pictures import new_figure, report, save

@@ -17,7 +17,7 @@ from ..numerics import checks
 from ..numerics.controllers import Controller, DefaultController, Outcome
 from ..numerics.history import Array
 from ..schemes.base import Attempt, Snapshot, TwoStepStepper
-from ..solvers.assembly import assign
+from ..solvers.assembly import assign, value_of
 from .tolerance import Norm, Tolerance, Verdict
 
 logger = logging.getLogger("firedrake_dln")
@@ -136,7 +136,9 @@ class AdaptiveStepper:
         self._tolerance.set(self.tol, value)
 
     def advance(self) -> tuple[float, float]:
-        """Take one step that meets the tolerance. It overwrites ``u0``, never moves ``t``, and puts the next step in ``dt``.
+        """Take one step that meets the tolerance.
+
+        It overwrites ``u0``, never moves ``t``, and puts the next step in ``dt``.
 
         Returns
         -------
@@ -151,7 +153,10 @@ class AdaptiveStepper:
             If no step meets the tolerance.
         """
         shortest, longest = self._limits()
-        step = min(checks.positive("dt", self.dt), longest)
+        step = min(checks.positive("dt", value_of(self.dt)), longest)
+        if not self._outcomes:  # No error has shown yet how the tolerance translates to nodal values.
+            start = self.layout.read(self.u0)
+            self._judge(start, start, 0.0)
         rejections = 0
         while True:
             attempt, verdict, failure = self._judged_attempt(step, rejections >= REJECTIONS_BEFORE_RESTART)
@@ -160,7 +165,7 @@ class AdaptiveStepper:
             self.num_rejections += 1
             rejections += 1
             if self.layout.comm.rank == 0:
-                logger.debug("rejected dt = %g at t = %g: %s", step, float(self.t), failure or verdict.estimate)
+                logger.debug("rejected dt = %g at t = %g: %s", step, value_of(self.t), failure or verdict.estimate)
             if rejections > self.max_reject or (step <= shortest and rejections > REJECTIONS_BEFORE_RESTART):
                 raise self._dead_end(step, verdict, failure, rejections) from failure
             if step <= shortest:
@@ -213,11 +218,14 @@ class AdaptiveStepper:
             return None, Verdict(math.inf, math.inf), failure
         if attempt.is_sliver:
             return attempt, Verdict(0.0, 0.0), None
+        return attempt, self._judge(error, attempt.history.newest.values, self.stepper.relative_error(attempt)), None
+
+    def _judge(self, error: Array, new: Array, relative_error: float) -> Verdict:
         with stop_annotating(), _ESTIMATE:
-            verdict = self._tolerance.judge(error, attempt.history.newest.values, self.stepper.relative_error(attempt))
+            verdict = self._tolerance.judge(error, new, relative_error)
         if verdict.nodal_tolerance is not None:
             self._accuracy = SOLVE_SHARE * verdict.nodal_tolerance
-        return attempt, verdict, None
+        return verdict
 
     def _attempt_with_error(self, step: float, restart: bool) -> tuple[Attempt, Array]:
         def attempt(step: float, **kwargs: Any) -> Attempt:
@@ -233,7 +241,7 @@ class AdaptiveStepper:
         return halves, (whole.history.newest.values - halves.history.newest.values) / 2
 
     def _dead_end(self, step: float, verdict: Verdict, failure: Exception | None, rejections: int) -> StepControlError:
-        time = float(self.t)
+        time = value_of(self.t)
         if failure is not None:
             cause = f"the solve failed ({' '.join(str(failure).split())})"
             advice = "Check that the data are finite and the solver suits the problem"

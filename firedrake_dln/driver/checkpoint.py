@@ -17,7 +17,7 @@ from pyadjoint import stop_annotating
 
 from ..numerics.history import Array, History, Level
 from ..schemes.base import Snapshot
-from ..solvers.assembly import set_constant
+from ..solvers.assembly import set_constant, value_of
 from .files import on_first_rank, replace_durably
 from .foreign import drivable
 from .result import COLUMNS
@@ -99,8 +99,8 @@ def write(path: Path, stepper: Any, run: Mapping[str, Any], record: Array) -> No
             "description": snapshot.description,
             "space": _describe_space(layout.V),
             "meshes": [space.mesh().name for space in layout.V],
-            "t": float(stepper.t),
-            "dt": float(stepper.dt),
+            "t": value_of(stepper.t),
+            "dt": value_of(stepper.dt),
             "levels": [_describe_level(level) for level in snapshot.history.levels],
             "norms": {name: _norms(layout, values) for name, values in arrays.items()},
             "state": snapshot.state,

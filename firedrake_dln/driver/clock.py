@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from ..numerics.history import SLIVER
-from ..solvers.assembly import assign
+from ..solvers.assembly import assign, value_of
 
 
 class Clock:
@@ -21,8 +21,8 @@ class Clock:
     @property
     def time(self) -> float:
         """The value of ``t``. A callback may have moved it."""
-        if float(self._t) != self._time:
-            self._time, self.remainder = float(self._t), 0.0
+        if value_of(self._t) != self._time:
+            self._time, self.remainder = value_of(self._t), 0.0
         return self._time
 
     def until(self, target: float) -> float:

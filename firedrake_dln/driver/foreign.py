@@ -10,6 +10,7 @@ import firedrake as fd
 from ..adaptive.stepper import AdaptiveStepper
 from ..numerics.history import History, Level
 from ..schemes.base import Snapshot, TwoStepStepper
+from ..solvers.assembly import value_of
 from ..solvers.layout import Layout
 
 
@@ -34,7 +35,7 @@ class ForeignStepper:
         self.solver_stats = stepper.solver_stats
         #: A multistep method's own levels, which hold for one step size only.
         self._levels = getattr(stepper, "us", [self.u0])
-        self._fixed_step = float(self.dt) if len(self._levels) > 2 else None
+        self._fixed_step = value_of(self.dt) if len(self._levels) > 2 else None
         self.restart()
 
     @property
@@ -44,7 +45,7 @@ class ForeignStepper:
 
     def advance(self) -> tuple[float, float]:
         """Take a step, and return its error estimate and its size."""
-        step = float(self.dt)
+        step = value_of(self.dt)
         self._require_even_step(step)
         error, self.last_step = self.stepper.advance() or (math.nan, step)
         self._history = self._history.extended(Level(self.layout.read(self.u0), self.last_step))
@@ -56,12 +57,12 @@ class ForeignStepper:
 
     def interpolate(self, time: float, out: fd.Function) -> fd.Function:
         """Write the solution at a time within the last step into ``out``."""
-        self.layout.write(out, self._history.moved(time - float(self.t)).newest.values)
+        self.layout.write(out, self._history.moved(time - value_of(self.t)).newest.values)
         return out
 
     def rewind(self, time: float) -> None:
         """End the last step at ``time``."""
-        offset = time - float(self.t)
+        offset = time - value_of(self.t)
         self._history, self.last_step = self._history.moved(offset), self.last_step + offset
         self.layout.write(self.u0, self._history.newest.values)
 

@@ -13,6 +13,7 @@ from pyadjoint import annotate_tape
 
 from ..adaptive.stepper import StepControlError
 from ..numerics import checks
+from ..solvers.assembly import value_of
 from .checkpoint import check_writable
 from .clock import rounding
 from .files import on_first_rank
@@ -106,7 +107,7 @@ def integrate(
     run = Run(driven, record_energy)
     if path is not None and resumes:
         run.load(path)
-    elif run.clock.until(T) < -rounding(T, checks.positive("dt", driven.dt)):
+    elif run.clock.until(T) < -rounding(T, checks.positive("dt", value_of(driven.dt))):
         raise ValueError(f"T = {T:g} lies before t = {run.clock.time:g}. DLN steps forward only.")
     if path is not None:
         check_writable(path, comm)
@@ -149,8 +150,8 @@ def integrate(
             raise
         finally:
             if bar is not None:
-                bar.update(run.clock.time, float(driven.dt), run.steps, last=True)
-        if reason is None and abs(run.clock.until(T)) <= rounding(T, float(driven.dt)):
+                bar.update(run.clock.time, value_of(driven.dt), run.steps, last=True)
+        if reason is None and abs(run.clock.until(T)) <= rounding(T, value_of(driven.dt)):
             run.clock.set(T)
         if path is not None:
             run.save(path)

@@ -13,6 +13,7 @@ import firedrake as fd
 from pyadjoint import stop_annotating
 
 from ..numerics import checks
+from ..solvers.assembly import value_of
 from .clock import rounding
 
 Writer = Callable[[float, fd.Function], Any]
@@ -46,12 +47,12 @@ class Output:
 
     def start(self, stepper: Any, *, resumed: bool = False) -> None:
         """Drop the times before ``t``. Deliver one at ``t``, unless the run that wrote a checkpoint has done so."""
-        now = float(stepper.t)
+        now = value_of(stepper.t)
         due = [time for time in self._due(stepper) if time >= now - rounding(now, 0)]
         self._deliver(stepper, [] if resumed else due)
 
     def _deliver(self, stepper: Any, times: list[float]) -> None:
-        now = float(stepper.t)
+        now = value_of(stepper.t)
         for time in times:
             with stop_annotating():
                 if self._function is None:
@@ -63,7 +64,7 @@ class Output:
             self._write(time, self._function)
 
     def _due(self, stepper: Any) -> list[float]:
-        now = float(stepper.t)
+        now = value_of(stepper.t)
         if self._pending is None:
             return [now]
         slack, due = rounding(now, stepper.last_step), []

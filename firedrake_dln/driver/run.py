@@ -11,7 +11,7 @@ import numpy as np
 
 from ..numerics import checks
 from ..numerics.history import Array
-from ..solvers.assembly import assign
+from ..solvers.assembly import assign, value_of
 from . import checkpoint
 from .clock import Clock, landing_step, rounding
 from .result import COLUMNS, Result
@@ -41,7 +41,7 @@ class Run:
         """Take one step that does not pass ``target``, and return its error estimate."""
         stepper, clock = self.stepper, self.clock
         is_adaptive = hasattr(stepper, "dt_max")
-        asked = checks.positive("dt", stepper.dt)
+        asked = checks.positive("dt", value_of(stepper.dt))
         proposed, left = min(asked, getattr(stepper, "dt_max", math.inf)), clock.until(target)
         slack = rounding(target, min(proposed, left))
         step = landing_step(proposed, left, slack, may_split=is_adaptive)
@@ -55,7 +55,7 @@ class Run:
             assign(stepper.dt, asked)
             raise
         # A step that was cut to land says nothing against the one proposed.
-        if step != asked and (not is_adaptive or used == step <= float(stepper.dt) < proposed):
+        if step != asked and (not is_adaptive or used == step <= value_of(stepper.dt) < proposed):
             assign(stepper.dt, proposed)
         if used >= left - 2 * slack:
             clock.set(target)

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
-from ..solvers.assembly import Functional, assign, set_constant
+from ..solvers.assembly import Functional, assign, set_constant, value_of
 from .clock import rounding
 
 
@@ -29,7 +29,7 @@ class SteadyState:
 
     def __call__(self, stepper: Any) -> bool:
         """Tell whether the run is steady."""
-        now, step, layout = float(stepper.t), stepper.last_step, stepper.layout
+        now, step, layout = value_of(stepper.t), stepper.last_step, stepper.layout
         if now - step == now:
             return False
         with stop_annotating():
@@ -69,7 +69,7 @@ class Event:
         """Tell whether the last step holds the event, and if so end the step there."""
         if annotate_tape():
             raise NotImplementedError("firedrake.adjoint cannot tape an Event: its time would not follow the control.")
-        end, step = float(stepper.t), stepper.last_step
+        end, step = value_of(stepper.t), stepper.last_step
         before, after = (self._gap(stepper, time) for time in (end - step, end))
         if not before or before * after > 0 or self._direction * before > 0:
             return False

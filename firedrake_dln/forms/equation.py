@@ -65,7 +65,7 @@ class Equation:
     def split(self, form: Any) -> list[Any]:
         """Return the additive terms of ``F``, or of another form in the same unknown."""
         form = as_form(form)
-        trial = {argument: self.u for argument in form.arguments()[1:]}
+        trial = dict.fromkeys(form.arguments()[1:], self.u)
         if trial:  # Beside a trial function, u is a known coefficient: the value at the start of the step.
             trial[self.u] = lag(self.u)
 

@@ -23,15 +23,22 @@ class Symbols:
     def __init__(self, V: Any) -> None:
         #: The levels n+1, n and n-1, and a known value that stands in for the future in explicit terms.
         self.new, self.current, self.previous, self.explicit = (fd.Function(V) for _ in range(4))
-        #: Placeholders for ``u_α / k̂`` and ``u_β``. They never hold values.
-        self.rate, self.stage = fd.Function(V), fd.Function(V)
+        #: ``u_θ[n]``, for the schemes that ask for it.
+        self.old_average = fd.Function(V)
+        #: Placeholders for ``u_α / k̂``, ``u_β`` and ``u_θ[n+1]``. A solver either expands them or fills them in.
+        self.rate, self.stage, self.new_average = (fd.Function(V) for _ in range(3))
         self.rate_new, self.rate_previous, self.beta_new, self.beta_previous, self.lead = _constants(5)
         self.previous_time, self.time, self.stage_time, self.new_time, self.dt = _constants(5)
 
     @property
-    def unknowns(self) -> tuple[Expr, Expr, Expr]:
-        """The three symbols that depend on the new level."""
-        return self.rate, self.stage, self.new
+    def unknowns(self) -> tuple[Expr, ...]:
+        """The symbols that depend on the new level."""
+        return self.rate, self.stage, self.new, self.new_average
+
+    @property
+    def slopes(self) -> tuple[Any, ...]:
+        """The derivative of each of the `unknowns` with respect to the new level."""
+        return self.rate_new, self.beta_new, 1, self.lead
 
     @property
     def varying(self) -> tuple[Expr, ...]:
@@ -50,7 +57,8 @@ class Symbols:
         """Return the form of ``integrals``, with the placeholders written out in the levels."""
         new, current, previous = self.new, self.current, self.previous
         stage = current + self.beta_new * (new - current) + self.beta_previous * (previous - current)
-        return substituted_form(integrals, {self.rate: self.difference(previous, current, new), self.stage: stage})
+        expanded = self.difference(previous, current, new), stage, new, self.average(current, new)
+        return substituted_form(integrals, dict(zip(self.unknowns, expanded, strict=True)))
 
 
 def _constants(count: int) -> list[fd.Constant]:

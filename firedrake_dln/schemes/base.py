@@ -18,6 +18,7 @@ from ..numerics import checks
 from ..numerics.coefficients import DEFAULT_THETA, Weights
 from ..numerics.estimate import error_weights
 from ..numerics.history import SLIVER, Array, History, Level, combine
+from ..solvers.assembly import value_of
 from ..solvers.layout import Layout
 from ..solvers.problem import Work
 
@@ -97,7 +98,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         firedrake.ConvergenceError
             If the solve fails. ``u0`` and the history are then as before.
         """
-        self.accept(self.attempt(checks.positive("dt", self.dt)))
+        self.accept(self.attempt(checks.positive("dt", value_of(self.dt))))
 
     def solver_stats(self) -> tuple[int, int, int]:
         """Return the numbers of steps, of nonlinear iterations and of linear iterations so far."""
@@ -133,7 +134,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         previous, current = self._read(u_previous), self.layout.read(self.u0)
         with stop_annotating():
             levels = Level(previous, scalars=self._scalars(previous)), Level(current, step, 1.0, self._scalars(current))
-        self._history, self._end_time, self._after_sliver = History(levels), float(self.t), False
+        self._history, self._end_time, self._after_sliver = History(levels), value_of(self.t), False
 
     def interpolate(self, time: float, out: fd.Function | None = None) -> fd.Function:
         """Return the solution at a time within the last step, from a parabola through the last levels.
@@ -170,7 +171,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
             if after is not None:
                 history = self._step(after.history, after.time + sum(after.steps), step, accuracy)
                 return Attempt(after.start, after.time, (*after.steps, step), history)
-            time = checks.finite("t", self.t)
+            time = checks.finite("t", value_of(self.t))
             start = self._own_history()
             is_sliver = step <= SLIVER * start.newest.step
             strayed = abs(time - self._end_time) > 1e-6 * start.newest.step + 4 * math.ulp(time)
@@ -238,7 +239,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         return history, offset
 
     def _time_of(self, history: History) -> float:
-        return self._end_time if history is self._history else float(self.t)
+        return self._end_time if history is self._history else value_of(self.t)
 
     def _own_history(self) -> History:
         """Return the history, or a new one if the user has edited ``u0``."""

@@ -21,7 +21,7 @@ from ..forms.step import StepForm, Symbols
 from ..numerics.coefficients import Weights, backward_euler_weights
 from ..numerics.estimate import prediction_weights
 from ..numerics.history import SLIVER, Array, History, Level, combine
-from ..solvers.assembly import Functional, set_constant
+from ..solvers.assembly import Functional, set_constant, value_of
 from ..solvers.boundary import Boundary
 from ..solvers.options import checked_keywords
 from ..solvers.problem import Step
@@ -93,7 +93,7 @@ class DLNTimeStepper(TwoStepStepper):
                 )
             self._symbols = Symbols(self.V)
             self._boundary = Boundary(options.get("bcs"), self.t, self.layout)
-            self._imposed: Array | None = self._boundary.values(float(self.t))
+            self._imposed: Array | None = self._boundary.values(value_of(self.t))
             self._sort_entries()
             self._prediction_helps = True
             self._set_up_scheme()
@@ -119,10 +119,10 @@ class DLNTimeStepper(TwoStepStepper):
 
         No program needs this, since the first `advance` starts the method.
         """
-        time = float(self.t)
+        time = value_of(self.t)
         if self.startup_parameters is not None:
             self.advance()
-            time += float(self.dt)
+            time += value_of(self.dt)
         is_constant = isinstance(self.t, fd.Constant)
         self.startup_t = fd.Constant(time) if is_constant else fd.Function(self.t.function_space(), val=time)
 

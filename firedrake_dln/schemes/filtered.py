@@ -12,6 +12,7 @@ import numpy as np
 from ..numerics import checks
 from ..numerics.coefficients import Weights
 from ..numerics.history import Array, History, Level, combine, combine_scalars
+from ..solvers.assembly import value_of
 from ..solvers.boundary import holding
 from .base import Attempt, TwoStepStepper
 from .dln import DLN
@@ -151,7 +152,7 @@ class FilteredStepper(TwoStepStepper):
         saved = self.layout.read(self.u0)
         self._work.nonlinear += 1
         try:
-            with holding(self.t, float(self.t)), holding(self.dt, float(self.dt)):
+            with holding(self.t, value_of(self.t)), holding(self.dt, value_of(self.dt)):
                 result = self._backward_euler(request)
             if not isinstance(result, fd.Function) or result.function_space() != self.V:
                 raise TypeError("backward_euler must return the Function that holds its result, on the space of u0.")

@@ -53,7 +53,7 @@ class ModifiedStepper(DLNTimeStepper):
 
     def _set_up_scheme(self) -> None:
         s = self._symbols
-        self._segment = s.average(s.previous, s.current), s.average(s.current, s.new)
+        self._segment = s.old_average, s.new_average
         parts = [part for energy in self._equation.energies for part in (energy.potential, energy.concave)]
         degree = max((degrees(i.integrand(), [self.u0])[1] for part in parts for i in part.integrals()), default=1)
         self._is_polynomial = degree <= 2 * MOST_POINTS
@@ -74,7 +74,8 @@ class ModifiedStepper(DLNTimeStepper):
 
     def _gap_functional(self) -> Functional:
         """Return the potential's change along the segment, less what the quadrature makes of it."""
-        (start, end), s = self._segment, self._symbols
+        s = self._symbols
+        start, end = s.old_average, s.average(s.current, s.new)
         slope = expand_derivatives(
             ufl.derivative(ufl.Form(self._energy_integrals("potential", s.stage)), s.stage, s.rate)
         )
@@ -83,6 +84,8 @@ class ModifiedStepper(DLNTimeStepper):
         return self._functional(change + list(substituted_form(mean, {s.rate: end - start}).integrals()))
 
     def _new_level(self, history: History, step: Step, solve: Callable[..., Array], guess: Array) -> History:
+        layout, lead = self._solver.layout, step.weights.lead
+        layout.write(self._symbols.old_average, layout.combine([(lead, step.current), (1 - lead, step.previous)]))
         result = super()._new_level(history, step, solve, guess)
         if self._is_polynomial or self._solver.is_taping:
             return result

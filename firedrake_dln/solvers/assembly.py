@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from pyadjoint import annotate_tape
@@ -14,6 +13,11 @@ from pyadjoint import annotate_tape
 from ..forms.expressions import Expr, find
 from ..numerics.history import Array
 from .layout import Layout
+
+
+def value_of(constant: Any) -> float:
+    """Read a Constant or a Real function, far faster than ``float`` does."""
+    return float(constant.dat.data_ro.item())
 
 
 def set_constant(constant: Any, value: float) -> None:
@@ -34,10 +38,15 @@ class Functional:
 
     def __init__(self, form: ufl.Form, parameters: Any = None) -> None:
         self._assembler = None if form.empty() else get_assembler(form, form_compiler_parameters=parameters)
+        self._tensor = self._assembler and self._assembler.allocate()
 
     def __call__(self) -> float:
         """Assemble it."""
-        return float(self._assembler.assemble()) if self._assembler else 0.0
+        if not self._assembler:
+            return 0.0
+        self._tensor.zero()
+        self._assembler.execute_parloops(self._tensor)
+        return float(self._tensor.data_ro.item())
 
 
 class Vector:
@@ -51,7 +60,8 @@ class Vector:
     def __call__(self) -> Array:
         """Assemble it into a new array."""
         if self._assembler:
-            self._assembler.assemble(tensor=self._tensor)
+            self._tensor.dat.zero()
+            self._assembler.execute_parloops(self._tensor)  # Without the checks of assemble(), which small meshes feel.
         return self._layout.read(self._tensor)
 
 
@@ -75,7 +85,7 @@ class Watch:
     def changed(self) -> bool:
         """Tell whether this rank's data have changed since the last call. The first call says yes."""
         now = [dat.data_ro for dat in self._dats]
-        if self._seen is not None and all(map(np.array_equal, now, self._seen)):
+        if self._seen is not None and all((a == b).all() for a, b in zip(now, self._seen, strict=True)):
             return False
         self._seen = [data.copy() for data in now]
         return True

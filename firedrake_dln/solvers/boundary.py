@@ -14,14 +14,14 @@ from .._private import boundary_expression, boundary_identity, boundary_part
 from ..forms.expressions import Expr
 from ..forms.step import StepForm
 from ..numerics.history import Array
-from .assembly import Watch, set_constant
+from .assembly import Watch, set_constant, value_of
 from .layout import Layout
 
 
 @contextmanager
 def holding(constant: Any, value: float) -> Iterator[None]:
     """Give one of the user's constants another value for a moment."""
-    before = float(constant)
+    before = value_of(constant)
     set_constant(constant, value)
     try:
         yield

@@ -15,7 +15,7 @@ from ..numerics.history import Array, Terms, combine
 
 
 class Layout:
-    """This rank's own degrees of freedom of a space, field after field, in the order of PETSc's vectors."""
+    """A rank's own degrees of freedom of a space, field after field, in the order of PETSc's vectors."""
 
     def __init__(self, V: Any) -> None:
         self.V = V

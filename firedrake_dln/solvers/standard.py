@@ -7,7 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from irksome.backends.firedrake import create_variational_problem, invalidate_jacobian
 from irksome.tools import getNullspace
 from petsctools import flatten_parameters
@@ -15,6 +15,7 @@ from petsctools import flatten_parameters
 from ..forms.expressions import involves
 from ..forms.step import StepForm
 from ..numerics.history import Array
+from .assembly import value_of
 from .boundary import Boundary
 from .layout import Layout
 from .options import NULLSPACE_KEYWORDS, PROBLEM_KEYWORDS, SOLVER_KEYWORDS
@@ -33,7 +34,10 @@ def solver_keywords(form: StepForm, options: Mapping[str, Any]) -> dict[str, Any
         defaults = {"snes_type": "vinewtonrsls"}
     elif form.equation.in_trial_function and options.get("solver_parameters"):
         defaults = {"snes_type": "ksponly", "ksp_rtol": 1e-7}  # As Firedrake's linear solver, which Irksome picks.
-    keywords["solver_parameters"] = {**defaults, **flatten_parameters(options.get("solver_parameters") or {})}
+    given = flatten_parameters(options.get("solver_parameters") or {})
+    if "nullspace" in options and DEFAULT_DIRECT_SOLVER == "mumps" and not given.keys() & {"pc_type", "mat_type"}:
+        defaults["mat_mumps_icntl_24"] = 1  # Else the default factorization divides by a pivot that is only rounding.
+    keywords["solver_parameters"] = {**defaults, **given}
     return {**keywords, "appctx": dict(options["appctx"])}
 
 
@@ -85,7 +89,7 @@ class StandardSolver:
         """Return the new level."""
         layout, symbols = self._layout, self._form.symbols
         if self._keeps_jacobian:
-            weights = np.array([step.weights.rate[2], step.weights.beta[2], float(symbols.dt) * self._holds_dt])
+            weights = np.array([step.weights.rate[2], step.weights.beta[2], value_of(symbols.dt) * self._holds_dt])
             if not np.allclose(weights, self._jacobian_weights, rtol=1e-12, atol=0):
                 self.invalidate_jacobian()
                 self._jacobian_weights = weights

@@ -81,7 +81,7 @@ class TunedSolver:
         new = self._with_boundary_values(step, step.current)
         mass = extra = step.weights.rate[2]
         residual = operators.residual(step, new, load)
-        operators.linearize(new)
+        operators.linearize(step, new)
         for _ in range(400):
             if extra > 1e12 * mass:
                 break
@@ -103,7 +103,7 @@ class TunedSolver:
                 extra = max(4 * extra, mass)
                 continue
             new, residual = trial, trial_residual
-            operators.linearize(new)
+            operators.linearize(step, new)
             extra /= 4 if misfit < 0.1 else 1.5
         self._rate, self._waste = None, math.inf
         raise _failure(step)
@@ -136,7 +136,7 @@ class TunedSolver:
             if self._waste >= JACOBIAN_COST:
                 if (linearizations := linearizations + 1) > MAX_LINEARIZATIONS:
                     break
-                operators.linearize(new)
+                operators.linearize(step, new)
                 self._waste, self._rate, last, is_fresh = 0, None, None, True
             matrix, changed = operators.jacobian(step)
             if changed:
