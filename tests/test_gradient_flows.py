@@ -70,7 +70,7 @@ def flory_huggins(strength=2.5):
 
 
 def slope_selection():
-    h, (height, curvature), (v, q) = pair(lambda x: 0.1 * cos(pi * x) + 1)
+    h, (height, curvature), (v, q) = pair(lambda x: 0.1 * cos(pi * x) + 0.05 * cos(3 * pi * x) + 1)
     energy = FreeEnergy(0.01 * curvature**2 / 2 * dx, 0.1 * (height.dx(0) ** 2 - 1) ** 2 / 4 * dx)
     F = Dt(height) * v * dx + energy.variation(height, v) + 0.01 * inner(grad(curvature), grad(v)) * dx
     return Flow(u=h, F=F + (inner(grad(height), grad(q)) - curvature * q) * dx, energy=energy, conserved=height * dx)

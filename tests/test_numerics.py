@@ -1,6 +1,7 @@
 """The layer of plain numbers: weights, estimates, history and controllers."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,9 +13,10 @@ from firedrake_dln.numerics.controllers import DefaultController, PaperControlle
 from firedrake_dln.numerics.estimate import error_constant, error_weights, prediction_weights
 from firedrake_dln.numerics.history import History, Level
 
-thetas = st.floats(0, 1)
-ratios = st.floats(-3, 3).map(lambda exponent: 10**exponent)
-mild_steps = st.lists(st.floats(0.3, 3), min_size=5, max_size=5)
+floats = partial(st.floats, allow_subnormal=False)  # Firedrake's kernels flush them to zero.
+thetas = floats(0, 1)
+ratios = floats(-3, 3).map(lambda exponent: 10**exponent)
+mild_steps = st.lists(floats(0.3, 3), min_size=5, max_size=5)
 
 
 def sampled(function, steps, theta):
@@ -27,7 +29,7 @@ def applied(weights, history):
     return sum(weight * array[0] for weight, array in history.weighted(weights))
 
 
-@given(thetas, ratios, st.tuples(*[st.floats(-1, 1)] * 3))
+@given(thetas, ratios, st.tuples(*[floats(-1, 1)] * 3))
 def test_g_stability_identity(theta, ratio, z):
     weights = dln_weights(theta, ratio, 1.0)
     e = (ratio - 1) / (ratio + 1)
@@ -46,7 +48,7 @@ def test_order_conditions(theta, ratio):
         assert np.dot(weights.rate, times**power) == pytest.approx(slope, rel=1e-8, abs=1e-8)
 
 
-@given(thetas, ratios, st.tuples(*[st.floats(-1, 1)] * 3))
+@given(thetas, ratios, st.tuples(*[floats(-1, 1)] * 3))
 def test_filters_turn_the_step_into_backward_euler(theta, ratio, z):
     weights = dln_weights(theta, ratio, 1.0)
     euler = (np.dot(weights.beta, z) - np.dot(weights.prefilter, z[:2])) / weights.backward_euler_step
@@ -81,7 +83,7 @@ def test_estimate_is_the_truncation_error_on_any_cubic(theta, steps):
     assert applied(error_weights(history), history) == pytest.approx(defect, rel=1e-6, abs=1e-9)
 
 
-@given(mild_steps, st.floats(0, 1))
+@given(mild_steps, floats(0, 1))
 def test_interpolation_is_exact_on_parabolas(steps, share):
     history, times = sampled(lambda time: time**2 - time, steps, 1.0)
     time = times[-1] - share * steps[-1]

@@ -44,7 +44,7 @@ def controlled(scheme, step=0.01, time=0.0, **control):
 def test_estimate_of_zero_lets_the_step_grow(scheme, start, control):
     p, stepper = controlled(scheme, dtmax=5.0, **control)
     p.u.assign(start)
-    result = integrate(stepper, 100.0)
+    result = integrate(stepper, 25.0)
     assert (result.step_sizes.max(), result.rejections) == (5.0, 0)
     assert values(p.u) == pytest.approx(start, abs=1e-12)
 

@@ -23,12 +23,14 @@ from .tolerance import Norm, Tolerance, Verdict
 logger = logging.getLogger("firedrake_dln")
 _ESTIMATE = PETSc.Log.Event("DLNEstimate")
 #: The share of the tolerance that a solve may leave as its own error.
-SOLVE_SHARE = 0.1
+SOLVE_SHARE = 0.2
 #: With θ < 1 a shorter step keeps a part of the last one's error, so this many rejections in a row force a restart.
 REJECTIONS_BEFORE_RESTART = 2
+#: Levels this many times closer or farther apart than the step say little of its error, so it starts afresh.
+FAR_RATIO = 10
 #: No step is shorter than this share of the time that the run has covered, which ends a run that blows up.
 SHORTEST_SHARE = 1e-13
-KEPT_OUTCOMES = 8
+KEPT_OUTCOMES = 4
 
 
 class StepControlError(RuntimeError):
@@ -157,28 +159,30 @@ class AdaptiveStepper:
         if not self._outcomes:  # No error has shown yet how the tolerance translates to nodal values.
             start = self.layout.read(self.u0)
             self._judge(start, start, 0.0)
-        rejections = 0
+        rejections, restart = 0, step > FAR_RATIO * self.last_step > 0
         while True:
-            attempt, verdict, failure = self._judged_attempt(step, rejections >= REJECTIONS_BEFORE_RESTART)
+            attempt, verdict, failure = self._judged_attempt(step, restart)
             if attempt is not None and verdict.scaled <= 1:
                 break
             self.num_rejections += 1
             rejections += 1
             if self.layout.comm.rank == 0:
                 logger.debug("rejected dt = %g at t = %g: %s", step, value_of(self.t), failure or verdict.estimate)
-            if rejections > self.max_reject or (step <= shortest and rejections > REJECTIONS_BEFORE_RESTART):
+            if rejections > self.max_reject or (step <= shortest and restart):
                 raise self._dead_end(step, verdict, failure, rejections) from failure
-            if step <= shortest:
-                rejections = max(rejections, REJECTIONS_BEFORE_RESTART)
+            if not restart and step <= max(shortest, self.last_step / FAR_RATIO):
+                restart = True
             else:
                 step = max(step / 4 if failure else self.controller.after_rejection(step, verdict.scaled), shortest)
+                restart = restart or rejections >= REJECTIONS_BEFORE_RESTART
         self.stepper.accept(attempt)
         self._elapsed += step
         if attempt.is_sliver:
             following = attempt.start.newest.step
         else:
             earlier = self._outcomes[1 - KEPT_OUTCOMES :] if len(attempt.start) > 1 else []
-            self._outcomes = [*earlier, (step, verdict.scaled)]
+            pieces = len(attempt.steps)  # A start counts as its last half.
+            self._outcomes = [*earlier, (step / pieces, verdict.scaled / pieces)]
             following = checks.positive("The controller's step", self.controller.after_acceptance(self._outcomes))
         assign(self.dt, min(max(following, shortest), longest))
         return verdict.estimate, step

@@ -8,6 +8,9 @@ from typing import Any
 from ..numerics.history import SLIVER
 from ..solvers.assembly import assign, value_of
 
+#: The steps over which a landing is spread, and how much they may exceed the controller's proposal.
+EVEN_STEPS, STRETCH = 10, 1.03
+
 
 class Clock:
     """Moves ``t`` by a compensated sum, so that a million steps at t = 1e9 lose no time."""
@@ -46,9 +49,14 @@ def rounding(time: float, step: float) -> float:
     return SLIVER * step + 2 * math.ulp(time)
 
 
-def landing_step(proposed: float, left: float, slack: float, *, may_split: bool) -> float:
-    """Return the step to take toward a time that is ``left`` away, give or take ``slack``."""
+def landing_step(proposed: float, left: float, slack: float, longest: float | None) -> float:
+    """Return the step to take toward a time that is ``left`` away, give or take ``slack``.
+
+    Under step control, with steps up to ``longest``, the last ones are made even: a sudden cut is often rejected.
+    """
     if left < proposed - slack:
         return left
-    # Two even steps serve better than a whole one and a sliver.
-    return left / 2 if may_split and proposed + slack < left < 2 * proposed - slack else proposed
+    if longest is None or left > (2 if proposed >= longest else EVEN_STEPS) * proposed:
+        return proposed
+    even = left / math.ceil((left - slack) / min(STRETCH * proposed, longest))
+    return proposed if abs(even - proposed) <= slack else even

@@ -44,7 +44,7 @@ class Run:
         asked = checks.positive("dt", value_of(stepper.dt))
         proposed, left = min(asked, getattr(stepper, "dt_max", math.inf)), clock.until(target)
         slack = rounding(target, min(proposed, left))
-        step = landing_step(proposed, left, slack, may_split=is_adaptive)
+        step = landing_step(proposed, left, slack, stepper.dt_max if is_adaptive else None)
         if data_jump and step >= left - slack:  # Data that switch at the target must still have their old value.
             step = max(target - clock.time - 2 * math.ulp(target), step / 2)
         if step != asked:

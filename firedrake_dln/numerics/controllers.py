@@ -12,6 +12,7 @@ from . import checks
 Outcome = tuple[float, float]
 #: Stands in for an estimate of exactly zero.
 TINY = 1e-30
+_INERTIA, _GAIN = 0.6, 0.1
 
 
 class Controller(Protocol):
@@ -72,5 +73,19 @@ class PIController(_Safeguarded):
 
 
 @dataclass(frozen=True)
-class DefaultController(PaperController):
-    pass
+class DefaultController(_Safeguarded):
+    """Changes the step smoothly: it keeps most of the last change, and adds a small correction.
+
+    For modified DLN with θ < 1 any jerk of the step is itself an error, which a brisk controller answers with a
+    larger jerk. The mean of two errors and the low gain break that loop, and the kept change follows a trend.
+    """
+
+    def after_acceptance(self, outcomes: Sequence[Outcome]) -> float:
+        """Return the next step, from the last two outcomes."""
+        step = outcomes[-1][0]
+        ideals = [self.safety * _ideal_factor(error) for _, error in outcomes[-2:]]
+        if len(outcomes) == 1:  # A first step that was far too short is worth a fresh start.
+            return step * (min(ideals[0], 200.0) if ideals[0] > 25 else min(ideals[0], 1.5))
+        change = step / outcomes[-2][0]
+        trend = change**_INERTIA if change > 0.8 else 1.0  # A deeper cut is a rejection's, and no trend.
+        return float(step * min(2.0, trend * (ideals[0] * ideals[1]) ** (_GAIN / 2)))

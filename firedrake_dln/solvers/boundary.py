@@ -73,12 +73,13 @@ class Boundary:
                     self._values = self._layout.read(self._function)
         return self._values
 
-    def for_solver(self, form: StepForm, values: fd.Function | None) -> list[Any]:
+    def for_solver(self, form: StepForm, values: fd.Function | None, restricted: bool = False) -> list[Any]:
         """Return the conditions of one step, with the Dirichlet data in ``values``, or zero if that is None."""
 
         def convert(bc: Any) -> Any:
             if isinstance(bc, fd.DirichletBC):
                 data = 0 if values is None else boundary_part(bc, values)
+                data = ufl.variable(data) if restricted else data  # Firedrake would copy a plain Function, once.
                 converted = fd.DirichletBC(bc.function_space(), data, bc.sub_domain)
                 converted.nodes = bc.nodes  # A subclass may choose its own, as to pin a pressure.
                 return converted

@@ -86,6 +86,7 @@ class LinearSolver:
             if self._outdated and self.method is not Method.JACOBI:
                 self.renew()
             elif not self.escalate():
+                self._use(self.method)  # MUMPS does not recover from a failed factorization.
                 raise fd.ConvergenceError("The Jacobian is singular. Check the boundary conditions, or pass nullspace.")
         return self._solution.array_r, reduction
 
@@ -152,4 +153,6 @@ class LinearSolver:
         else:
             self._definite = self._is_symmetric(matrix) and matrix.getDiagonal().min()[1] > 0
             ksp.setType("cg" if self._definite else "gmres")
+            if self._definite:  # CG has this norm anyway, so it needs no reduction of its own.
+                ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         return ksp

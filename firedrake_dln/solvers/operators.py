@@ -36,9 +36,8 @@ class _Matrix:
         with _LINEARIZE:
             assembled = self.assembler.assemble(tensor=scratch).petscmat
             if self.mat is None:
-                self.mat = assembled.duplicate(copy=True)
-            else:
-                assembled.copy(self.mat, _SAME_PATTERN)
+                self.mat = assembled.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
+            assembled.copy(self.mat, _SAME_PATTERN)
 
 
 class Operators:
@@ -82,8 +81,11 @@ class Operators:
         if rest:
             self._rest = Vector(ufl.Form(rest), layout, parameters)
             slopes = form.symbols.slopes
-            chain = (fd.derivative(ufl.Form(rest), unknowns[i], slopes[i] * trial) for i in sorted(self._filled))
-            self._rest_jacobian = _Matrix(expand_derivatives(sum(chain)), types, parameters)
+            chain = (
+                slopes[i] * expand_derivatives(fd.derivative(ufl.Form(rest), unknowns[i], trial))
+                for i in sorted(self._filled)
+            )
+            self._rest_jacobian = _Matrix(sum(chain), types, parameters)
         self._input, self._output = (layout.V.dof_dset.layout_vec.duplicate() for _ in range(2))
 
         self._sum = (self._rest_jacobian if rest else next(iter(self._matrices.values()))).assembler.allocate()

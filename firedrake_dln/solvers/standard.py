@@ -77,7 +77,7 @@ class StandardSolver:
         problem = create_variational_problem(
             form.with_loads(form.integral_residual),
             form.symbols.new,
-            bcs=boundary.for_solver(form, self._boundary_values),
+            bcs=boundary.for_solver(form, self._boundary_values, bool(options.get("restrict"))),
             Jp=preconditioning_form(form, options),
             **{name: options[name] for name in PROBLEM_KEYWORDS if name in options},
         )
