@@ -26,7 +26,7 @@ def tolerances() -> None:
     """Four decades of tolerance, on a stiff and a non-stiff problem."""
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     by_tolerance, by_work = figure.subplots(1, 2, sharey=True)
-    decades = 10.0 ** -np.arange(6, 11)
+    decades = 10.0 ** -np.arange(5, 10)
     for name, (right_side, start, T) in PROBLEMS.items():
         exact = solve_ivp(lambda _, y, f=right_side: f(y), (0, T), start, "Radau", rtol=1e-11, atol=1e-14).y[:, -1]
         y = Function(VectorFunctionSpace(UnitIntervalMesh(1), "DG", 0, dim=len(start)))

@@ -38,7 +38,7 @@ MANUFACTURED = Experiment(
         "random": Study(fine_in_space, random_steps, (0.4, 0.3, 0.2, 0.1, 0.05, 0.025), quick=5),
     },
     adaptive_problem=lambda: manufactured(50, T=1.0),
-    tolerance=1e-8,
+    tolerance=2e-9,
 )
 
 if __name__ == "__main__":

@@ -72,8 +72,8 @@ class Stokes:
         (u, p), (v, q), t = split(self.z), TestFunctions(Z), self.t
         shape = as_vector([y**2, x**2])
         self.velocity, self.pressure = cos(2 * t) * shape, (x - y) * exp(t)
-        force = -2 * sin(2 * t) * shape - div(grad(self.velocity)) + grad(self.pressure)
-        self.F = (inner(Dt(u) - force, v) + inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+        force = -2 * sin(2 * t) * shape - 0.01 * div(grad(self.velocity)) + grad(self.pressure)
+        self.F = (inner(Dt(u) - force, v) + 0.01 * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
         self.z.sub(0).interpolate(self.velocity)
         self.constant = VectorSpaceBasis(constant=True, comm=mesh.comm)
         self.divergence = q * div(u) * dx

@@ -1,11 +1,14 @@
 """Flows that reach the steppers through FreeEnergy alone."""
 
+import logging
+import re
 from types import SimpleNamespace as Flow
 
 import numpy as np
 import pytest
 from firedrake import *
 from irksome import Dt
+from scipy.optimize import brentq
 from support import *
 
 from firedrake_dln import *
@@ -59,19 +62,19 @@ def grains():
     return relaxing(z, FreeEnergy(gradient(a) + gradient(b), wells * dx))
 
 
-def mixing_energy(c, strength=2.5):
-    return c * ln(c) + (1 - c) * ln(1 - c) + strength * c * (1 - c)
+def mixing_energy(c):
+    return c * ln(c) + (1 - c) * ln(1 - c) + 2.5 * c * (1 - c)
 
 
-def flory_huggins(strength=2.5):
+def flory_huggins():
     z, (c, _), _ = pair(lambda x: 0.5 + 0.2 * cos(pi * x))
-    model = CahnHilliard(z, 0.1, mobility=0.1, potential=lambda c: mixing_energy(c, Constant(strength)))
+    model = CahnHilliard(z, 0.1, mobility=0.1, potential=mixing_energy)
     return Flow(u=z, F=model.form, energy=model.energy, conserved=c * dx)
 
 
 def slope_selection():
-    h, (height, curvature), (v, q) = pair(lambda x: 0.1 * cos(pi * x) + 0.05 * cos(3 * pi * x) + 1)
-    energy = FreeEnergy(0.01 * curvature**2 / 2 * dx, 0.1 * (height.dx(0) ** 2 - 1) ** 2 / 4 * dx)
+    h, (height, curvature), (v, q) = pair(lambda x: 0.2 * cos(pi * x) + 1)
+    energy = FreeEnergy(0.01 * curvature**2 / 2 * dx, 0.3 * (height.dx(0) ** 2 - 1) ** 2 / 4 * dx)
     F = Dt(height) * v * dx + energy.variation(height, v) + 0.01 * inner(grad(curvature), grad(v)) * dx
     return Flow(u=h, F=F + (inner(grad(height), grad(q)) - curvature * q) * dx, energy=energy, conserved=height * dx)
 
@@ -128,26 +131,28 @@ def test_energy_law_of_a_logarithm_is_an_equality():
 
 
 @stable_schemes
-def test_step_that_leaves_the_logarithms_range_is_retried(scheme):
-    flow = flory_huggins(strength=3.5)
-    result = integrate(AdaptiveStepper(TimeStepper(flow.F, scheme(), *clock(10.0), flow.u), tol=1e-3), 10.0)
-    c = values(flow.u.sub(0))
-    assert result.rejections > 0
-    assert 0 < c.min() < 0.06
-    assert 0.94 < c.max() < 1
-    assert assemble(flow.conserved) == pytest.approx(0.5, abs=1e-10)
+def test_step_that_leaves_the_logarithms_range_is_retried(scheme, caplog):
+    V, x = interval()
+    u = Function(V).interpolate(0.7 + 0.1 * cos(pi * x))
+    stepper = TimeStepper(AllenCahn(u, 0.1, potential=mixing_energy).form, scheme(), *clock(50.0), u)
+    with caplog.at_level(logging.DEBUG, "firedrake_dln"):
+        integrate(AdaptiveStepper(stepper, tol=1e-5), 50.0)
+    assert re.search("rejected dt = 50 .*(range|Newton)", caplog.text)
+    assert values(u) == pytest.approx(brentq(lambda c: np.log(c / (1 - c)) + 2.5 * (1 - 2 * c), 0.6, 0.99), abs=1e-4)
 
 
 @stable_schemes
 def test_energy_with_x_a_wall_and_a_constant_that_changes(scheme):
     V, x = interval()
     u, depth = Function(V).assign(0.5), Constant(1.0)
-    flow = relaxing(u, FreeEnergy(gradient(u), (u**2 - depth) ** 2 / 4 * (1 + x) * dx + (u**2 - depth) ** 2 * ds))
+    flow = relaxing(
+        u, FreeEnergy(gradient(u), (u**2 - depth) ** 2 / 4 * (1 + x) * dx + 0.01 * (u**2 - depth) ** 2 * ds)
+    )
     stepper = TimeStepper(flow.F, scheme(), *clock(), u, adaptive_parameters={"tol": 1e-5})
-    assert stepper.discrete_energy() == pytest.approx(0.75**2 * (1.5 / 4 + 2))
+    assert stepper.discrete_energy() == pytest.approx(0.75**2 * (1.5 / 4 + 0.02))
     integrate(stepper, 10.0)
     depth.assign(4.0)
-    assert stepper.discrete_energy() == pytest.approx(9 * (1.5 / 4 + 2), rel=1e-3)
+    assert stepper.discrete_energy() == pytest.approx(9 * (1.5 / 4 + 0.02), rel=1e-3)
     integrate(stepper, 15.0)
     assert values(u) == pytest.approx(2, abs=1e-3)
 

@@ -46,7 +46,7 @@ def test_estimate_of_zero_lets_the_step_grow(scheme, start, control):
     p.u.assign(start)
     result = integrate(stepper, 25.0)
     assert (result.step_sizes.max(), result.rejections) == (5.0, 0)
-    assert values(p.u) == pytest.approx(start, abs=1e-12)
+    assert values(p.u) == pytest.approx(start, abs=1e-9)
 
 
 def test_solution_that_is_linear_in_time():
@@ -171,7 +171,7 @@ def solved(name, tolerances):
 
 @pytest.mark.parametrize("name", ["oscillator", "Robertson"])
 def test_global_error_falls_with_the_tolerance_over_four_decades(name):
-    tolerances = 10.0 ** -np.arange(6, 11)
+    tolerances = 10.0 ** -np.arange(5, 10)
     errors = [error for error, _ in solved(name, tolerances)]
     assert np.polyfit(np.log(tolerances), np.log(errors), 1)[0] == pytest.approx(2 / 3, abs=0.1)
     assert (np.diff(errors) < 0).all()

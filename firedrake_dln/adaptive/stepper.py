@@ -23,13 +23,14 @@ from .tolerance import Norm, Tolerance, Verdict
 logger = logging.getLogger("firedrake_dln")
 _ESTIMATE = PETSc.Log.Event("DLNEstimate")
 #: The share of the tolerance that a solve may leave as its own error.
-SOLVE_SHARE = 0.2
+SOLVE_SHARE = 0.1
 #: With θ < 1 a shorter step keeps a part of the last one's error, so this many rejections in a row force a restart.
 REJECTIONS_BEFORE_RESTART = 2
 #: Levels this many times closer or farther apart than the step say little of its error, so it starts afresh.
 FAR_RATIO = 10
 #: No step is shorter than this share of the time that the run has covered, which ends a run that blows up.
 SHORTEST_SHARE = 1e-13
+SETBACK_FADING, MOST_SETBACKS = 0.99, 3.0
 KEPT_OUTCOMES = 4
 
 
@@ -111,7 +112,7 @@ class AdaptiveStepper:
             self._tolerance = Tolerance(stepper.layout, stepper.algebraic_mask, tol, rtol, norm)
         self.num_rejections = self.num_attempts = 0
         self._outcomes: list[Outcome] = []
-        self._elapsed = 0.0
+        self._elapsed = self._setbacks = 0.0
         self._accuracy = np.zeros(len(stepper.layout.fields))
 
     def __getattr__(self, name: str) -> Any:
@@ -159,7 +160,7 @@ class AdaptiveStepper:
         if not self._outcomes:  # No error has shown yet how the tolerance translates to nodal values.
             start = self.layout.read(self.u0)
             self._judge(start, start, 0.0)
-        rejections, restart = 0, step > FAR_RATIO * self.last_step > 0
+        rejections, setback, restart = 0, False, step > FAR_RATIO * self.last_step
         while True:
             attempt, verdict, failure = self._judged_attempt(step, restart)
             if attempt is not None and verdict.scaled <= 1:
@@ -170,20 +171,23 @@ class AdaptiveStepper:
                 logger.debug("rejected dt = %g at t = %g: %s", step, value_of(self.t), failure or verdict.estimate)
             if rejections > self.max_reject or (step <= shortest and restart):
                 raise self._dead_end(step, verdict, failure, rejections) from failure
-            if not restart and step <= max(shortest, self.last_step / FAR_RATIO):
-                restart = True
+            is_stuck = rejections >= REJECTIONS_BEFORE_RESTART or step <= max(shortest, self.last_step / FAR_RATIO)
+            if is_stuck and not restart:
+                restart, setback = True, step > self.last_step / FAR_RATIO  # That halves the step too.
             else:
                 step = max(step / 4 if failure else self.controller.after_rejection(step, verdict.scaled), shortest)
-                restart = restart or rejections >= REJECTIONS_BEFORE_RESTART
         self.stepper.accept(attempt)
         self._elapsed += step
+        self._setbacks = min(SETBACK_FADING * self._setbacks + setback, MOST_SETBACKS)
         if attempt.is_sliver:
             following = attempt.start.newest.step
         else:
             earlier = self._outcomes[1 - KEPT_OUTCOMES :] if len(attempt.start) > 1 else []
             pieces = len(attempt.steps)  # A start counts as its last half.
             self._outcomes = [*earlier, (step / pieces, verdict.scaled / pieces)]
-            following = checks.positive("The controller's step", self.controller.after_acceptance(self._outcomes))
+            following = checks.positive(
+                "The controller's step", self.controller.after_acceptance(self._outcomes, self._setbacks)
+            )
         assign(self.dt, min(max(following, shortest), longest))
         return verdict.estimate, step
 
@@ -193,6 +197,7 @@ class AdaptiveStepper:
         control = {
             "outcomes": self._outcomes,
             "elapsed": self._elapsed,
+            "setbacks": self._setbacks,
             "accuracy": self._accuracy.tolist(),
             "rejections": self.num_rejections,
             "attempts": self.num_attempts,
@@ -204,7 +209,7 @@ class AdaptiveStepper:
         self.stepper.restore(snapshot)
         control = snapshot.state.get("control", {})
         self._outcomes = [(step, error) for step, error in control.get("outcomes", [])]
-        self._elapsed = control.get("elapsed", 0.0)
+        self._elapsed, self._setbacks = control.get("elapsed", 0.0), control.get("setbacks", 0.0)
         self._accuracy = np.array(control.get("accuracy", 0 * self._accuracy))
         self.num_rejections, self.num_attempts = control.get("rejections", 0), control.get("attempts", 0)
 

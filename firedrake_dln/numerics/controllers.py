@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Protocol
 
 from . import checks
@@ -12,14 +13,17 @@ from . import checks
 Outcome = tuple[float, float]
 #: Stands in for an estimate of exactly zero.
 TINY = 1e-30
-_INERTIA, _GAIN = 0.6, 0.1
+_INERTIA, _GAIN = 0.7, 0.1
 
 
 class Controller(Protocol):
     """What `AdaptiveStepper` asks of a controller."""
 
-    def after_acceptance(self, outcomes: Sequence[Outcome]) -> float:
-        """Return the next step, given the last accepted steps with their scaled errors, the newest last."""
+    def after_acceptance(self, outcomes: Sequence[Outcome], setbacks: float = 0.0) -> float:
+        """Return the next step, given the last accepted steps with their scaled errors, the newest last.
+
+        ``setbacks`` is a fading count of the restarts that rejections have forced.
+        """
 
     def after_rejection(self, step: float, error: float) -> float:
         """Return the step to retry with, given a scaled error above 1."""
@@ -51,7 +55,7 @@ class PaperController(_Safeguarded):
         The paper's κ.
     """
 
-    def after_acceptance(self, outcomes: Sequence[Outcome]) -> float:
+    def after_acceptance(self, outcomes: Sequence[Outcome], setbacks: float = 0.0) -> float:
         """Return the next step, from the newest outcome alone."""
         step, error = outcomes[-1]
         return step * min(1.5, max(0.2, self.safety * _ideal_factor(error)))
@@ -64,7 +68,7 @@ class PIController(_Safeguarded):
     integral_gain: float = 1 / 15
     proportional_gain: float = 0.13
 
-    def after_acceptance(self, outcomes: Sequence[Outcome]) -> float:
+    def after_acceptance(self, outcomes: Sequence[Outcome], setbacks: float = 0.0) -> float:
         """Return the next step, from the newest error and its trend."""
         step, error = outcomes[-1][0], max(outcomes[-1][1], TINY)
         trend = max(outcomes[-2][1], TINY) / error if len(outcomes) > 1 else 1.0
@@ -80,12 +84,13 @@ class DefaultController(_Safeguarded):
     larger jerk. The mean of two errors and the low gain break that loop, and the kept change follows a trend.
     """
 
-    def after_acceptance(self, outcomes: Sequence[Outcome]) -> float:
-        """Return the next step, from the last two outcomes."""
-        step = outcomes[-1][0]
-        ideals = [self.safety * _ideal_factor(error) for _, error in outcomes[-2:]]
+    def after_acceptance(self, outcomes: Sequence[Outcome], setbacks: float = 0.0) -> float:
+        """Return the next step, from the last two outcomes. After a setback it is gentler still."""
+        step, boldness = outcomes[-1][0], 1 / (1 + setbacks)
+        ideal = self.safety * _ideal_factor(fmean(error for _, error in outcomes[-2:]))
         if len(outcomes) == 1:  # A first step that was far too short is worth a fresh start.
-            return step * (min(ideals[0], 200.0) if ideals[0] > 25 else min(ideals[0], 1.5))
+            return step * (min(ideal, 200.0) if ideal > 25 and setbacks < 0.5 else min(ideal, 1.0))
         change = step / outcomes[-2][0]
         trend = change**_INERTIA if change > 0.8 else 1.0  # A deeper cut is a rejection's, and no trend.
-        return float(step * min(2.0, trend * (ideals[0] * ideals[1]) ** (_GAIN / 2)))
+        ceiling = min(max(1.1 * ideal, 1.0), 2.0)  # The trend must not carry the step past the tolerance.
+        return float(step * min(ceiling, (trend * ideal**_GAIN) ** boldness))

@@ -80,12 +80,9 @@ class Operators:
         self.has_rest = bool(rest)
         if rest:
             self._rest = Vector(ufl.Form(rest), layout, parameters)
-            slopes = form.symbols.slopes
-            chain = (
-                slopes[i] * expand_derivatives(fd.derivative(ufl.Form(rest), unknowns[i], trial))
-                for i in sorted(self._filled)
-            )
-            self._rest_jacobian = _Matrix(sum(chain), types, parameters)
+            partial = {i: expand_derivatives(fd.derivative(ufl.Form(rest), unknowns[i], trial)) for i in self._filled}
+            chain = sum(form.symbols.slopes[i] * partial[i] for i in sorted(partial))
+            self._rest_jacobian = _Matrix(chain, types, parameters)
         self._input, self._output = (layout.V.dof_dset.layout_vec.duplicate() for _ in range(2))
 
         self._sum = (self._rest_jacobian if rest else next(iter(self._matrices.values()))).assembler.allocate()
