@@ -84,6 +84,7 @@ def main() -> None:
     args, others = parser.parse_known_args()  # PETSc's own options, such as -log_view, have one dash.
     if unknown := [word for word in others if word.startswith("--")]:
         parser.error(f"unknown flag {unknown[0]}")
+    PETSc.Options()["options_left"] = bool(others)  # Else PETSc warns of our flags as it ends.
     if args.cells < 3 or not args.end_time > 0:
         parser.error("--cells must be at least 3, and --end-time must be positive")
 

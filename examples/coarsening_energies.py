@@ -5,6 +5,7 @@ import argparse
 import numpy as np
 from coarsening import EPSILON, random_start
 from firedrake import *
+from flags import parse
 from pictures import new_figure, report, save
 
 from firedrake_dln import SAVDLN, AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
@@ -13,7 +14,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--scheme", choices=("modified", "sav"), default="modified")
 parser.add_argument("--cells", type=int, default=100)
 parser.add_argument("--end-time", type=float, default=30.0, help="the paper runs to 320")
-args = parser.parse_args()
+args = parse(parser)
 
 scheme = {"modified": ModifiedDLN, "sav": SAVDLN}[args.scheme]
 results = {}

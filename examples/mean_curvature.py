@@ -4,13 +4,14 @@ import argparse
 
 import numpy as np
 from firedrake import *
+from flags import parse
 from pictures import new_figure, report, save
 
 from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--epsilon", type=float, default=0.03, help="the law holds as this goes to zero")
-args = parser.parse_args()
+args = parse(parser)
 epsilon, first_radius, cells = args.epsilon, 0.7, round(0.6 / args.epsilon)
 
 

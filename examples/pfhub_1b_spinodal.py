@@ -4,6 +4,7 @@ import argparse
 
 import numpy as np
 from firedrake import *
+from flags import parse
 from pictures import new_figure, report, save, save_energy_csv, show_field
 
 from firedrake_dln import AdaptiveStepper, CahnHilliard, ModifiedDLN, TimeStepper, integrate
@@ -36,7 +37,7 @@ if __name__ == "__main__":
     parser.add_argument("--cells", type=int, default=80, help="Q2 cells along each side")
     parser.add_argument("--end-time", type=float, default=10_000)
     parser.add_argument("--tol", type=float, default=3e-3, help="the tolerance of each step's L2 error")
-    args = parser.parse_args()
+    args = parse(parser)
 
     z, model = spinodal(args.cells)
     c, t, dt = z.sub(0), Constant(0.0), Constant(0.1)

@@ -3,6 +3,7 @@
 import argparse
 
 from firedrake import *
+from flags import parse
 from irksome import Dt, expand_time_derivatives
 from pictures import new_figure, report, save, save_energy_csv, show_convergence, show_field
 
@@ -12,7 +13,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, nargs="+", default=[80, 120, 160], help="Q2 cells along x, for space")
 parser.add_argument("--steps", type=int, nargs="+", default=[20, 40, 80], help="numbers of steps, for time")
 parser.add_argument("--end-time", type=float, default=8.0)
-args = parser.parse_args()
+args = parse(parser)
 KAPPA = 4e-4
 
 

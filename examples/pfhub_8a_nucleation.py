@@ -3,6 +3,7 @@
 import argparse
 
 from firedrake import *
+from flags import parse
 from pictures import new_figure, report, save, save_energy_csv, show_field
 
 from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
@@ -11,7 +12,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=125, help="Q2 cells along each side")
 parser.add_argument("--side", type=float, default=100.0, help="of the periodic square")
 parser.add_argument("--end-time", type=float, default=200.0)
-args = parser.parse_args()
+args = parse(parser)
 
 mesh = PeriodicSquareMesh(args.cells, args.cells, args.side, quadrilateral=True)
 V = FunctionSpace(mesh, "CG", 2)

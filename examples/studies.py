@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from firedrake import *
 from firedrake.assemble import get_assembler
+from flags import parse
 from matplotlib.figure import Figure
 from pictures import report, save
 
@@ -229,7 +230,7 @@ def main(experiment: Experiment, description: str) -> None:
     parser.add_argument("--study", nargs="+", choices=names, default=names)
     parser.add_argument("--scheme", nargs="+", choices=experiment.schemes, default=experiment.schemes)
     parser.add_argument("--theta", nargs="+", choices=THETAS, default=list(THETAS))
-    args = parser.parse_args()
+    args = parse(parser)
     figure = Figure(figsize=(3.6 * len(args.study), 0.4 + 3 * len(args.scheme)), layout="constrained")
     figure.suptitle(f"{experiment.name} (rings: the paper)")
     panels = figure.subplots(len(args.scheme), len(args.study), squeeze=False)

@@ -3,6 +3,7 @@
 import argparse
 
 from firedrake import *
+from flags import parse
 from irksome import Dt
 from pictures import new_figure, report, save, show_field
 
@@ -11,7 +12,7 @@ from firedrake_dln import AdaptiveStepper, FreeEnergy, ModifiedDLN, TimeStepper,
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=48, help="Q2 cells along each side; a stripe needs about six")
 parser.add_argument("--end-time", type=float, default=200.0)
-args = parser.parse_args()
+args = parse(parser)
 
 mesh = SquareMesh(args.cells, args.cells, args.cells, quadrilateral=True)
 V = FunctionSpace(mesh, "CG", 2)

@@ -160,23 +160,9 @@ class AdaptiveStepper:
         if not self._outcomes:  # No error has shown yet how the tolerance translates to nodal values.
             start = self.layout.read(self.u0)
             self._judge(start, start, 0.0)
-        rejections, setback, restart = 0, False, step > FAR_RATIO * self.last_step
-        while True:
-            attempt, verdict, failure = self._judged_attempt(step, restart)
-            if attempt is not None and verdict.scaled <= 1:
-                break
-            self.num_rejections += 1
-            rejections += 1
-            if self.layout.comm.rank == 0:
-                logger.debug("rejected dt = %g at t = %g: %s", step, value_of(self.t), failure or verdict.estimate)
-            if rejections > self.max_reject or (step <= shortest and restart):
-                raise self._dead_end(step, verdict, failure, rejections) from failure
-            is_stuck = rejections >= REJECTIONS_BEFORE_RESTART or step <= max(shortest, self.last_step / FAR_RATIO)
-            if is_stuck and not restart:
-                restart, setback = True, step > self.last_step / FAR_RATIO  # That halves the step too.
-            else:
-                step = max(step / 4 if failure else self.controller.after_rejection(step, verdict.scaled), shortest)
+        attempt, verdict, setback = self._passing_attempt(step, shortest)
         self.stepper.accept(attempt)
+        step = self.last_step
         self._elapsed += step
         self._setbacks = min(SETBACK_FADING * self._setbacks + setback, MOST_SETBACKS)
         if attempt.is_sliver:
@@ -185,10 +171,8 @@ class AdaptiveStepper:
             earlier = self._outcomes[1 - KEPT_OUTCOMES :] if len(attempt.start) > 1 else []
             pieces = len(attempt.steps)  # A start counts as its last half.
             self._outcomes = [*earlier, (step / pieces, verdict.scaled / pieces)]
-            following = checks.positive(
-                "The controller's step", self.controller.after_acceptance(self._outcomes, self._setbacks)
-            )
-        assign(self.dt, min(max(following, shortest), longest))
+            following = self.controller.after_acceptance(self._outcomes, self._setbacks)
+        assign(self.dt, min(max(checks.positive("The controller's step", following), shortest), longest))
         return verdict.estimate, step
 
     def snapshot(self) -> Snapshot:
@@ -219,6 +203,25 @@ class AdaptiveStepper:
         if shortest > longest:
             raise ValueError(f"dtmin = {shortest:g} must not exceed dtmax = {longest:g}.")
         return min(max(shortest, SHORTEST_SHARE * getattr(self, "_elapsed", 0.0)), longest), longest
+
+    def _passing_attempt(self, step: float, shortest: float) -> tuple[Attempt, Verdict, bool]:
+        """Return the first attempt that meets the tolerance, and whether rejections forced it to restart."""
+        rejections, setback, restart = 0, False, step > FAR_RATIO * self.last_step
+        while True:
+            attempt, verdict, failure = self._judged_attempt(step, restart)
+            if attempt is not None and verdict.scaled <= 1:
+                return attempt, verdict, setback
+            self.num_rejections += 1
+            rejections += 1
+            if self.layout.comm.rank == 0:
+                logger.debug("rejected dt = %g at t = %g: %s", step, value_of(self.t), failure or verdict.estimate)
+            if rejections > self.max_reject or (step <= shortest and restart):
+                raise self._dead_end(step, verdict, failure, rejections) from failure
+            is_stuck = rejections >= REJECTIONS_BEFORE_RESTART or step <= max(shortest, self.last_step / FAR_RATIO)
+            if is_stuck and not restart:
+                restart, setback = True, step > self.last_step / FAR_RATIO  # That halves the step too.
+            else:
+                step = max(step / 4 if failure else self.controller.after_rejection(step, verdict.scaled), shortest)
 
     def _judged_attempt(self, step: float, restart: bool) -> tuple[Attempt | None, Verdict, Exception | None]:
         try:

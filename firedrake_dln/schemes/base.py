@@ -135,6 +135,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         with stop_annotating():
             levels = Level(previous, scalars=self._scalars(previous)), Level(current, step, 1.0, self._scalars(current))
         self._history, self._end_time, self._after_sliver = History(levels), value_of(self.t), False
+        self.last_step = step
 
     def interpolate(self, time: float, out: fd.Function | None = None) -> fd.Function:
         """Return the solution at a time within the last step, from a parabola through the last levels.
