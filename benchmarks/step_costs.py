@@ -24,8 +24,8 @@ def stepping(stepper: Any, count: int, steps: tuple[float, ...] = ()) -> Callabl
         for i in range(count):
             if steps:
                 stepper.dt.assign(steps[i % len(steps)])
-            _, used = stepper.advance() or (0, float(stepper.dt))
-            stepper.t.assign(float(stepper.t) + used)
+            _, used = stepper.advance() or (0, stepper.dt.values()[0])
+            stepper.t.assign(stepper.t.values()[0] + used)
 
     action(min(count, 4))
     return action

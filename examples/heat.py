@@ -20,7 +20,7 @@ while float(t) < 1 / 32:
     stepper.advance()
     t.assign(float(t) + float(dt))
 
-error = errornorm(exact, u) / norm(exact)
+error = errornorm(exact, u) / norm(u)
 report(f"relative L2 error at t = {float(t)}: {error:.2e}")
 figure, axes = new_figure(1)
 show_field(axes, u, f"u at t = {float(t)}")

@@ -22,14 +22,13 @@ figure, (field_axes, drift_axes) = new_figure(2)
 nodes = Function(V).interpolate(x).dat.data_ro
 order = nodes.argsort()
 reference, errors = run(ModifiedDLN(), 0.02)[0], {}
-field_axes.plot(nodes[order], reference.dat.data_ro[order], "k", linewidth=4, alpha=0.25, label="fine run")
 for label, method in {"paper": SAVDLN(shift=0, relaxation=0), "relaxed": SAVDLN(shift=0), "default": SAVDLN()}.items():
-    u, times, drifts = run(method, 0.4)
+    u, times, drifts = run(method, 0.5)
     errors[label] = errornorm(reference, u)
     report(f"{label:8} L2 error {errors[label]:.2e}, drift of r {drifts[-1]:+.2e}")
-    field_axes.plot(nodes[order], u.dat.data_ro[order], label=label)
+    field_axes.plot(nodes[order], (u.dat.data_ro - reference.dat.data_ro)[order], label=label)
     drift_axes.plot(times, drifts, label=label)
-field_axes.set(xlabel="x", ylabel=f"u at t = {T:g}")
+field_axes.set(xlabel="x", ylabel=f"error of u at t = {T:g}")
 drift_axes.set(xlabel="t", ylabel="drift of r")
 drift_axes.legend()
 save(figure, "sav_relaxation.png")

@@ -1,11 +1,13 @@
-"""Every use of a private name of UFL, Firedrake or Irksome. ``tests/test_package.py`` checks each."""
+"""Every use of a private name or an internal of UFL, Firedrake or PyOP2. ``tests/test_package.py`` checks each."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import petsctools
+from pyop2.global_kernel import compile_global_kernel
 
 
 def with_operands(node: Any, operands: Sequence[Any]) -> Any:
@@ -28,6 +30,17 @@ def boundary_part(bc: Any, function: Any) -> Any:
     for index in bc._indices:
         function = function.sub(index)
     return function
+
+
+def bare_kernels(assembler: Any, tensor: Any) -> list[tuple[Callable[[], Any], Any]]:
+    """Return each compiled loop of an assembler, with the data that it adds to. They exchange no halos."""
+    return [
+        (
+            partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist),
+            loop.arguments[0].data,
+        )
+        for loop in assembler.parloops(tensor)
+    ]
 
 
 def mark_command_line_options(names: Iterable[str]) -> None:

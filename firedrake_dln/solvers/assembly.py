@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from pyadjoint import annotate_tape
 
+from .._private import bare_kernels
 from ..forms.expressions import Expr, find
 from ..numerics.history import Array
 from .layout import Layout
@@ -33,36 +36,56 @@ def assign(constant: Any, value: float) -> None:
         set_constant(constant, value)
 
 
-class Functional:
-    """A number that is assembled again and again."""
+class _KeptAssembler:
+    """On one rank it calls the compiled loops itself: PyOP2's bookkeeping costs as much as a few thousand cells."""
 
     def __init__(self, form: ufl.Form, parameters: Any = None) -> None:
         self._assembler = None if form.empty() else get_assembler(form, form_compiler_parameters=parameters)
+        self._is_parallel = any(mesh.comm.size > 1 for mesh in (i.ufl_domain() for i in form.integrals()))
         self._tensor = self._assembler and self._assembler.allocate()
+
+    @cached_property
+    def _kernels(self) -> list[tuple[Callable[[], Any], Any]]:
+        return bare_kernels(self._assembler, self._tensor) if self._assembler else []
+
+
+class Functional(_KeptAssembler):
+    """A number that is assembled again and again."""
 
     def __call__(self) -> float:
         """Assemble it."""
-        if not self._assembler:
-            return 0.0
-        self._tensor.zero()
-        self._assembler.execute_parloops(self._tensor)
-        return float(self._tensor.data_ro.item())
+        if self._assembler and self._is_parallel:
+            return float(self._assembler.assemble())
+        total = 0.0
+        for kernel, share in self._kernels:
+            share.data_wo[...] = 0
+            kernel()
+            total += share.data_ro.item()
+        return total
 
 
-class Vector:
+class Vector(_KeptAssembler):
     """A linear form that is assembled again and again."""
 
     def __init__(self, form: ufl.Form, layout: Layout, parameters: Any = None) -> None:
+        super().__init__(form, parameters)
         self._layout = layout
-        self._assembler = None if form.empty() else get_assembler(form, form_compiler_parameters=parameters)
-        self._tensor = fd.Cofunction(layout.V.dual())
 
     def __call__(self) -> Array:
         """Assemble it into a new array."""
-        if self._assembler:
-            self._tensor.dat.zero()
-            self._assembler.execute_parloops(self._tensor)  # Without the checks of assemble(), which small meshes feel.
-        return self._layout.read(self._tensor)
+        if not self._assembler:
+            return np.zeros(self._layout.size)
+        if self._is_parallel:
+            return self._layout.read(self._assembler.assemble(tensor=self._tensor))
+        for data in self._arrays:
+            data[...] = 0
+        for kernel, _ in self._kernels:
+            kernel()
+        return np.concatenate(self._arrays, axis=None)
+
+    @cached_property
+    def _arrays(self) -> list[Array]:
+        return [dat.data for dat in self._tensor.dat]
 
 
 class Watch:

@@ -35,7 +35,7 @@ _LARGE = {1: math.inf, 2: 1_000_000, 3: 20_000}
 #: By dimension: about how many solves one factorization or multigrid set-up costs.
 _SETUP_COST = {1: 3, 2: 20, 3: 40}
 #: The iterations for each digit above which the next method is the cheaper one.
-_PATIENCE = {Method.JACOBI: 18, Method.MULTIGRID: 20}
+_PATIENCE = {Method.JACOBI: 18, Method.MULTIGRID: 20, Method.DIRECT: 8}
 
 
 class LinearSolver:
@@ -111,6 +111,9 @@ class LinearSolver:
                 ksp.getPC().setUp()
                 ksp.getPC().setReusePreconditioner(True)
             self._outdated, self._waste, self._least_effort = False, 0.0, math.inf
+            if self.method is Method.DIRECT and not self._pivots:  # Its cost in solves grows with the rows' length.
+                factors = ksp.getPC().getFactorMatrix()
+                self._setup_cost = math.ceil(2 + 0.4 * factors.getInfo()["nz_used"] / factors.getSize()[0])
         with _SOLVE:
             if self.method is Method.DIRECT and not self._outdated:
                 return self._apply_factors(ksp.getPC())
@@ -125,7 +128,8 @@ class LinearSolver:
 
     def _iterate(self, ksp: PETSc.KSP, rtol: float) -> float | None:
         digits = max(-math.log10(rtol), 1.0)
-        limit = self._setup_cost if self.method is Method.DIRECT else math.ceil(_PATIENCE[self.method] * (digits + 1))
+        limit = math.ceil(_PATIENCE[self.method] * (digits + 1))
+        limit = min(limit, self._setup_cost) if self.method is Method.DIRECT else limit
         ksp.setTolerances(rtol=rtol, max_it=limit)
         ksp.solve(self._right, self._solution)
         count = ksp.getIterationNumber()

@@ -167,7 +167,8 @@ class TunedSolver:
                         new += update
                     if is_fresh and (self._is_linear or linearizations > 2):
                         linear.escalate()
-                    linear.renew()
+                    if is_fresh:
+                        linear.renew()
                     self._waste = math.inf
                     continue
             contraction = 0.5 if self._rate is None else min(self._rate + reduction, 0.9)
