@@ -116,7 +116,7 @@ class TunedSolver:
     def _age_rate(self, step_size: float) -> None:
         """Trust the measured rate a little less with each solve, so that it is measured again in time."""
         if self._rate is not None and self._operators.has_rest:
-            self._rate = (self._rate + 1e-5) * 1.1 * max(1.0, step_size / self._last_step)
+            self._rate = min((self._rate + 1e-5) * 1.1 * max(1.0, step_size / self._last_step), 1.0)
         self._last_step = step_size
 
     def _iterate(self, step: Step, new: Array, load: Array | None) -> Array:
@@ -152,11 +152,9 @@ class TunedSolver:
             self._gain = correction / residual_size
             target = self._target(step, change, size)
             excess = _largest_ratio(correction, target)
-            if excess <= 0.1:
-                return new
             if last is not None:
                 measured = excess / max(_largest_ratio(last[0], target), 1e-300)
-                self._rate = max(measured - last[1], 0.3 * measured if self._rate is None else 0.3 * self._rate)
+                self._rate = max(measured - last[1], 0.3 * min(measured, self._rate or math.inf))
                 self._waste += excess > 0.5 and self._rate > 0.01
                 if self._rate > 0.3 and excess > 1:
                     noise = np.linalg.norm(correction) / np.linalg.norm(size)

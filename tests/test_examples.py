@@ -1,0 +1,113 @@
+"""Each example runs as a user would run it, at a small size, and gives the known answer."""
+
+import runpy
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from support import ROOT, never_rises
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, flags=""):
+        monkeypatch.setattr(sys, "argv", [name, *flags.split()])
+        names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        assert [path for path in tmp_path.glob("*.png") if path.stat().st_size > 5000]
+        return SimpleNamespace(**names)
+
+    return run
+
+
+def test_coarsening_with_output_and_a_resume(example, capsys, tmp_path):
+    def final_energy(flags):
+        example("coarsening", f"--cells 20 --scheme sav --theta 0.9 {flags}")
+        return float(capsys.readouterr().out.split("final energy:")[1].split()[0])
+
+    final_energy("--tol 1e-5 --end-time 4 --checkpoint run.h5")
+    resumed = final_energy("--tol 1e-5 --end-time 9 --checkpoint run.h5 --resume")
+    assert resumed == pytest.approx(final_energy("--dt 0.02 --end-time 9 --paraview out/u.pvd"), rel=5e-3)
+    assert resumed < np.pi**2 / 2  # Half the energy of the unmixed start.
+    assert (tmp_path / "out" / "u.pvd").read_text().count("timestep") == 101
+
+
+@pytest.mark.parametrize(("flags", "cause"), [("--theta 2", "theta"), ("--dt -1", "dt"), ("--cels 9", "--cels")])
+def test_coarsening_names_a_bad_flag(example, capsys, flags, cause):
+    with pytest.raises(SystemExit):
+        example("coarsening", f"--cells 4 {flags}")
+    assert cause in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_coarsening_energies(example):
+    assert max(example("coarsening_energies", "--cells 16 --end-time 7").gaps.values()) < 0.02
+
+
+def test_travelling_wave(example, capsys):
+    example("travelling_wave", "--study adaptive --scheme sav --theta 1")
+    assert "140/43" in capsys.readouterr().out
+
+
+def test_manufactured_solution(example, capsys):
+    example("manufactured_solution", "--study time --scheme modified --theta 1")
+    assert capsys.readouterr().out.count("3.18e-04") == 2  # Ours, and the paper's.
+
+
+def test_heat(example):
+    assert example("heat").error < 3e-3
+
+
+def test_navier_stokes(example):
+    assert example("navier_stokes").order == pytest.approx(2, abs=0.2)
+
+
+def test_upgrade_backward_euler(example):
+    assert example("upgrade_backward_euler").orders == pytest.approx((1, 2), abs=0.05)
+
+
+def test_sav_relaxation(example):
+    errors = example("sav_relaxation").errors
+    assert max(errors["relaxed"], errors["default"]) < errors["paper"] / 5
+
+
+def test_swift_hohenberg(example):
+    run = example("swift_hohenberg", "--cells 13 --end-time 60")
+    assert never_rises(run.result.energies)
+    assert run.result.energies[-1] / 13**2 == pytest.approx(-(0.3**2) / 6, rel=0.25)  # Perfect stripes have -r²/6.
+
+
+@pytest.mark.parametrize(("flags", "bound"), [("--epsilon 0.06", 0.04), pytest.param("", 0.01, marks=pytest.mark.slow)])
+def test_mean_curvature(example, flags, bound):
+    assert np.abs(example("mean_curvature", flags).errors).max() < bound
+
+
+@pytest.mark.parametrize(
+    ("flags", "rows"), [("--cells 48 --end-time 10", 3), pytest.param("", 7, marks=pytest.mark.slow)]
+)
+def test_pfhub_1b(example, flags, rows):
+    run = example("pfhub_1b_spinodal", flags)
+    assert len(run.energies) == rows
+    for time, energy in run.energies.items():
+        (low, high), margin = run.PUBLIC_RANGE[time], 0.001 if time <= 10 else 0.05
+        assert low * (1 - margin) <= energy <= high * (1 + margin)
+    assert run.mass == pytest.approx(20100.9108, rel=1e-7)
+    assert run.mass_change < 1e-9
+    table = np.genfromtxt("free_energy_1b.csv", delimiter=",", names=True)
+    assert (table["time"][0], table["free_energy"][0]) == pytest.approx((0, 319.0433), rel=1e-5)
+
+
+@pytest.mark.parametrize("flags", ["--cells 80 110 --steps 3 6 --end-time 1", pytest.param("", marks=pytest.mark.slow)])
+def test_pfhub_7(example, flags):
+    run = example("pfhub_7_manufactured", flags)
+    assert (run.space_order, run.time_order) == pytest.approx((3, 2), abs=0.25)
+
+
+@pytest.mark.parametrize("flags", ["--cells 40 --side 32 --end-time 100", pytest.param("", marks=pytest.mark.slow)])
+def test_pfhub_8a(example, flags):
+    run = example("pfhub_8a_nucleation", flags)
+    assert run.radii[4.95][-1] < 0.1
+    assert run.radii[5.05][-1] > 6
+    grown = run.results[5.05]  # Against a fine radial solve.
+    assert np.interp([0, 50, 100], grown.times, grown.energies) == pytest.approx([3.6435, 3.6208, 3.106], rel=0.02)
