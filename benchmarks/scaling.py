@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 from time import perf_counter
+from unittest.mock import patch
 
 from firedrake import *
 from firedrake.petsc import PETSc
@@ -13,6 +14,8 @@ from measure import finding
 from mpi4py import MPI
 
 from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln.solvers.assembly import Functional
+from firedrake_dln.solvers.layout import Layout
 
 
 def peak_megabytes() -> float:
@@ -46,7 +49,20 @@ def worker(dimension: int, cells: int, side: float, steps: int) -> None:
     result = integrate(stepper, 1e9, callbacks=mark)
     figures = {"ms": 1e3 * (perf_counter() - start) / steps, "peak": peak_megabytes(), "growth": marks[-1] - marks[0]}
     figures |= {"unknowns": u.function_space().dim(), "iterations": result.linear_iterations.mean()}
-    PETSc.Sys.Print(json.dumps(figures))
+    PETSc.Sys.Print(json.dumps(figures | {"reductions": reductions_in_a_step(stepper)}))
+
+
+def reductions_in_a_step(stepper: AdaptiveStepper) -> float:
+    """Count those in PETSc's solves, in the functionals and on the package's own arrays, over ten more steps."""
+    PETSc.Log.begin()
+    with (
+        patch.object(Layout, "_reduced", autospec=True, side_effect=Layout._reduced) as arrays,
+        patch.object(Functional, "__call__", autospec=True, side_effect=Functional.__call__) as functionals,
+    ):
+        end = stepper.num_steps + 10
+        integrate(stepper, 1e9, callbacks=lambda s: s.num_steps == end)
+    in_petsc = PETSc.Log.Event("DLNAttempt").getPerfInfo()["numReductions"]
+    return (arrays.call_count + functionals.call_count + in_petsc) / 10
 
 
 def measured(dimension: int, cells: int, side: float, steps: int, ranks: int = 1) -> dict[str, float]:
@@ -77,6 +93,7 @@ def sizes() -> None:
     finding("10 times the unknowns at the same ε/h: memory", wide["peak"] / small["peak"], at_most=12)
     finding("10 times the unknowns at the same ε: time", fine["ms"] / small["ms"], at_most=20)
     finding("2 ranks at 400,000 unknowns: times faster than 1", wide["ms"] / parallel["ms"], at_least=1.6)
+    finding("global reductions in a step", parallel["reductions"])
 
 
 def three_dimensions() -> None:

@@ -36,7 +36,7 @@ class ForeignStepper:
         #: A multistep method's own levels, which hold for one step size only.
         self._levels = getattr(stepper, "us", [self.u0])
         self._fixed_step = value_of(self.dt) if len(self._levels) > 2 else None
-        self.restart()
+        self._history, self.last_step = History((Level(self.layout.read(self.u0)),)), 0.0
 
     @property
     def dt_max(self) -> float:

@@ -22,11 +22,11 @@ class Part(Enum):
     MINUS_CONCAVE = auto()
 
 
-class EnergyLabel(Label):  # type: ignore[misc]
+class EnergyLabel(Label):
     """The label of a ``ufl.Variable`` that holds a term of an energy's variation."""
 
     def __init__(self, energy: FreeEnergy, part: Part) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.energy = energy
         self.part = part
 

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from irksome import BackwardEuler
@@ -16,11 +15,13 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from ..forms.energy import Part
 from ..forms.equation import Equation
-from ..forms.expressions import Expr, involves, map_integrals, substituted_form
+from ..forms.expressions import Expr, involves
+from ..forms.functionals import EnergyIntegrals
 from ..forms.step import StepForm, Symbols
 from ..numerics.coefficients import Weights, backward_euler_weights
 from ..numerics.estimate import prediction_weights
 from ..numerics.history import SLIVER, Array, History, Level, combine
+from ..numerics.multipliers import with_extrapolated_multipliers
 from ..solvers.assembly import Functional, set_constant, value_of
 from ..solvers.boundary import Boundary
 from ..solvers.options import checked_keywords
@@ -29,8 +30,8 @@ from ..solvers.selection import StepSolver
 from .base import Attempt, Method, TwoStepStepper
 
 ENERGY_EVENT = PETSc.Log.Event("DLNEnergy")
-#: A start value that misses its boundary data by this share of the field begins with this many backward Euler steps.
-VIOLATION, DAMPING_STEPS = 1e-3, 4
+#: A start value that violates its boundary data begins with this many backward Euler steps.
+DAMPING_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,7 @@ class DLNTimeStepper(TwoStepStepper):
                     "Write F with FreeEnergy(...).variation(u, v), or use DLN()."
                 )
             self._symbols = Symbols(self.V)
+            self._energy = EnergyIntegrals(self._equation, self._symbols)
             self._boundary = Boundary(options.get("bcs"), self.t, self.layout)
             self._imposed: Array | None = self._boundary.values(value_of(self.t))
             self._sort_entries()
@@ -195,35 +197,20 @@ class DLNTimeStepper(TwoStepStepper):
     def _step_form(self) -> StepForm:
         return StepForm(self._equation, self._symbols, self._energy_rule, self._term_rule)
 
-    def _energy_integrals(self, part: str, value: Expr, factor: Any = 1) -> list[Any]:
-        """Return the integrals of the quadratic part or of the potential of every energy in ``F``, at ``value``."""
-        integrals = [i for energy in self._equation.energies for i in getattr(energy, part).integrals()]
-        terminals = {self.u0: value, self.t: self._symbols.stage_time, self.dt: self._symbols.dt}
-        return map_integrals(substituted_form(integrals, terminals).integrals(), lambda term: factor * term)
-
-    def _g_norm_integrals(self, older: Expr, newer: Expr, sign: int = 1) -> list[Any]:
-        lead = self._symbols.lead
-        return [
-            *self._energy_integrals("quadratic", newer, sign * lead),
-            *self._energy_integrals("quadratic", older, sign * (1 - lead)),
-        ]
-
     def _functional(self, integrals: list[Any]) -> Functional:
         return Functional(ufl.Form(integrals), self._compiler_parameters)
 
     @cached_property
     def _averaged_energy(self) -> Functional:
         s = self._symbols
-        potential = self._energy_integrals("potential", s.average(s.previous, s.current))
-        return self._functional(self._g_norm_integrals(s.previous, s.current) + potential)
+        potential = self._energy.potential(s.average(s.previous, s.current))
+        return self._functional(self._energy.g_norm(s.previous, s.current) + potential)
 
     def _sort_entries(self) -> None:
         equation, layout = self._equation, self.layout
         data = [term.integrand() for term in equation.terms] + self._boundary.expressions()
         self._depends_on_time = self._boundary.has_equations or any(involves(item, [self.t]) for item in data)
         self._algebraic = layout.mask(equation.algebraic) if equation.algebraic else None
-        self._on_boundary = np.zeros(layout.size, dtype=bool)
-        self._on_boundary[self._boundary.rows] = True
         if equation.unfiltered:
             self._filtered = ~layout.mask(equation.unfiltered)
 
@@ -233,7 +220,7 @@ class DLNTimeStepper(TwoStepStepper):
         set_constant(self._symbols.dt, step)
         if len(history) == 1:
             history = self._with_consistent_algebraic_fields(history, time, step)
-            if self._violates_boundary_data(history.newest.values, time):
+            if self._boundary.is_violated(history.newest.values, time, self._imposed):
                 # The midpoint rule would carry the kink's stiff modes along undamped.
                 weights = backward_euler_weights(step / DAMPING_STEPS)
                 for i in range(DAMPING_STEPS):
@@ -254,21 +241,8 @@ class DLNTimeStepper(TwoStepStepper):
             settled = self._step_with(history, backward_euler_weights(1e3 * SLIVER * step), time, None)
             return replaced(self._algebraic, settled.newest.values)
         if self._algebraic is not None and self._boundary.dirichlet:
-            return replaced(self._algebraic & self._on_boundary, self._solver.boundary_values(time))
+            return replaced(self._algebraic & self._boundary.mask, self._solver.boundary_values(time))
         return history
-
-    def _violates_boundary_data(self, values: Array, time: float) -> bool:
-        if not self._boundary.dirichlet:
-            return False
-
-        def misses(data: Array) -> bool:
-            checked = np.abs([values, (values - data) * self._on_boundary])
-            size, gap = self.layout.max(np.array([[a[f].max(initial=0) for f in self.layout.fields] for a in checked]))
-            return bool((gap > VIOLATION * size + 1e-14).any())
-
-        # A user who sets the data by hand gives those of the step's end, so the last ones imposed count too.
-        with stop_annotating():
-            return misses(self._boundary.values(time)) and (self._imposed is None or misses(self._imposed))
 
     def _solve(
         self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]], accuracy: Array | None
@@ -293,7 +267,11 @@ class DLNTimeStepper(TwoStepStepper):
             new = result.newest.values
             miss, change = self.layout.norms(new - prediction, new - current).sum(axis=1)
             self._prediction_helps = bool(miss <= change)
-        return result if self._filtered is None else self._with_extrapolated_multipliers(result, weights)
+        if self._filtered is None:
+            return result
+        free = ~self._filtered & ~self._boundary.mask
+        result = with_extrapolated_multipliers(result, weights, free, solver.layout.combine)
+        return result.with_newest(values=solver.within_bounds(result.newest.values))
 
     def _set_scalars(self, weights: Weights, time: float) -> None:
         s, rate, beta = self._symbols, weights.rate, weights.beta
@@ -303,21 +281,6 @@ class DLNTimeStepper(TwoStepStepper):
             *((s.stage_time, time + weights.stage_offset), (s.new_time, time + weights.step)),
         ):
             set_constant(constant, value)
-
-    def _with_extrapolated_multipliers(self, history: History, weights: Weights) -> History:
-        """Report algebraic fields from their values at ``t_β``: the filter would pass on a wrong start for ever."""
-        combine = self._solver.layout.combine
-        levels = [history.levels[-min(i, len(history))].values for i in (3, 2, 1)]
-        stage = combine(zip(weights.beta, levels, strict=True))
-        lag = weights.step - weights.stage_offset
-        free = 1.0 * (~self._filtered & ~self._on_boundary)
-        terms = [(1 - free, levels[2]), (free, stage)]
-        for offset, level in zip(history.offsets()[-2::-1], history.levels[-2::-1], strict=True):
-            gap = level.stage_lag - offset - lag
-            if level.stage is not None and gap > lag / 10:
-                terms += [(free * lag / gap, stage), (-free * lag / gap, level.stage)]
-                break
-        return history.with_newest(values=self._solver.within_bounds(combine(terms)), stage=stage, stage_lag=lag)
 
     # The adjoint's tape.
 

@@ -59,7 +59,7 @@ class ModifiedStepper(DLNTimeStepper):
         self._is_polynomial = degree <= 2 * MOST_POINTS
         self._points = max(math.ceil(degree / 2), 1) if self._is_polynomial else FIRST_POINTS
         if not self._is_polynomial:
-            self._potential_size = self._functional(map_integrals(self._energy_integrals("potential", s.new), abs))
+            self._potential_size = self._functional(map_integrals(self._energy.potential(s.new), abs))
             self._gap = self._gap_functional()
 
     def _energy_rule(self, part: Part, variation: Expr) -> Expr:
@@ -76,11 +76,9 @@ class ModifiedStepper(DLNTimeStepper):
         """Return the potential's change along the segment, less what the quadrature makes of it."""
         s = self._symbols
         start, end = s.old_average, s.average(s.current, s.new)
-        slope = expand_derivatives(
-            ufl.derivative(ufl.Form(self._energy_integrals("potential", s.stage)), s.stage, s.rate)
-        )
+        slope = expand_derivatives(ufl.derivative(ufl.Form(self._energy.potential(s.stage)), s.stage, s.rate))
         mean = map_integrals(slope.integrals(), lambda term: -self._mean(term, start, end))
-        change = self._energy_integrals("potential", end) + self._energy_integrals("potential", start, -1)
+        change = self._energy.potential(end) + self._energy.potential(start, -1)
         return self._functional(change + list(substituted_form(mean, {s.rate: end - start}).integrals()))
 
     def _new_level(self, history: History, step: Step, solve: Callable[..., Array], guess: Array) -> History:

@@ -93,7 +93,7 @@ class SAVStepper(DLNTimeStepper):
             if self._options.get(name):
                 raise ValueError(f"SAVDLN combines two solves, and cannot take {name}. Use ModifiedDLN().")
         s, layout, parameters = self._symbols, self.layout, self._compiler_parameters
-        potential = self._energy_integrals("potential", s.explicit)
+        potential = self._energy.potential(s.explicit)
         self._explicit_potential = self._functional(potential)
         self._watch = Watch.of_integrals(potential, [s.explicit])
         self._data_changed = False
@@ -132,14 +132,12 @@ class SAVStepper(DLNTimeStepper):
 
     @cached_property
     def _g_norm(self) -> Functional:
-        return self._functional(self._g_norm_integrals(self._symbols.previous, self._symbols.current))
+        return self._functional(self._energy.g_norm(self._symbols.previous, self._symbols.current))
 
     @cached_property
     def _g_norm_fall(self) -> Functional:
         s = self._symbols
-        return self._functional(
-            self._g_norm_integrals(s.previous, s.current) + self._g_norm_integrals(s.current, s.new, -1)
-        )
+        return self._functional(self._energy.g_norm(s.previous, s.current) + self._energy.g_norm(s.current, s.new, -1))
 
     def _potential(self, values: Array | None = None) -> float:
         """Return the potential of ``values``, which then stay in the symbol ``explicit``, or else of that symbol."""

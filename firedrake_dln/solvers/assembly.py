@@ -42,7 +42,7 @@ class _KeptAssembler:
     def __init__(self, form: ufl.Form, parameters: Any = None) -> None:
         self._assembler = None if form.empty() else get_assembler(form, form_compiler_parameters=parameters)
         self._is_parallel = any(mesh.comm.size > 1 for mesh in (i.ufl_domain() for i in form.integrals()))
-        self._tensor = self._assembler and self._assembler.allocate()
+        self._tensor: Any = self._assembler and self._assembler.allocate()
 
     @cached_property
     def _kernels(self) -> list[tuple[Callable[[], Any], Any]]:

@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import stop_annotating
 
 from .._private import boundary_expression, boundary_identity, boundary_part
 from ..forms.expressions import Expr
@@ -16,6 +17,9 @@ from ..forms.step import StepForm
 from ..numerics.history import Array
 from .assembly import Watch, set_constant, value_of
 from .layout import Layout
+
+#: A start value violates its boundary data if it misses them by this share of the field.
+VIOLATION = 1e-3
 
 
 @contextmanager
@@ -36,8 +40,8 @@ class Boundary:
 
     Attributes
     ----------
-    rows : array of int
-        The entries that have a Dirichlet value.
+    mask, rows : array
+        The entries that have a Dirichlet value, as flags and as indices.
     """
 
     def __init__(self, bcs: Any, t: Expr, layout: Layout) -> None:
@@ -53,7 +57,8 @@ class Boundary:
                     "Build it on u0.function_space(), or on a .sub(i) of that."
                 )
             bc.set(self._function, 1.0)
-        self.rows = np.flatnonzero(layout.read(self._function))
+        self.mask = layout.read(self._function) != 0
+        self.rows = np.flatnonzero(self.mask)
         self._values = np.zeros(layout.size)
         self._identities: list[Any] = [object()] * len(self.dirichlet)
         self._watch = Watch((), ())
@@ -72,6 +77,20 @@ class Boundary:
                         bc.apply(self._function)
                     self._values = self._layout.read(self._function)
         return self._values
+
+    def is_violated(self, values: Array, time: float, last_imposed: Array | None) -> bool:
+        """Tell whether a start value misses the Dirichlet data.
+
+        A user who sets the data by hand gives those of the step's end, so the last ones imposed count too.
+        """
+
+        def misses(data: Array) -> bool:
+            checked, layout = np.abs([values, (values - data) * self.mask]), self._layout
+            size, gap = layout.max(np.array([[a[field].max(initial=0) for field in layout.fields] for a in checked]))
+            return bool((gap > VIOLATION * size + 1e-14).any())
+
+        with stop_annotating():
+            return bool(self.dirichlet) and misses(self.values(time)) and (last_imposed is None or misses(last_imposed))
 
     def for_solver(self, form: StepForm, values: fd.Function | None, restricted: bool = False) -> list[Any]:
         """Return the conditions of one step, with the Dirichlet data in ``values``, or zero if that is None."""

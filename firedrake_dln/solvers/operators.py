@@ -81,13 +81,14 @@ class Operators:
         if rest:
             self._rest = Vector(ufl.Form(rest), layout, parameters)
             partial = {i: expand_derivatives(fd.derivative(ufl.Form(rest), unknowns[i], trial)) for i in self._filled}
-            chain = sum(form.symbols.slopes[i] * partial[i] for i in sorted(partial))
+            chain: Any = sum(form.symbols.slopes[i] * partial[i] for i in sorted(partial))
             self._rest_jacobian = _Matrix(chain, types, parameters)
         self._input, self._output = (layout.V.dof_dset.layout_vec.duplicate() for _ in range(2))
 
         self._sum = (self._rest_jacobian if rest else next(iter(self._matrices.values()))).assembler.allocate()
         self._sum.petscmat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._factors: dict[int, float] | None = None
+        self._largest: dict[int, float] = {}
         self._global_rows = (rows + self._sum.petscmat.getOwnershipRange()[0]).astype(PETSc.IntType)
         self._has_rows = layout.anywhere(len(rows) > 0)
 

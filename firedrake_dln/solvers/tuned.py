@@ -163,9 +163,9 @@ class TunedSolver:
                         return new
                     if measured > 1 and not is_fresh:
                         new += update
-                    if is_fresh and (self._is_linear or linearizations > 2):
-                        linear.escalate()
                     if is_fresh:
+                        if self._is_linear or linearizations > 2:
+                            linear.escalate()
                         linear.renew()
                     self._waste = math.inf
                     continue

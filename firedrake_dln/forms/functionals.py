@@ -1,0 +1,31 @@
+"""The parts of a discrete energy, as integrals in a step's symbols."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .equation import Equation
+from .expressions import Expr, map_integrals, substituted_form
+from .step import Symbols
+
+
+class EnergyIntegrals:
+    """Evaluates every energy in an equation at other values than the unknown's."""
+
+    def __init__(self, equation: Equation, symbols: Symbols) -> None:
+        self._equation, self._symbols = equation, symbols
+
+    def potential(self, value: Expr, factor: Any = 1) -> list[Any]:
+        """Return the potential at ``value``."""
+        return self._at([energy.potential for energy in self._equation.energies], value, factor)
+
+    def g_norm(self, older: Expr, newer: Expr, sign: int = 1) -> list[Any]:
+        """Return the θ-weighted mean of the quadratic part at two levels."""
+        forms, lead = [energy.quadratic for energy in self._equation.energies], self._symbols.lead
+        return self._at(forms, newer, sign * lead) + self._at(forms, older, sign * (1 - lead))
+
+    def _at(self, forms: list[Any], value: Expr, factor: Any) -> list[Any]:
+        equation, symbols = self._equation, self._symbols
+        terminals = {equation.u: value, equation.t: symbols.stage_time, equation.dt: symbols.dt}
+        form = substituted_form([integral for form in forms for integral in form.integrals()], terminals)
+        return map_integrals(form.integrals(), lambda term: factor * term)
