@@ -102,7 +102,8 @@ def long_coarsening(cells: int = 100) -> None:
     entrants = [
         Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 1e-3, 2 / 3),
         Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 1e-4, 2 / 3),
-        Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), EXPERT), 0.4, 2),
+        # Without snes_atol it fails once the field is steady.
+        Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), {**EXPERT, "snes_atol": 1e-8}), 0.3, 2),
     ]
     contest("Coarsening to t = 320", entrants, partial(build, reference), 1e-2, "long_coarsening.png")
     finding("coarsening to 320: times faster than expert Irksome", ratio(entrants[2:], entrants[0]), at_least=3)

@@ -2,11 +2,13 @@
 
 import gc
 import math
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
+from firedrake import ConvergenceError
 from matplotlib.figure import Figure
 
 #: What each benchmark found: a label, the figure, the target, and whether it is met.
@@ -59,9 +61,7 @@ class Entrant:
         problem, steps = build(), []
         try:
             time = seconds(lambda: steps.append(self.solve(problem, setting)))
-        except Exception as failure:  # A peer's solver may diverge at too loose a setting.
-            if type(failure).__name__ != "ConvergenceError":
-                raise
+        except ConvergenceError:  # A peer's solver may diverge at too loose a setting.
             self.runs[setting] = math.inf, math.inf, 0
         else:
             self.runs[setting] = min(time, self.runs.get(setting, [math.inf])[0]), problem.error(), steps[0]
@@ -72,12 +72,15 @@ class Entrant:
         setting = self.setting
         for _ in range(8):
             error = self.run(build, setting)
+            print(f"{self.name} at {setting:g}: error {error:.2e}", file=sys.stderr, flush=True)
             passed = max((s for s, run in self.runs.items() if run[1] <= target), default=0.0)
             failed = min((s for s in self.runs if s > passed), default=math.inf)
             if 0.88 * target <= error <= target or (passed and (failed / passed) ** self.order < 1.12):
                 break
             setting *= min(max(0.96 * target / error, 0.25), 4) ** (1 / self.order)
             setting = float(f"{setting if passed < setting < failed else math.sqrt(passed * failed):.3g}")
+        if not passed:
+            raise RuntimeError(f"{self.name} reaches the error {target:g} at none of {sorted(self.runs)}.")
         self.setting = passed
 
 

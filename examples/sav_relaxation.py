@@ -23,7 +23,7 @@ nodes = Function(V).interpolate(x).dat.data_ro
 order = nodes.argsort()
 reference, errors = run(ModifiedDLN(), 0.02)[0], {}
 for label, method in {"paper": SAVDLN(shift=0, relaxation=0), "relaxed": SAVDLN(shift=0), "default": SAVDLN()}.items():
-    u, times, drifts = run(method, 0.5)
+    u, times, drifts = run(method, 0.4)
     errors[label] = errornorm(reference, u)
     report(f"{label:8} L2 error {errors[label]:.2e}, drift of r {drifts[-1]:+.2e}")
     field_axes.plot(nodes[order], (u.dat.data_ro - reference.dat.data_ro)[order], label=label)

@@ -67,9 +67,9 @@ def constant_steps(k: float, T: float) -> list[float]:
 
 
 def alternating_steps(k: float, T: float) -> list[float]:
-    """Steps k, 2k, k, …, up to the last time that does not pass T."""
-    steps = np.resize([k, 2 * k], round(T / k))
-    return steps[np.cumsum(steps) <= T * (1 + 1e-12)].tolist()
+    """Steps k, 2k, k, …, of which the last is cut to end at T."""
+    times = np.cumsum(np.resize([k, 2 * k], round(T / k)))
+    return np.diff([0, *times[times < T - k / 100], T]).tolist()
 
 
 def random_steps(k: float, T: float) -> list[float]:
@@ -109,7 +109,7 @@ def started(problem: Problem, method: Any, first_step: float) -> tuple[Any, Erro
     errors.add(0.0)
     t.assign(first_step)
     u.interpolate(problem.exact)
-    errors.add(first_step)
+    errors.add(0.0)  # The paper's sums over time begin with the first computed level.
     stepper = TimeStepper(problem.F, method, t, Constant(first_step), u, bcs=problem.bcs)
     stepper.set_history(previous, first_step)
     return stepper, errors

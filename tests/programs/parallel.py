@@ -56,7 +56,7 @@ except StepControlError as error:
 z = Function(V * V)
 z.sub(0).interpolate(0.5 * sin(5 * x) * cos(7 * y))
 stepper = TimeStepper(
-    CahnHilliard(z, 0.05).form, ModifiedDLN(), t, Constant(1e-4), z, adaptive_parameters={"tol": 1e-4}
+    CahnHilliard(z, 0.05).form, ModifiedDLN(), t, Constant(1e-4), z, adaptive_parameters={"tol": 3e-6}
 )
 note("Cahn-Hilliard default", integrate(stepper, 0.01))
 
