@@ -35,7 +35,7 @@ MANUFACTURED = Experiment(
             size=lambda cells: 2 * pi / cells,
         ),
         # The paper's rows end at 0.1, where the slope has not settled yet.
-        "random": Study(fine_in_space, random_steps, (0.4, 0.3, 0.2, 0.1, 0.05, 0.025), quick=5),
+        "random": Study(fine_in_space, random_steps, (0.4, 0.3, 0.2, 0.1, 0.05, 0.025, 0.0125), quick=7),
     },
     adaptive_problem=lambda: manufactured(50, T=1.0),
     tolerance=2e-9,

@@ -57,7 +57,7 @@ def test_stiff_diffusion_moves_a_large_problem_to_multigrid(monkeypatch, caplog)
     u = square(100)
     with caplog.at_level(logging.DEBUG, "firedrake_dln"):
         assert distance_to_direct(u, AllenCahn(u, Constant(3.0)).form, ModifiedDLN(), [0.1] * 3) < 1e-8
-    assert "gamg" in caplog.text
+    assert "multigrid" in caplog.text
 
 
 @stable_schemes

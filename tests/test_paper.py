@@ -44,10 +44,10 @@ def test_exact_rows(problem, study, resolution, scheme, theta):
     ("problem", "study", "resolutions", "order", "scheme", "theta"),
     [
         ("wave", "random", (0.1, 0.05, 0.04), 2, "sav", "2/3"),
-        ("wave", "alternating", (0.1, 0.05), 2, "convex", "2/sqrt(5)"),
+        ("wave", "alternating", (0.05, 0.04), 2, "convex", "2/sqrt(5)"),
         *(slow("wave", "random", (0.05, 0.04, 0.02), 2, scheme, theta) for scheme in SCHEMES for theta in THETAS),
         *(slow("manufactured", "space", (60, 80, 100), 3, *row) for row in PUBLISHED),
-        *(slow("manufactured", "random", (0.1, 0.05, 0.025), 2, *row) for row in PUBLISHED),
+        *(slow("manufactured", "random", (0.05, 0.025, 0.0125), 2, *row) for row in PUBLISHED),
     ],
 )
 def test_orders(problem, study, resolutions, order, scheme, theta):

@@ -1,4 +1,4 @@
-"""A linear solver that finds out by itself whether Jacobi, multigrid or a factorization suits the matrix.
+"""A linear solver that finds out by itself which preconditioner suits the matrix.
 
 It decides by iteration counts, never by the clock, so that every rank and every run decides alike.
 """
@@ -15,6 +15,7 @@ import firedrake as fd
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from ..numerics.history import Array
+from .block import SquareBlockPreconditioner
 from .problem import Work
 
 logger = logging.getLogger("firedrake_dln")
@@ -26,6 +27,7 @@ class Method(Enum):
 
     JACOBI = "jacobi"
     MULTIGRID = "gamg"
+    BLOCK = "python"
     DIRECT = "lu"
 
 
@@ -35,17 +37,24 @@ _LARGE = {1: math.inf, 2: 1_000_000, 3: 20_000}
 #: By dimension: about how many solves one factorization or multigrid set-up costs.
 _SETUP_COST = {1: 3, 2: 20, 3: 40}
 #: The iterations for each digit above which the next method is the cheaper one.
-_PATIENCE = {Method.JACOBI: 18, Method.MULTIGRID: 20, Method.DIRECT: 8}
+_PATIENCE = {Method.JACOBI: 18, Method.MULTIGRID: 20, Method.BLOCK: 30, Method.DIRECT: 8}
 
 
 class LinearSolver:
     """Solves with the current matrix, while it keeps a costly preconditioner of an earlier one."""
 
-    def __init__(self, V: Any, is_saddle: bool, is_symmetric: Callable[[PETSc.Mat], bool], work: Work) -> None:
+    def __init__(
+        self, V: Any, is_saddle: bool, has_rows: bool, is_symmetric: Callable[[PETSc.Mat], bool], work: Work
+    ) -> None:
         self._comm, self._work, self._is_symmetric = V.comm, work, is_symmetric
         dimension = max(space.mesh().topological_dimension for space in V)
-        self._is_large, self._setup_cost = V.dim() > _LARGE[dimension], _SETUP_COST[dimension]
-        self._first_method = Method.DIRECT if is_saddle or V.dim() < _SMALL[dimension] else Method.JACOBI
+        self._V, self._is_large, self._usual_setup_cost = V, V.dim() > _LARGE[dimension], _SETUP_COST[dimension]
+        self._setup_cost = self._usual_setup_cost
+        self._first_method = Method.JACOBI
+        if is_saddle or V.dim() < _SMALL[dimension]:
+            is_pair = len(V) == 2 and V[0].ufl_element() == V[1].ufl_element() and V[0].mesh() is V[1].mesh()
+            by_blocks = is_pair and self._is_large and not has_rows
+            self._first_method = Method.BLOCK if by_blocks else Method.DIRECT
         self.method = self._first_method
         self._right, self._solution = (V.dof_dset.layout_vec.duplicate() for _ in range(2))
         self._ksp: PETSc.KSP | None = None
@@ -92,8 +101,8 @@ class LinearSolver:
 
     def _use(self, method: Method) -> None:
         if self._comm.rank == 0:
-            logger.debug("preconditioner %s from dt = %g", method.value, self._step)
-        self.method, self._definite = method, None
+            logger.debug("preconditioner %s from dt = %g", method.name.lower(), self._step)
+        self.method, self._definite, self._setup_cost = method, None, self._usual_setup_cost
         if self._ksp is not None:
             self._ksp.destroy()
         self._ksp = None
@@ -138,7 +147,7 @@ class LinearSolver:
             return None
         if self.method is Method.DIRECT:
             self._waste += max(count - 1, 0)
-        elif self.method is Method.MULTIGRID:
+        elif self.method is not Method.JACOBI:
             self._least_effort = min(self._least_effort, count / digits)
             self._waste += max(count - 1 - self._least_effort * digits, 0)
         norms = ksp.getConvergenceHistory()
@@ -146,6 +155,9 @@ class LinearSolver:
 
     def _create(self) -> PETSc.KSP:
         matrix: Any = self._matrix
+        blocks = SquareBlockPreconditioner(self._V) if self.method is Method.BLOCK else None
+        if blocks is not None and not blocks.suits(matrix):
+            self.method = self._first_method = Method.DIRECT
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOperators(matrix)
         ksp.setConvergenceHistory(length=400, reset=True)
@@ -154,6 +166,9 @@ class LinearSolver:
         if self.method is Method.DIRECT:
             ksp.setType("fgmres")
             pc.setFactorSolverType(DEFAULT_DIRECT_SOLVER if self._pivots else "petsc")
+        elif self.method is Method.BLOCK:
+            ksp.setType("fgmres")
+            pc.setPythonContext(blocks)
         else:
             self._definite = self._is_symmetric(matrix) and matrix.getDiagonal().min()[1] > 0
             ksp.setType("cg" if self._definite else "gmres")

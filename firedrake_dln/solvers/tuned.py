@@ -46,7 +46,9 @@ class TunedSolver:
         self._is_linear = form.is_linear
         self._operators = Operators(form, layout, boundary.rows, parameters)
         algebraic = form.equation.algebraic
-        self._linear = LinearSolver(layout.V, bool(algebraic), self._operators.is_symmetric, work)
+        self._linear = LinearSolver(
+            layout.V, bool(algebraic), bool(boundary.dirichlet), self._operators.is_symmetric, work
+        )
         self._rate: float | None = None
         self._waste = math.inf
         self._rounding = ROUNDING
