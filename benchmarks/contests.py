@@ -68,8 +68,8 @@ def race(cells: int = 100) -> None:
         Entrant("SAVDLN(1), rtol", ours(SAVDLN(1), "rtol"), 1e-4, 2 / 3),
         Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 3e-5, 2 / 3),
     ]
-    default = Entrant("default Irksome", irksome_fixed(GaussLegendre(1), None), 0.14, 2)
-    expert = Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), EXPERT), 0.14, 2)
+    default = Entrant("default Irksome", irksome_fixed(GaussLegendre(1), None), 0.112, 2)
+    expert = Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), EXPERT), 0.112, 2)
     adaptive = Entrant("adaptive Irksome", irksome_adaptive(RadauIIA(2), {**GMRES, "snes_lag_jacobian": 1}), 0.2, 1)
     bdf2 = Entrant("Irksome BDF2", irksome_bdf2(EXPERT), 0.07, 2)
     petsc = [
@@ -100,10 +100,10 @@ def long_coarsening(cells: int = 100) -> None:
     reference = build()
     ours(ModifiedDLN(1))(reference, 1e-6)
     entrants = [
-        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 1e-3, 2 / 3),
-        Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 1e-4, 2 / 3),
+        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 7e-4, 2 / 3),
+        Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 2.3e-4, 2 / 3),
         # Without snes_atol it fails once the field is steady.
-        Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), {**EXPERT, "snes_atol": 1e-8}), 0.3, 2),
+        Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), {**EXPERT, "snes_atol": 1e-8}), 0.24, 2),
     ]
     contest("Coarsening to t = 320", entrants, partial(build, reference), 1e-2, "long_coarsening.png")
     finding("coarsening to 320: times faster than expert Irksome", ratio(entrants[2:], entrants[0]), at_least=3)
@@ -116,14 +116,14 @@ def pfhub(cells: int = 64) -> None:
         return EnergyCurve(*spinodal(cells), 100.0, reference)
 
     reference = build()
-    ours(ModifiedDLN())(reference, 3e-5)
+    ours(ModifiedDLN())(reference, 2e-5)
     factors = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "mat_type": "aij"}
     kept = {**factors, "snes_rtol": 1e-3, "snes_lag_jacobian": 20, "snes_lag_jacobian_persists": True}
     entrants = [
-        Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 1e-2, 2 / 3),
-        Entrant("Irksome GaussLegendre(1), kept LU", irksome_fixed(GaussLegendre(1), kept), 0.4, 2),
-        Entrant("Irksome BDF2, kept LU", irksome_bdf2(kept), 0.2, 2),
-        Entrant("Irksome RadauIIA(2), kept LU", irksome_fixed(RadauIIA(2), kept), 1.0, 3),
+        Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 1.3e-3, 2 / 3),
+        Entrant("Irksome GaussLegendre(1), kept LU", irksome_fixed(GaussLegendre(1), kept), 0.51, 2),
+        Entrant("Irksome BDF2, kept LU", irksome_bdf2(kept), 0.337, 2),
+        Entrant("Irksome RadauIIA(2), kept LU", irksome_fixed(RadauIIA(2), kept), 1.29, 3),
     ]
     contest("PFHub 1b to t = 100", entrants, partial(build, reference), 1e-3, "pfhub.png")
     finding("PFHub 1b to 100: times faster than Irksome's best", ratio(entrants[1:], entrants[0]), at_least=5)

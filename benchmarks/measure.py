@@ -89,7 +89,7 @@ def contest(title: str, entrants: list[Entrant], build: Callable[[], Any], targe
     print(f"\n### {title}\n", flush=True)
     for entrant in entrants:
         entrant.calibrate(build, target)
-    for limit in (100, 10, 10):  # The first run of each may have compiled.
+    for limit in (30, 15):  # A first run may have compiled, which only the slow ones do not feel.
         for entrant in (entrant for entrant in entrants if entrant.seconds < limit):
             entrant.run(build, entrant.setting)
     print("| entrant | setting | steps | error | seconds |\n|---|---|---|---|---|")
@@ -99,7 +99,7 @@ def contest(title: str, entrants: list[Entrant], build: Callable[[], Any], targe
         time, error, steps = entrant.runs[entrant.setting]
         print(f"| {entrant.name} | {entrant.setting:g} | {steps} | {error:.1e} | {time:.2f} |", flush=True)
         shown = (
-            [entrant.setting * gain ** (1 / entrant.order) for gain in (0.3, 1, 3)] if time < 10 else [entrant.setting]
+            [entrant.setting * gain ** (1 / entrant.order) for gain in (0.3, 1, 3)] if time < 12 else [entrant.setting]
         )
         for setting in set(shown) - set(entrant.runs):
             entrant.run(build, setting)

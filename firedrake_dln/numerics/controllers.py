@@ -92,5 +92,6 @@ class DefaultController(_Safeguarded):
             return step * (min(ideal, 200.0) if ideal > 25 and setbacks < 0.5 else min(ideal, 1.0))
         change = step / outcomes[-2][0]
         trend = change**_INERTIA if change > 0.8 else 1.0  # A deeper cut is a rejection's, and no trend.
-        ceiling = min(max(1.1 * ideal, 1.0), 2.0)  # The trend must not carry the step past the tolerance.
-        return float(step * min(ceiling, (trend * ideal**_GAIN) ** boldness))
+        factor = (trend * ideal**_GAIN) ** boldness
+        # The trend must neither carry the step past the tolerance, nor shrink one that is well within it.
+        return float(step * min(max(factor, min(ideal / 1.1, 1.0)), max(1.1 * ideal, 1.0), 2.0))

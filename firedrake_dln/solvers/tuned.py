@@ -51,6 +51,7 @@ class TunedSolver:
         )
         self._rate: float | None = None
         self._waste = math.inf
+        self._age = 0
         self._rounding = ROUNDING
         self._last_step = math.inf
         #: The last update of each field, for a residual of norm 1.
@@ -116,9 +117,12 @@ class TunedSolver:
         return values
 
     def _age_rate(self, step_size: float) -> None:
-        """Trust the measured rate a little less with each solve, so that it is measured again in time."""
+        """Let the measured rate grow with the Jacobian's age, so that it is measured again in time."""
         if self._rate is not None and self._operators.has_rest:
-            self._rate = min((self._rate + 1e-5) * 1.1 * max(1.0, step_size / self._last_step), 1.0)
+            growth = (1 + max(0.1, 1 / max(self._age, 1))) * max(1.0, step_size / self._last_step)
+            # The rate of a fresh Jacobian says nothing of a kept one.
+            self._rate = min((self._rate + 1e-5) * growth, 1.0) if self._age else None
+        self._age += 1
         self._last_step = step_size
 
     def _iterate(self, step: Step, new: Array, load: Array | None) -> Array:
@@ -139,7 +143,7 @@ class TunedSolver:
                 if (linearizations := linearizations + 1) > MAX_LINEARIZATIONS:
                     break
                 operators.linearize(step, new)
-                self._waste, self._rate, last, is_fresh = 0, None, None, True
+                self._waste, self._age, self._rate, last, is_fresh = 0, 0, None, None, True
             matrix, changed = operators.jacobian(step)
             if changed:
                 linear.set_matrix(matrix, self._last_step)
