@@ -34,7 +34,7 @@ def worker(dimension: int, cells: int, side: float, steps: int) -> None:
     mesh = (IntervalMesh, SquareMesh, CubeMesh)[dimension - 1](*[cells] * dimension, side)
     x = SpatialCoordinate(mesh)
     u = Function(FunctionSpace(mesh, "CG", 2))
-    u.interpolate(tanh(2 * sum(cos((2 + i) * x[i] + sin(x[i - 1])) for i in range(dimension))))
+    u.interpolate(tanh(2 * sum(cos((2 + i) * x[i] + sin(x[(i + 1) % dimension])) for i in range(dimension))))
     stepper = TimeStepper(AllenCahn(u, 0.1).form, ModifiedDLN(), Constant(0.0), Constant(0.01), u)
     stepper = AdaptiveStepper(stepper, rtol=1e-4, dtmax=0.1)
     integrate(stepper, 1e9, callbacks=lambda s: s.num_steps == 20)

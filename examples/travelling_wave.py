@@ -23,8 +23,8 @@ WAVE = Experiment(
     studies={
         "time": Study(lambda k: wave(k**2), constant_steps, (0.04, 0.02, 0.01, 0.005), quick=2),
         "space": Study(wave, lambda h, T: constant_steps(h**2, T), (0.04, 0.02, 0.01, 0.005), quick=2),
-        "alternating": Study(lambda k: wave(k**2), alternating_steps, (0.1, 0.05, 0.04, 0.02), quick=4),
-        "random": Study(lambda k: wave(k**2), random_steps, (0.1, 0.05, 0.04, 0.02), quick=4),
+        "alternating": Study(lambda k: wave(k**2), alternating_steps, (0.1, 0.05, 0.04, 0.02), quick=3),
+        "random": Study(lambda k: wave(k**2), random_steps, (0.1, 0.05, 0.04, 0.02), quick=3),
     },
     adaptive_problem=lambda: wave(0.01, T=1.0),
     tolerance=1e-7,

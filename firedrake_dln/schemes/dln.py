@@ -190,6 +190,9 @@ class DLNTimeStepper(TwoStepStepper):
 
     def _energy_of(self, history: History) -> float:
         """Return the discrete energy. The symbols hold the last two levels."""
+        lead = (1 + self.method.theta) / 2
+        average = combine([(lead, history.newest.values), (1 - lead, history.previous.values)])
+        self.layout.write(self._symbols.old_average, average)
         return self._averaged_energy()
 
     # Forms.
@@ -203,7 +206,7 @@ class DLNTimeStepper(TwoStepStepper):
     @cached_property
     def _averaged_energy(self) -> Functional:
         s = self._symbols
-        potential = self._energy.potential(s.average(s.previous, s.current))
+        potential = self._energy.potential(s.old_average)
         return self._functional(self._energy.g_norm(s.previous, s.current) + potential)
 
     def _sort_entries(self) -> None:
