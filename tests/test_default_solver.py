@@ -9,8 +9,9 @@ from firedrake.petsc import PETSc
 from irksome import Dt
 from support import *
 
-from firedrake_dln import DLN, AllenCahn, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln import DLN, AllenCahn, CahnHilliard, ModifiedDLN, TimeStepper, integrate
 from firedrake_dln.solvers import linear
+from firedrake_dln.solvers.block import SquareBlockPreconditioner
 
 
 def square(cells=60, degree=1, graded=False):
@@ -58,6 +59,17 @@ def test_stiff_diffusion_moves_a_large_problem_to_multigrid(monkeypatch, caplog)
     with caplog.at_level(logging.DEBUG, "firedrake_dln"):
         assert distance_to_direct(u, AllenCahn(u, Constant(3.0)).form, ModifiedDLN(), [0.1] * 3) < 1e-8
     assert "multigrid" in caplog.text
+
+
+def test_large_cahn_hilliard_system_goes_by_blocks(monkeypatch):
+    monkeypatch.setitem(linear._LARGE, 2, 0)
+    applied, apply = [], SquareBlockPreconditioner.apply
+    monkeypatch.setattr(SquareBlockPreconditioner, "apply", lambda *arguments: applied.append(apply(*arguments)))
+    c = square(40)
+    z = Function(c.function_space() * c.function_space())
+    z.sub(0).assign(c)
+    assert distance_to_direct(z, CahnHilliard(z, Constant(0.05)).form, ModifiedDLN(), [1e-3] * 3) < 1e-8
+    assert 3 < len(applied) < 300
 
 
 @stable_schemes

@@ -142,6 +142,18 @@ def test_paraview_output_goes_on_after_a_resume(tmp_path):
     assert len({name for _, name in entries if (tmp_path / name).exists()}) == 4
 
 
+@pytest.mark.parametrize(
+    "change", [lambda text: text.replace(b"\n", b"\r\n"), lambda text: text[:-9]], ids=["CRLF", "cut"]
+)
+def test_paraview_file_that_was_changed_is_left_alone(change, tmp_path):
+    path = tmp_path / "u.pvd"
+    integrate(Phases(step=0.1).stepper(DLN()), 0.1, output=path)
+    path.write_bytes(changed := change(path.read_bytes()))
+    with pytest.raises(ValueError, match="another output path"):
+        Output(path, append=True)
+    assert path.read_bytes() == changed
+
+
 def test_quiet_unless_asked(capsys, caplog):
     integrate(decay(1e-3), 1.0)
     assert tuple(capsys.readouterr()) == ("", "")

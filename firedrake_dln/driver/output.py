@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import firedrake as fd
 from pyadjoint import stop_annotating
@@ -86,15 +87,23 @@ class _ParaView:
     def __init__(self, path: Any, append: bool) -> None:
         if not isinstance(path, str | PathLike) or Path(path).suffix != ".pvd":
             raise ValueError(f"output must be a callable write(t, u), or a path that ends in .pvd, not {path!r}.")
-        self._path, self._append = Path(path), append
+        self._path = Path(path)
         self._file: Any = None
-        self._written: list[float] = []
+        self._written = _times_in(self._path) if append and self._path.exists() else []
 
     def __call__(self, time: float, u: fd.Function) -> None:
         if self._file is None:
-            if self._append and u.comm.rank == 0 and self._path.exists():
-                self._written = [float(text) for text in re.findall(r'timestep="([^"]+)"', self._path.read_text())]
-            self._written = u.comm.bcast(self._written)
             self._file = fd.VTKFile(str(self._path), mode="a" if self._written else "w", comm=u.comm)
         if not self._written or time > self._written[-1]:
             self._file.write(*(part for part in u.subfunctions if part.ufl_element().family() != "Real"), time=time)
+
+
+def _times_in(path: Path) -> list[float]:
+    """Return the times in a ``.pvd`` file. ``VTKFile`` appends over its last bytes, so those must be its own."""
+    content = path.read_bytes()
+    with suppress(ElementTree.ParseError, KeyError, ValueError):
+        if content.endswith(b"</Collection>\n</VTKFile>\n"):
+            return [float(entry.attrib["timestep"]) for entry in ElementTree.fromstring(content).iter("DataSet")]
+    raise ValueError(
+        f"{path} was cut short or saved by another program, so it cannot go on. Choose another output path."
+    )
