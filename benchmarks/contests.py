@@ -60,22 +60,22 @@ def ratio(peers: list[Entrant], entrant: Entrant) -> float:
 def race(cells: int = 100) -> None:
     """Coarsening to t = 20, to a relative L² error of 1e-3."""
     reference = FinalField(cells)
-    irksome_fixed(RadauIIA(2), {**GMRES, "snes_rtol": 1e-7})(reference, 0.05)
+    irksome_fixed(RadauIIA(2), {**GMRES, "snes_rtol": 1e-7})(reference, 0.08)
     our_entrants = [
-        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 1e-4, 2 / 3),
-        Entrant("ModifiedDLN(1), rtol", ours(ModifiedDLN(1), "rtol"), 1e-4, 2 / 3),
-        Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 1e-4, 2 / 3),
-        Entrant("SAVDLN(1), rtol", ours(SAVDLN(1), "rtol"), 1e-4, 2 / 3),
-        Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 3e-5, 2 / 3),
+        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 8.5e-5, 2 / 3),
+        Entrant("ModifiedDLN(1), rtol", ours(ModifiedDLN(1), "rtol"), 5.25e-5, 2 / 3),
+        Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 9.1e-6, 2 / 3),
+        Entrant("SAVDLN(1), rtol", ours(SAVDLN(1), "rtol"), 5e-6, 2 / 3),
+        Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 1.1e-5, 2 / 3),
     ]
-    default = Entrant("default Irksome", irksome_fixed(GaussLegendre(1), None), 0.112, 2)
-    expert = Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), EXPERT), 0.112, 2)
+    default = Entrant("default Irksome", irksome_fixed(GaussLegendre(1), None), 0.0945, 2)
+    expert = Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), EXPERT), 0.0945, 2)
     adaptive = Entrant("adaptive Irksome", irksome_adaptive(RadauIIA(2), {**GMRES, "snes_lag_jacobian": 1}), 0.2, 1)
-    bdf2 = Entrant("Irksome BDF2", irksome_bdf2(EXPERT), 0.07, 2)
-    petsc = [
-        Entrant("PETSc TS BDF2", petsc_ts({"ts_type": "bdf", "ts_bdf_order": 2, "ksp_rtol": 1e-2}), 1e-4, 2 / 3),
+    bdf2 = Entrant("Irksome BDF2", irksome_bdf2(EXPERT), 0.0545, 2)
+    petsc = [  # The IMEX methods of higher order begin with an explicit stage, which takes no mass matrix.
+        Entrant("PETSc TS BDF2", petsc_ts({"ts_type": "bdf", "ts_bdf_order": 2, "ksp_rtol": 1e-2}), 2.65e-5, 2 / 3),
         Entrant(
-            "PETSc TS ARKIMEX", petsc_ts({"ts_type": "arkimex", "ts_arkimex_type": "3", "ksp_rtol": 1e-3}), 1e-3, 1
+            "PETSc TS ARKIMEX", petsc_ts({"ts_type": "arkimex", "ts_arkimex_type": "l2", "ksp_rtol": 1e-3}), 5e-3, 1
         ),
     ]
     entrants = [*our_entrants, expert, bdf2, *petsc, adaptive, default]

@@ -152,7 +152,7 @@ def petsc_ts(options: dict) -> Solve:
         if system.imex:
             ts.setRHSFunction(system.explicit)
         common = {"ts_time_step": 0.01, "ts_max_time": problem.T, "ts_exact_final_time": "matchstep"}
-        common |= {"ts_rtol": setting, "ts_atol": setting / 100, "ts_max_steps": 10**6, "ts_adapt_type": "basic"}
+        common |= {"ts_rtol": setting, "ts_atol": setting / 100, "ts_max_steps": 10**4, "ts_adapt_type": "basic"}
         common |= {"snes_type": "ksponly", "ksp_type": "cg", "pc_type": "jacobi"}
         manager = OptionsManager(common | options, None)
         manager.set_from_options(ts)
