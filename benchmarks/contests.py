@@ -72,11 +72,11 @@ def race(cells: int = 100) -> None:
     expert = Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), EXPERT), 0.0945, 2)
     adaptive = Entrant("adaptive Irksome", irksome_adaptive(RadauIIA(2), {**GMRES, "snes_lag_jacobian": 1}), 0.2, 1)
     bdf2 = Entrant("Irksome BDF2", irksome_bdf2(EXPERT), 0.0545, 2)
-    petsc = [  # The IMEX methods of higher order begin with an explicit stage, which takes no mass matrix.
+    # The IMEX methods of higher order begin with an explicit stage, which takes no mass matrix.
+    imex = {"ts_type": "arkimex", "ts_arkimex_type": "l2", "ksp_rtol": 1e-3}
+    petsc = [
         Entrant("PETSc TS BDF2", petsc_ts({"ts_type": "bdf", "ts_bdf_order": 2, "ksp_rtol": 1e-2}), 2.65e-5, 2 / 3),
-        Entrant(
-            "PETSc TS ARKIMEX", petsc_ts({"ts_type": "arkimex", "ts_arkimex_type": "l2", "ksp_rtol": 1e-3}), 5e-3, 1
-        ),
+        Entrant("PETSc TS ARKIMEX", petsc_ts(imex), 1.5e-5, 1 / 2),
     ]
     entrants = [*our_entrants, expert, bdf2, *petsc, adaptive, default]
     contest("The race", entrants, partial(FinalField, cells, reference), 1e-3, "race.png")

@@ -1,10 +1,12 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
 from support import *
 
-from firedrake_dln import DLN, SAVDLN, AllenCahn, Event, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln import DLN, SAVDLN, AllenCahn, ConvexSplittingDLN, Event, ModifiedDLN, TimeStepper, integrate
 
 
 @pytest.fixture(autouse=True)
@@ -39,8 +41,10 @@ def check(J, control):
     return reduced
 
 
-@pytest.mark.parametrize("scheme", [DLN, ModifiedDLN])
-@pytest.mark.parametrize("control", ["start", "epsilon", "inflow"])
+@pytest.mark.parametrize(
+    ("scheme", "control"),
+    [*product([DLN, ModifiedDLN], ["start", "epsilon", "inflow"]), (ConvexSplittingDLN, "start")],
+)
 def test_replay_and_taylor_test_on_uneven_steps(scheme, control):
     model = Model(scheme())
     march(model.stepper, uneven(5))
