@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from support import ROOT, run_python
 
+pytestmark = pytest.mark.alone
+
 
 def test_ranks_agree(tmp_path):
     program = ROOT / "tests" / "programs" / "parallel.py"

@@ -94,4 +94,5 @@ class DefaultController(_Safeguarded):
         trend = change**_INERTIA if change > 0.8 else 1.0  # A deeper cut is a rejection's, and no trend.
         factor = (trend * ideal**_GAIN) ** boldness
         # The trend must neither carry the step past the tolerance, nor shrink one that is well within it.
-        return float(step * min(max(factor, min(ideal / 1.1, 1.0)), max(1.1 * ideal, 1.0), 2.0))
+        ceiling = min(1.1 * ideal, 0.97 * _ideal_factor(outcomes[-1][1]), 2.0)
+        return float(step * min(max(factor, min(ideal / 1.1, 1.0)), max(ceiling, 1.0)))

@@ -178,7 +178,8 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
             strayed = abs(time - self._end_time) > 1e-6 * start.newest.step + 4 * math.ulp(time)
             unusable = (is_sliver and self._after_sliver) or start.extrapolation(step) is None
             if len(start) > 1 and (restart or unusable or (strayed and self._depends_on_time)):
-                start, is_sliver = self._started(start.newest.values), False
+                # The scalars stay: setting SAV's r afresh could raise its energy.
+                start, is_sliver = History((Level(start.newest.values, scalars=start.newest.scalars),)), False
             history = start.moved(step) if is_sliver else self._step(start, time, step, accuracy)
             return Attempt(start, time, (step,), history, is_sliver)
 
