@@ -19,8 +19,8 @@ def manufactured(cells: int, T: float, degree: int = 2) -> Problem:
 
 
 def fine_in_space(_: float) -> Problem:
-    """P4 on 24 cells a side has the time error of the paper's P2 on 500, with a hundredth of the unknowns."""
-    return manufactured(24, T=4.0, degree=4)
+    """P5 on 18 cells a side has the time error of the paper's P2 on 500, with a hundredth of the unknowns."""
+    return manufactured(18, T=4.0, degree=5)
 
 
 MANUFACTURED = Experiment(
@@ -38,7 +38,7 @@ MANUFACTURED = Experiment(
         "random": Study(fine_in_space, random_steps, (0.4, 0.3, 0.2, 0.1, 0.05, 0.025, 0.0125), quick=7),
     },
     adaptive_problem=lambda: manufactured(50, T=1.0),
-    tolerance=2e-9,
+    tolerances={"modified": 1e-8, "sav": 1e-9},
 )
 
 if __name__ == "__main__":

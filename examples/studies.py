@@ -57,8 +57,8 @@ class Experiment:
     name: str
     studies: dict[str, Study]
     adaptive_problem: Callable[[], Problem]
-    tolerance: float
-    schemes: Sequence[str] = ("modified", "sav")
+    #: For each scheme. The estimate misses the error of an extrapolation, so a scheme with one needs a tighter one.
+    tolerances: dict[str, float]
 
 
 def constant_steps(k: float, T: float) -> list[float]:
@@ -202,12 +202,13 @@ def convergence_table(experiment: Experiment, name: str, scheme: str, thetas: li
 
 def adaptive_table(experiment: Experiment, scheme: str, thetas: list[str], full: bool, axes: Any) -> None:
     """Print and plot the adaptive runs of one scheme, with 1,000 constant steps beside them."""
-    title = f"{experiment.name}, adaptive at tolerance {experiment.tolerance:g}, {scheme}"
+    tolerance = experiment.tolerances[scheme]
+    title = f"{experiment.name}, adaptive at tolerance {tolerance:g}, {scheme}"
     print_heading(title, "θ", "stepping", *_NORM_COLUMNS, "steps/rejections", "paper", "solves")
     problem = experiment.adaptive_problem()
     for position, theta in enumerate(thetas):
         method = SCHEMES[scheme](THETAS[theta])
-        rows = {"adaptive": run_adaptive(problem, method, experiment.tolerance)}
+        rows = {"adaptive": run_adaptive(problem, method, tolerance)}
         if full or theta == thetas[-1]:
             rows["constant"] = run_steps(problem, method, constant_steps(problem.end_time / 1000, problem.end_time))
         for stepping, ours in rows.items():
@@ -228,7 +229,7 @@ def main(experiment: Experiment, description: str) -> None:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--all", action="store_true", help="run every row, not only those that fit in two minutes")
     parser.add_argument("--study", nargs="+", choices=names, default=names)
-    parser.add_argument("--scheme", nargs="+", choices=experiment.schemes, default=experiment.schemes)
+    parser.add_argument("--scheme", nargs="+", choices=experiment.tolerances, default=list(experiment.tolerances))
     parser.add_argument("--theta", nargs="+", choices=THETAS, default=list(THETAS))
     args = parse(parser)
     figure = Figure(figsize=(3.6 * len(args.study), 0.4 + 3 * len(args.scheme)), layout="constrained")

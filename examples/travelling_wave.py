@@ -27,8 +27,7 @@ WAVE = Experiment(
         "random": Study(lambda k: wave(k**2), random_steps, (0.1, 0.05, 0.04, 0.02), quick=3),
     },
     adaptive_problem=lambda: wave(0.01, T=1.0),
-    tolerance=1e-7,
-    schemes=("modified", "sav", "convex"),
+    tolerances={"modified": 1e-6, "sav": 1e-7, "convex": 1e-7},
 )
 
 if __name__ == "__main__":

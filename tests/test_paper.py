@@ -59,7 +59,7 @@ def test_orders(problem, study, resolutions, order, scheme, theta):
 def adaptive_solves(experiment, expected):
     problem, ours, theirs = experiment.adaptive_problem(), 0, 0
     for scheme, theta in PUBLISHED:
-        row = run_adaptive(problem, SCHEMES[scheme](THETAS[theta]), experiment.tolerance)
+        row = run_adaptive(problem, SCHEMES[scheme](THETAS[theta]), experiment.tolerances[scheme])
         paper = published("adaptive", problem=experiment.name, scheme=scheme, theta=theta, stepping="adaptive")
         assert [row[name] for name in NORMS] == pytest.approx([(expected or paper)[name] for name in NORMS], rel=0.1)
         assert row["solves"] < paper["steps"] + paper["rejections"]
