@@ -61,15 +61,19 @@ def test_stiff_diffusion_moves_a_large_problem_to_multigrid(monkeypatch, caplog)
     assert "multigrid" in caplog.text
 
 
-def test_large_cahn_hilliard_system_goes_by_blocks(monkeypatch):
-    monkeypatch.setitem(linear._LARGE, 2, 0)
+@pytest.mark.parametrize("large", [0, 10**6], ids=["multigrid", "factors"])
+def test_cahn_hilliard_goes_by_blocks_and_keeps_its_mass(monkeypatch, large):
+    monkeypatch.setitem(linear._LARGE, 2, large)
     applied, apply = [], SquareBlockPreconditioner.apply
     monkeypatch.setattr(SquareBlockPreconditioner, "apply", lambda *arguments: applied.append(apply(*arguments)))
     c = square(40)
     z = Function(c.function_space() * c.function_space())
     z.sub(0).assign(c)
-    assert distance_to_direct(z, CahnHilliard(z, Constant(0.05)).form, ModifiedDLN(), [1e-3] * 3) < 1e-8
+    F = CahnHilliard(z, Constant(0.05)).form
+    assert distance_to_direct(z, F, ModifiedDLN(), [1e-3] * 3) < 1e-8
     assert 3 < len(applied) < 300
+    integrate(TimeStepper(F, ModifiedDLN(), *clock(1e-3), z, adaptive_parameters={"tol": 1e-3}), 0.02)
+    assert assemble(z[0] * dx) == pytest.approx(assemble(c * dx), rel=1e-11)
 
 
 @stable_schemes

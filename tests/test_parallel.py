@@ -17,6 +17,7 @@ def test_ranks_agree(tmp_path):
     assert two == other_rank
     assert runs[1].stderr.count(" 6 steps") == 1
     assert two["callback"] == 1
+    assert abs(two["mass change"]) < 1e-12
     assert "solve failed" in two["failure"]
 
     one["resumed"] = one["SAVDLN tight"]

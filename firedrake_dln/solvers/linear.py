@@ -53,7 +53,7 @@ class LinearSolver:
         self._first_method = Method.JACOBI
         if is_saddle or V.dim() < _SMALL[dimension]:
             is_pair = len(V) == 2 and V[0].ufl_element() == V[1].ufl_element() and V[0].mesh() is V[1].mesh()
-            by_blocks = is_pair and self._is_large and not has_rows
+            by_blocks = is_pair and V.dim() > _SMALL[dimension] and not has_rows
             self._first_method = Method.BLOCK if by_blocks else Method.DIRECT
         self.method = self._first_method
         self._right, self._solution = (V.dof_dset.layout_vec.duplicate() for _ in range(2))
@@ -76,7 +76,16 @@ class LinearSolver:
         """Have the preconditioner set up afresh at the next solve."""
         self._waste = math.inf
 
-    def escalate(self) -> bool:
+    def doubt(self) -> None:
+        """Move to a more robust method, unless the last solve shows that the factors are sound."""
+        if self.method is Method.DIRECT:
+            matrix: Any = self._matrix
+            miss = matrix @ self._solution - self._right
+            if self._outdated or miss.norm() <= 1e-8 * self._right.norm():
+                return
+        self._escalate()
+
+    def _escalate(self) -> bool:
         """Move to a more robust method, and tell whether there was one."""
         if self.method is Method.DIRECT:
             if self._pivots:
@@ -94,7 +103,7 @@ class LinearSolver:
         while (reduction := self._try(rtol)) is None:
             if self._outdated and self.method is not Method.JACOBI:
                 self.renew()
-            elif not self.escalate():
+            elif not self._escalate():
                 self._use(self.method)  # MUMPS does not recover from a failed factorization.
                 raise fd.ConvergenceError("The Jacobian is singular. Check the boundary conditions, or pass nullspace.")
         return self._solution.array_r, reduction
@@ -137,7 +146,10 @@ class LinearSolver:
 
     def _iterate(self, ksp: PETSc.KSP, rtol: float) -> float | None:
         digits = max(-math.log10(rtol), 1.0)
-        limit = math.ceil(_PATIENCE[self.method] * (digits + 1))
+        patience = _PATIENCE[self.method]
+        if self.method is Method.BLOCK and not self._is_large:  # Factors of the whole system are a cheap way out.
+            patience = _PATIENCE[Method.DIRECT]
+        limit = math.ceil(patience * (digits + 1))
         limit = min(limit, self._setup_cost) if self.method is Method.DIRECT else limit
         ksp.setTolerances(rtol=rtol, max_it=limit)
         ksp.solve(self._right, self._solution)
@@ -155,7 +167,7 @@ class LinearSolver:
 
     def _create(self) -> PETSc.KSP:
         matrix: Any = self._matrix
-        blocks = SquareBlockPreconditioner(self._V) if self.method is Method.BLOCK else None
+        blocks = SquareBlockPreconditioner(self._V, self._is_large) if self.method is Method.BLOCK else None
         if blocks is not None and not blocks.suits(matrix):
             self.method = self._first_method = Method.DIRECT
         ksp = PETSc.KSP().create(self._comm)

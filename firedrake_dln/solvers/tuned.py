@@ -171,7 +171,7 @@ class TunedSolver:
                         new += update
                     if is_fresh:
                         if self._is_linear or linearizations > 2:
-                            linear.escalate()
+                            linear.doubt()
                         linear.renew()
                     self._waste = math.inf
                     continue

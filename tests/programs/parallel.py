@@ -55,9 +55,11 @@ except StepControlError as error:
 
 z = Function(V * V)
 z.sub(0).interpolate(0.5 * sin(5 * x) * cos(7 * y))
+mass = assemble(z[0] * dx)
 stepper = TimeStepper(
     CahnHilliard(z, 0.05).form, ModifiedDLN(), t, Constant(1e-4), z, adaptive_parameters={"tol": 3e-6}
 )
 note("Cahn-Hilliard default", integrate(stepper, 0.01))
+findings["mass change"] = assemble(z[0] * dx) - mass
 
 (folder / f"{size}_{COMM_WORLD.rank}.json").write_text(json.dumps(findings))
