@@ -68,15 +68,15 @@ def race(cells: int = 100) -> None:
         Entrant("SAVDLN(1), rtol", ours(SAVDLN(1), "rtol"), 5e-6, 2 / 3),
         Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 1.1e-5, 2 / 3),
     ]
-    default = Entrant("default Irksome", irksome_fixed(GaussLegendre(1), None), 0.0945, 2)
+    default = Entrant("default Irksome", irksome_fixed(GaussLegendre(1), None), 0.0915, 2)
     expert = Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), EXPERT), 0.0945, 2)
-    adaptive = Entrant("adaptive Irksome", irksome_adaptive(RadauIIA(2), {**GMRES, "snes_lag_jacobian": 1}), 0.2, 1)
+    adaptive = Entrant("adaptive Irksome", irksome_adaptive(RadauIIA(2), {**GMRES, "snes_lag_jacobian": 1}), 0.0843, 1)
     bdf2 = Entrant("Irksome BDF2", irksome_bdf2(EXPERT), 0.0545, 2)
     # The IMEX methods of higher order begin with an explicit stage, which takes no mass matrix.
-    imex = {"ts_type": "arkimex", "ts_arkimex_type": "l2", "ksp_rtol": 1e-3}
+    imex = {"ts_type": "arkimex", "ts_arkimex_type": "l2", "ksp_rtol": 1e-5}
     petsc = [
         Entrant("PETSc TS BDF2", petsc_ts({"ts_type": "bdf", "ts_bdf_order": 2, "ksp_rtol": 1e-2}), 2.65e-5, 2 / 3),
-        Entrant("PETSc TS ARKIMEX", petsc_ts(imex), 1.5e-5, 1 / 2),
+        Entrant("PETSc TS ARKIMEX", petsc_ts(imex), 3.6e-3, 1),
     ]
     entrants = [*our_entrants, expert, bdf2, *petsc, adaptive, default]
     contest("The race", entrants, partial(FinalField, cells, reference), 1e-3, "race.png")
