@@ -28,12 +28,14 @@ for label, theta in {"constant step 0.01": 1, "θ = 2/3": 2 / 3, "θ = 2/√5": 
 figure, (energy_axes, gap_axes) = new_figure(2)
 constant, gaps = results["constant step 0.01"], {}
 for (label, result), style in zip(results.items(), ("k-", "C0--", "C1-.", "C2:"), strict=True):
-    gap = (result.energies - np.interp(result.times, constant.times, constant.energies)) / constant.start_energy
-    gaps[label] = abs(gap).max()
+    # Before its first step the constant run has nothing to compare with.
+    beside = np.interp(result.times, constant.times, constant.energies, left=np.nan)
+    gap = (result.energies - beside) / constant.start_energy
+    gaps[label] = np.nanmax(abs(gap))
     report(f"{label:20} {result.steps:6} steps {result.rejections:4} rejections, largest gap {gaps[label]:.1e}")
     energy_axes.semilogx(result.times, result.energies, style, label=f"{label}: {result.steps} steps")
     gap_axes.semilogx(result.times, gap, style)
 energy_axes.set(xlabel="t", ylabel="discrete energy")
-energy_axes.legend()
+energy_axes.legend(loc="lower left", fontsize="small")
 gap_axes.set(xlabel="t", ylabel="gap to the constant step / starting energy")
 save(figure, "coarsening_energies.png")
