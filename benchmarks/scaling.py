@@ -2,9 +2,9 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
+from pathlib import Path
 from time import perf_counter
 from unittest.mock import patch
 
@@ -18,15 +18,10 @@ from firedrake_dln.solvers.assembly import Functional
 from firedrake_dln.solvers.layout import Layout
 
 
-def peak_megabytes() -> float:
-    """The largest resident size so far, summed over the ranks."""
-    return COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, MPI.SUM)
-
-
-def resident_megabytes() -> float:
-    """The resident size now, summed over the ranks."""
-    with open("/proc/self/statm", encoding="ascii") as file:
-        return COMM_WORLD.allreduce(int(file.read().split()[1]) * resource.getpagesize() / 2**20, MPI.SUM)
+def megabytes(entry: str) -> float:
+    """The resident size now (VmRSS) or at its peak (VmHWM), summed over the ranks. getrusage counts the parent's too."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text(encoding="utf-8").splitlines())
+    return COMM_WORLD.allreduce(int(status[entry].split()[0]) / 1024, MPI.SUM)
 
 
 def worker(dimension: int, cells: int, side: float, steps: int) -> None:
@@ -42,12 +37,12 @@ def worker(dimension: int, cells: int, side: float, steps: int) -> None:
 
     def mark(_: AdaptiveStepper) -> bool:
         if (stepper.num_steps - 20) % (steps // 10) == 0:
-            marks.append(resident_megabytes())
+            marks.append(megabytes("VmRSS"))
         return stepper.num_steps == 20 + steps
 
     start = perf_counter()
     result = integrate(stepper, 1e9, callbacks=mark)
-    figures = {"ms": 1e3 * (perf_counter() - start) / steps, "peak": peak_megabytes(), "growth": marks[-1] - marks[0]}
+    figures = {"ms": 1e3 * (perf_counter() - start) / steps, "peak": megabytes("VmHWM"), "growth": marks[-1] - marks[0]}
     figures |= {"unknowns": u.function_space().dim(), "iterations": result.linear_iterations.mean()}
     PETSc.Sys.Print(json.dumps(figures | {"reductions": reductions_in_a_step(stepper)}))
 
