@@ -19,7 +19,7 @@ from firedrake_dln.solvers.layout import Layout
 
 
 def megabytes(entry: str) -> float:
-    """The resident size now (VmRSS) or at its peak (VmHWM), summed over the ranks. getrusage counts the parent's too."""
+    """The ranks' total resident size, now (VmRSS) or at its peak (VmHWM). getrusage counts the parent too."""
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text(encoding="utf-8").splitlines())
     return COMM_WORLD.allreduce(int(status[entry].split()[0]) / 1024, MPI.SUM)
 

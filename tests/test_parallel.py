@@ -18,6 +18,7 @@ def test_ranks_agree(tmp_path):
     assert runs[1].stderr.count(" 6 steps") == 1
     assert two["callback"] == 1
     assert abs(two["mass change"]) < 1e-12
+    assert two["dropped vectors still held"] < 15
     assert "solve failed" in two["failure"]
 
     one["resumed"] = one["SAVDLN tight"]

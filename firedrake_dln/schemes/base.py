@@ -23,6 +23,7 @@ from ..solvers.layout import Layout
 from ..solvers.problem import Work
 
 _ATTEMPT = PETSc.Log.Event("DLNAttempt")
+_STEPS_BETWEEN_CLEANUPS = 10
 
 
 @dataclass(frozen=True)
@@ -202,6 +203,9 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         self._end_time, self._after_sliver = attempt.time + sum(attempt.steps), attempt.is_sliver
         self.last_step = sum(attempt.steps)
         self.num_steps += 1
+        # In parallel PETSc frees what the user's loop has dropped only on request, as after each of Firedrake's solves.
+        if self.num_steps % _STEPS_BETWEEN_CLEANUPS == 0:
+            PETSc.garbage_cleanup(self.layout.comm)
 
     def rewind(self, time: float) -> None:
         """End the last step at ``time``, on its interpolant. Like `advance`, it does not move ``t``."""

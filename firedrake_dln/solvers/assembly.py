@@ -55,7 +55,7 @@ class Functional(_KeptAssembler):
     def __call__(self) -> float:
         """Assemble it."""
         if self._assembler and self._is_parallel:
-            return float(self._assembler.assemble())
+            return float(self._assembler.assemble(tensor=self._tensor))
         total = 0.0
         for kernel, share in self._kernels:
             share.data_wo[...] = 0

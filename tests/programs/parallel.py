@@ -2,9 +2,12 @@
 
 import json
 import sys
+import weakref
 from pathlib import Path
 
 from firedrake import *
+from firedrake.petsc import PETSc
+from irksome import Dt
 from support import TIGHT
 
 from firedrake_dln import *
@@ -61,5 +64,14 @@ stepper = TimeStepper(
 )
 note("Cahn-Hilliard default", integrate(stepper, 0.01))
 findings["mass change"] = assemble(z[0] * dx) - mass
+
+# A vector holds its attributes until PETSc really frees it.
+kept = weakref.WeakSet()
+stepper = TimeStepper(Dt(u) * TestFunction(V) * dx, DLN(), t, dt, u)
+for _ in range(35):
+    stepper.advance()
+    kept.add(token := Constant(0.0))
+    PETSc.Vec().createMPI(4, comm=mesh.comm).setAttr("token", token)
+findings["dropped vectors still held"] = len(kept)
 
 (folder / f"{size}_{COMM_WORLD.rank}.json").write_text(json.dumps(findings))
