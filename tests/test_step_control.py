@@ -160,11 +160,11 @@ PROBLEMS = {
 }
 
 
-def solved(name, tolerances):
+def solved(name, tolerances, **keywords):
     right_side, start, T = PROBLEMS[name]
     expected = solve_ivp(right_side, (0, T), start, method="Radau", rtol=1e-11, atol=1e-14).y[:, -1]
     for tol in tolerances:
-        stepper = AdaptiveStepper(ode(lambda t, y: as_vector(right_side(t, y)), start), tol)
+        stepper = AdaptiveStepper(ode(lambda t, y: as_vector(right_side(t, y)), start, **keywords), tol)
         result = integrate(stepper, T)
         yield np.linalg.norm(values(stepper.u0) - expected), result
 
@@ -175,6 +175,13 @@ def test_global_error_falls_with_the_tolerance_over_four_decades(name):
     errors = [error for error, _ in solved(name, tolerances)]
     assert np.polyfit(np.log(tolerances), np.log(errors), 1)[0] == pytest.approx(2 / 3, abs=0.1)
     assert (np.diff(errors) < 0).all()
+
+
+def test_kept_jacobian_does_not_disturb_a_stiff_run():
+    runs = (solved("Robertson", [1e-5, 1e-6], **keywords) for keywords in ({}, {"solver_parameters": TIGHT}))
+    for (error, result), (tight_error, tight_result) in zip(*runs, strict=True):
+        assert result.steps == pytest.approx(tight_result.steps, rel=0.05)
+        assert error == pytest.approx(tight_error, rel=0.25)
 
 
 @pytest.mark.parametrize(("name", "bound"), [("Robertson", 3e-5), ("van der Pol", 1e-3)])
