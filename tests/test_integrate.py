@@ -62,8 +62,9 @@ def test_output_is_as_accurate_as_the_steps():
 
 
 @every_scheme
-def test_step_does_not_collapse_after_a_short_leg(scheme):
-    stepper = AdaptiveStepper(Phases().stepper(scheme()), 1e-5)
+@pytest.mark.parametrize("tol", [1e-5, 5e-6, 2.8e-6])
+def test_step_does_not_collapse_after_a_short_leg(scheme, tol):
+    stepper = AdaptiveStepper(Phases().stepper(scheme()), tol)
     usual = integrate(stepper, 1.0).step_sizes[-3]
     for T in (1 + 1e-13, 1 + 1e-7):
         integrate(stepper, T)

@@ -54,8 +54,11 @@ class Run:
         except BaseException:
             assign(stepper.dt, asked)
             raise
-        # A step that was cut to land says nothing against the one proposed.
-        if step != asked and (not is_adaptive or used == step <= value_of(stepper.dt) < proposed):
+        # A step that was cut to land says nothing against the one proposed, unless its error calls for a shorter one.
+        # After a deep cut not even that: with θ < 1 it keeps a part of the last step's error, however short it is.
+        following = value_of(stepper.dt)
+        is_harmless = used == step and following < proposed and (following >= step or step < proposed / 2)
+        if step != asked and (not is_adaptive or is_harmless):
             assign(stepper.dt, proposed)
         if used >= left - 2 * slack:
             clock.set(target)

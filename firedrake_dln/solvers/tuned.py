@@ -25,8 +25,8 @@ MAX_ITERATIONS, MAX_LINEARIZATIONS = 40, 8
 #: About how many iterations a new Jacobian costs.
 JACOBIAN_COST = 4
 #: The rate was measured on one correction, and a kept Jacobian can be far worse in another direction. Errors there feed
-#: the next prediction and make the first correction jump from step to step, so this share of a jump counts as error.
-JUMP_SHARE = 0.1
+#: the next prediction and make the first correction swing up and down, so this share of a swing counts as error.
+SWING_SHARE = 0.2
 
 
 def supports(form: StepForm, boundary: Boundary) -> bool:
@@ -57,7 +57,7 @@ class TunedSolver:
         self._age = 0
         self._rounding = ROUNDING
         self._last_step = math.inf
-        self._first_excess = 0.0
+        self._first_excesses = 0.0, 0.0
         #: The last update of each field, for a residual of norm 1.
         self._gain = np.full(len(layout.fields), math.inf)
 
@@ -162,10 +162,12 @@ class TunedSolver:
             self._gain = correction / residual_size
             target = self._target(step, change, size)
             excess = _largest_ratio(correction, target)
-            jump = 0.0
+            swing = 0.0
             if last is None:
-                jump = abs(excess - self._first_excess) if operators.has_rest and not is_fresh else 0.0
-                self._first_excess = excess
+                older, old = self._first_excesses
+                self._first_excesses = old, excess
+                if operators.has_rest and not is_fresh and (excess - old) * (old - older) < 0:
+                    swing = abs(excess - old)
             else:
                 measured = excess / max(_largest_ratio(last[0], target), 1e-300)
                 self._rate = max(measured - last[1], 0.3 * min(measured, self._rate or math.inf))
@@ -184,7 +186,7 @@ class TunedSolver:
                     self._waste = math.inf
                     continue
             contraction = 0.5 if self._rate is None else min(self._rate + reduction, 0.9)
-            if excess * contraction + JUMP_SHARE * jump <= 1 - contraction:
+            if excess * contraction + SWING_SHARE * swing <= 1 - contraction:
                 return new
             last = correction, reduction
         raise _failure(step)
