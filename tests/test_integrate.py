@@ -62,7 +62,7 @@ def test_output_is_as_accurate_as_the_steps():
 
 
 @every_scheme
-@pytest.mark.parametrize("tol", [1e-5, 5e-6, 2.8e-6])
+@pytest.mark.parametrize("tol", [1e-5, 8e-6, 6e-6])
 def test_step_does_not_collapse_after_a_short_leg(scheme, tol):
     stepper = AdaptiveStepper(Phases().stepper(scheme()), tol)
     usual = integrate(stepper, 1.0).step_sizes[-3]

@@ -248,9 +248,9 @@ class AdaptiveStepper:
         error = self.stepper.local_error(whole) if len(whole.start) > 1 else None
         if error is not None or whole.is_sliver:
             return whole, whole.history.newest.values * 0 if error is None else error
-        # Too few levels for an estimate. Two half steps give one, and leave enough levels for the next step.
+        # Too few levels for an estimate. Two half steps give Richardson's, and leave enough levels for the next step.
         halves = attempt(step / 2, after=attempt(step / 2, restart=restart))
-        return halves, (whole.history.newest.values - halves.history.newest.values) / 2
+        return halves, (whole.history.newest.values - halves.history.newest.values) / 3
 
     def _dead_end(self, step: float, verdict: Verdict, failure: Exception | None, rejections: int) -> StepControlError:
         time = value_of(self.t)

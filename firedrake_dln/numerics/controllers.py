@@ -88,8 +88,9 @@ class DefaultController(_Safeguarded):
         """Return the next step, from the last two outcomes. After a setback it is gentler still."""
         step, boldness = outcomes[-1][0], 1 / (1 + setbacks)
         ideal = self.safety * _ideal_factor(fmean(error for _, error in outcomes[-2:]))
-        if len(outcomes) == 1:  # A first step that was far too short is worth a fresh start.
-            return step * (min(ideal, 200.0) if ideal > 25 and setbacks < 0.5 else min(ideal, 1.2))
+        # A first step that was far too short is worth a fresh start. Any other growth right after one sets off ringing.
+        if len(outcomes) == 1:
+            return step * (min(ideal, 200.0) if ideal > 25 and setbacks < 0.5 else min(ideal, 1.0))
         change = step / outcomes[-2][0]
         trend = change**_INERTIA if change > 0.8 else 1.0  # A deeper cut is a rejection's, and no trend.
         factor = (trend * ideal**_GAIN) ** boldness
