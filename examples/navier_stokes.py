@@ -25,7 +25,7 @@ for tol in (1e-4, 1e-5, 1e-6):
     z.zero()  # The pressure needs no start value, and has no say in the step size.
     z.sub(0).interpolate(vortex)
     result = integrate(AdaptiveStepper(TimeStepper(F, DLN(), t, dt, z, bcs=bcs, nullspace=nullspace), tol), T)
-    mean_steps.append(sum(result.step_sizes**2) / T)  # A mean over time, in which the short first steps count little.
+    mean_steps.append(T / result.steps)
     errors.append(errornorm(vortex, z.sub(0)))
     report(f"tol {tol:g}: {result.steps} steps, {result.rejections} rejections, velocity error {errors[-1]:.2e}")
 
