@@ -110,5 +110,6 @@ def contest(title: str, entrants: list[Entrant], build: Callable[[], Any], targe
         )
     axes.axvline(target, color="grey", linewidth=0.5)
     axes.set(title=title, xlabel="error", ylabel="seconds")
+    axes.tick_params(axis="x", which="minor", labelsize="x-small")
     figure.legend(loc="outside right upper", fontsize="small")
     figure.savefig(picture, dpi=100)
