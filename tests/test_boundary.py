@@ -85,7 +85,7 @@ class Stokes:
 
     def pressure_error(self):
         p = self.z.sub(1)
-        return norm(p - assemble(p * dx) - self.pressure)
+        return norm(p - Constant(assemble(p * dx)) - self.pressure)  # A plain float would compile anew each time.
 
 
 @pytest.mark.parametrize("theta", THETAS)
