@@ -98,7 +98,12 @@ FLOWS = [
 ]
 
 
-@pytest.mark.parametrize("build", FLOWS)
+SLOW_TO_COMPILE = (grains, slope_selection, swift_hohenberg, wall)
+
+
+@pytest.mark.parametrize(
+    "build", [pytest.param(f, marks=pytest.mark.slow) if f in SLOW_TO_COMPILE else f for f in FLOWS]
+)
 def test_order_energy_and_conservation(build):
     flow, (t, dt) = build(), clock()
     start, first = flow.u.copy(deepcopy=True), flow.u.subfunctions[0]
