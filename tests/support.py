@@ -20,6 +20,10 @@ stable_schemes = pytest.mark.parametrize("scheme", [ModifiedDLN, SAVDLN])
 both_solvers = pytest.mark.parametrize("solver", [{}, {"solver_parameters": TIGHT}], ids=["tuned", "firedrake"])
 
 
+def slow(*arguments):
+    return pytest.param(*arguments, marks=pytest.mark.slow)
+
+
 def interval(cells=8, degree=2):
     V = FunctionSpace(UnitIntervalMesh(cells), "CG", degree)
     return V, SpatialCoordinate(V.mesh())[0]

@@ -89,21 +89,16 @@ def swift_hohenberg():
 FLOWS = [
     cahn_hilliard,
     variable_mobility,
-    wall,
+    slow(wall),
     ginzburg_landau,
-    grains,
+    slow(grains),
     flory_huggins,
-    slope_selection,
-    swift_hohenberg,
+    slow(slope_selection),
+    slow(swift_hohenberg),
 ]
 
 
-SLOW_TO_COMPILE = (grains, slope_selection, swift_hohenberg, wall)
-
-
-@pytest.mark.parametrize(
-    "build", [pytest.param(f, marks=pytest.mark.slow) if f in SLOW_TO_COMPILE else f for f in FLOWS]
-)
+@pytest.mark.parametrize("build", FLOWS)
 def test_order_energy_and_conservation(build):
     flow, (t, dt) = build(), clock()
     start, first = flow.u.copy(deepcopy=True), flow.u.subfunctions[0]

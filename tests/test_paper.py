@@ -5,16 +5,13 @@ from coarsening import EPSILON, random_start
 from firedrake import Constant
 from manufactured_solution import MANUFACTURED
 from studies import NORMS, SCHEMES, THETAS, constant_steps, fitted_order, published, run_adaptive, run_steps, run_study
+from support import slow
 from travelling_wave import WAVE
 
 from firedrake_dln import SAVDLN, AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
 
 EXPERIMENTS = {"wave": WAVE, "manufactured": MANUFACTURED}
 PUBLISHED = [(scheme, theta) for scheme in ("modified", "sav") for theta in THETAS]
-
-
-def slow(*arguments):
-    return pytest.param(*arguments, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(("scheme", "theta"), PUBLISHED)

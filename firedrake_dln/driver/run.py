@@ -54,12 +54,13 @@ class Run:
         except BaseException:
             assign(stepper.dt, asked)
             raise
-        # A step that was cut to land says nothing against the one proposed, unless its error calls for a shorter one.
-        # After a deep cut not even that: with θ < 1 it keeps a part of the last step's error, however short it is.
-        following = value_of(stepper.dt)
-        is_harmless = used == step and following < proposed and (following >= step or step < proposed / 2)
-        if step != asked and (not is_adaptive or is_harmless):
-            assign(stepper.dt, proposed)
+        if step != asked:
+            # A step cut to land says nothing against the one proposed, unless its error calls for a shorter one.
+            # After a deep cut not even that: with θ < 1 it keeps a part of the last step's error, however short it is.
+            following = value_of(stepper.dt)
+            is_harmless = used == step and following < proposed and (following >= step or step < proposed / 2)
+            if not is_adaptive or is_harmless:
+                assign(stepper.dt, proposed)
         if used >= left - 2 * slack:
             clock.set(target)
         else:
