@@ -45,3 +45,8 @@ def test_coarsening_example_does_not_depend_on_the_partition(tmp_path):
     assert np.shape(figures) == (2, 2)
     assert figures[1][0] == pytest.approx(figures[0][0], rel=0.02)
     assert figures[1][1] == pytest.approx(figures[0][1], rel=1e-4)
+
+
+def test_factors_follow_a_change_of_the_step():
+    errors = run_python(ROOT / "tests" / "programs" / "changing_step.py", ranks=2).stdout.split()
+    assert [float(error) for error in errors] == pytest.approx([1.7e-4] * 2, rel=0.1)

@@ -163,6 +163,7 @@ class Operators:
                 self._rest_jacobian.mat.copy(total, _SAME_PATTERN) if self.has_rest else total.zeroEntries()
             for i in changed:
                 total.axpy(factors[i] - old[i], self._matrices[i].mat, _SAME_PATTERN)
+            total.stateIncrease()  # A parallel axpy does not, and PETSc would then keep the old factors.
             if self._has_rows:
                 total.zeroRowsColumns(self._global_rows, diag=1.0)
         self._factors = old | {i: factors[i] for i in changed}
