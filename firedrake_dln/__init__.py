@@ -2,6 +2,7 @@
 
 # This import comes first, so that Firedrake starts PETSc with the command line.
 from ._command_line import restore_command_line as _restore_command_line
+from .adaptive.richardson import RichardsonStepper
 from .adaptive.stepper import AdaptiveStepper, StepControlError
 from .driver.checkpoint import CheckpointError, load_checkpoint, save_checkpoint
 from .driver.integrate import integrate
@@ -12,12 +13,14 @@ from .forms.energy import FreeEnergy
 from .interface import TimeStepper
 from .models import AllenCahn, CahnHilliard
 from .numerics.controllers import PaperController
+from .remeshing.stepper import RemeshingStepper
 from .schemes.convex_splitting import ConvexSplittingDLN
 from .schemes.dln import DLN, DLNTimeStepper
 from .schemes.filtered import BackwardEulerStep, FilteredStepper
 from .schemes.modified import ModifiedDLN
 from .schemes.sav import SAVDLN
 
+__version__ = "0.2.0"
 __all__ = [
     "DLN",
     "SAVDLN",
@@ -34,7 +37,9 @@ __all__ = [
     "ModifiedDLN",
     "Output",
     "PaperController",
+    "RemeshingStepper",
     "Result",
+    "RichardsonStepper",
     "SteadyState",
     "StepControlError",
     "TimeStepper",

@@ -10,8 +10,6 @@ import sys
 import firedrake
 from firedrake.petsc import PETSc
 
-from ._private import mark_command_line_options
-
 #: PETSc reads these only as it starts.
 _TOO_LATE = ("log_view", "log_trace", "info", "options_file", "malloc_debug", "start_in_debugger", "fp_trap")
 
@@ -36,7 +34,6 @@ def restore_command_line() -> None:
     for name, value in given.items():
         if name not in late:
             options[name] = value
-    mark_command_line_options(given)
     if late:
         firedrake.logging.warning(
             f"PETSc ignores -{late[0]}, because irksome was imported before firedrake. Swap them."

@@ -1,13 +1,28 @@
-"""Every use of a private name or an internal of UFL, Firedrake or PyOP2. ``tests/test_package.py`` checks each."""
+"""Every use of a private name or an internal of UFL, Firedrake, PyOP2 or Irksome. ``tests/test_package.py`` checks each.
+
+Where a name of Firedrake or PyOP2 is missing, a function says so, and its caller takes the public, slower way.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from importlib import import_module
 from typing import Any
 
-import petsctools
-from pyop2.global_kernel import compile_global_kernel
+import firedrake as fd
+import irksome
+import ufl
+from firedrake import dmhooks
+
+_ANY = ufl.as_ufl(1.0)
+#: The node that ``irksome.Dt`` makes, and the label of those that ``irksome.lag`` makes.
+TimeDerivative: Any = type(irksome.Dt(_ANY))
+LAG_LABEL = irksome.lag(_ANY).ufl_operands[1]
+BaseTimeStepper: Any = next(
+    base for base in irksome.StageValueTimeStepper.__mro__ if base.__name__ == "BaseTimeStepper"
+)
 
 
 def with_operands(node: Any, operands: Sequence[Any]) -> Any:
@@ -15,34 +30,81 @@ def with_operands(node: Any, operands: Sequence[Any]) -> Any:
     return node._ufl_expr_reconstruct_(*operands)
 
 
-def boundary_expression(bc: Any) -> Any:
-    """Return the value of a ``DirichletBC`` as the user wrote it."""
-    return bc._original_arg
+def boundary_expression(bc: fd.DirichletBC) -> Any:
+    """Return what a ``DirichletBC`` evaluates now, whichever way it was set, or None if that cannot be told."""
+    update = getattr(bc, "_function_arg_update", None)
+    if update is None:
+        return boundary_identity(bc)
+    evaluator = getattr(getattr(update, "func", update), "__self__", None)
+    return getattr(evaluator, "operand", getattr(evaluator, "source", None))
 
 
-def boundary_identity(bc: Any) -> Any:
-    """Return an object that is replaced whenever a ``DirichletBC`` is given another value."""
+def boundary_identity(bc: fd.DirichletBC) -> Any:
+    """Return an object that is replaced whenever a ``DirichletBC`` is given another value, or None."""
     return getattr(bc, "_function_arg", None)
 
 
-def boundary_part(bc: Any, function: Any) -> Any:
-    """Return the field or component of ``function`` on which ``bc`` acts."""
-    for index in bc._indices:
-        function = function.sub(index)
-    return function
+def bare_kernels(assembler: Any, tensor: Any) -> list[tuple[Callable[[], Any], Any]] | None:
+    """Return each compiled loop of an assembler with the data that it adds to, or None. They exchange no halos."""
+    try:
+        compiled = import_module("pyop2.global_kernel").compile_global_kernel
+        return [
+            (
+                partial(compiled(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist),
+                loop.arguments[0].data,
+            )
+            for loop in assembler.parloops(tensor)
+        ]
+    except (ImportError, AttributeError):
+        return None
 
 
-def bare_kernels(assembler: Any, tensor: Any) -> list[tuple[Callable[[], Any], Any]]:
-    """Return each compiled loop of an assembler, with the data that it adds to. They exchange no halos."""
-    return [
-        (
-            partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist),
-            loop.arguments[0].data,
-        )
-        for loop in assembler.parloops(tensor)
-    ]
+def has_kernels(assembler: Any) -> bool:
+    """Tell whether the form compiler has left anything of a form. In doubt it has."""
+    return bool(getattr(assembler, "local_kernels", True))
 
 
-def mark_command_line_options(names: Iterable[str]) -> None:
-    """Let these options win over ``solver_parameters``, as those of the command line do."""
-    petsctools.options._commandline_options = petsctools.get_commandline_options() | frozenset(names)
+def can_enter(solver: fd.NonlinearVariationalSolver) -> bool:
+    """Tell whether `inside_solver` and `assembling_with` work."""
+    context = getattr(solver, "_ctx", None)
+    names = ("_assemble_residual", "_assemble_jac", "set_function", "set_jacobian")
+    return hasattr(dmhooks, "add_hooks") and all(hasattr(context, name) for name in names)
+
+
+@contextmanager
+def inside_solver(solver: fd.NonlinearVariationalSolver, spaces: Sequence[Any]) -> Iterator[None]:
+    """Let the SNES and KSP of ``solver`` work outside its ``solve``. ``spaces`` are those of the coefficients."""
+    context, own = solver._ctx, solver.snes.getDM()
+    context.set_function(solver.snes)
+    context.set_jacobian(solver.snes)
+    hooks = [dmhooks.add_hooks(dm, solver, appctx=context) for dm in (*(V.dm for V in spaces if V.dm != own), own)]
+    with ExitStack() as stack:
+        for manager in (solver.inserted_options(), *hooks):
+            stack.enter_context(manager)
+        yield
+
+
+@contextmanager
+def assembling_with(
+    solver: fd.NonlinearVariationalSolver, residual: Callable[[Any], Any], jacobian: Callable[[Callable[[], Any]], Any]
+) -> Iterator[None]:
+    """Replace the assembly on the finest level. ``residual`` fills a Cofunction; ``jacobian`` gets Firedrake's way."""
+    context = solver._ctx
+    plain = context._assemble_residual, context._assemble_jac
+    context._assemble_residual = lambda tensor, **_: residual(tensor)
+    context._assemble_jac = lambda tensor: jacobian(partial(plain[1], tensor))
+    try:
+        yield
+    finally:
+        context._assemble_residual, context._assemble_jac = plain
+
+
+def keep_jacobian(problem: fd.NonlinearVariationalProblem) -> None:
+    """Have a nonlinear problem's Jacobian assembled only once. Without the name it is assembled every time."""
+    problem._constant_jacobian = True
+
+
+def distribution_of(mesh: fd.MeshGeometry) -> dict[str, Any]:
+    """Return the parameters with which a mesh was shared out, or else Firedrake's default overlap."""
+    default = {"overlap_type": (fd.DistributedMeshOverlapType.FACET, 1)}
+    return {**default, **getattr(mesh.topology, "_distribution_parameters", {})}

@@ -14,7 +14,7 @@ from .schemes.base import Method
 from .schemes.dln import DLNTimeStepper
 from .solvers.options import reject_unknown
 
-_PASSED_ON = ("tol", "rtol", "dtmin", "dtmax", "max_reject", "norm", "controller")
+_PASSED_ON = ("tol", "rtol", "dtmin", "dtmax", "max_reject", "norm", "controller", "estimate")
 _GAINS = {"KI": "integral_gain", "KP": "proportional_gain"}
 _IGNORED = ("onscale_factor", "gamma0_params")
 

@@ -10,8 +10,8 @@ from irksome import Dt
 from support import *
 
 from firedrake_dln import DLN, AllenCahn, CahnHilliard, ModifiedDLN, TimeStepper, integrate
-from firedrake_dln.solvers import linear
-from firedrake_dln.solvers.block import SquareBlockPreconditioner
+from firedrake_dln.solvers.preconditioners.base import LARGE
+from firedrake_dln.solvers.preconditioners.pair import Pair
 
 
 def square(cells=60, degree=1, graded=False):
@@ -54,18 +54,18 @@ def test_matrix_that_is_not_symmetric():
 
 
 def test_stiff_diffusion_moves_a_large_problem_to_multigrid(monkeypatch, caplog):
-    monkeypatch.setitem(linear._LARGE, 2, 0)
+    monkeypatch.setitem(LARGE, 2, 0)
     u = square(100)
     with caplog.at_level(logging.DEBUG, "firedrake_dln"):
         assert distance_to_direct(u, AllenCahn(u, Constant(3.0)).form, ModifiedDLN(), [0.1] * 3) < 1e-8
-    assert "multigrid" in caplog.text
+    assert "solver strong" in caplog.text
 
 
 @pytest.mark.parametrize("large", [0, 10**6], ids=["multigrid", "factors"])
 def test_cahn_hilliard_goes_by_blocks_and_keeps_its_mass(monkeypatch, large):
-    monkeypatch.setitem(linear._LARGE, 2, large)
-    applied, apply = [], SquareBlockPreconditioner.apply
-    monkeypatch.setattr(SquareBlockPreconditioner, "apply", lambda *arguments: applied.append(apply(*arguments)))
+    monkeypatch.setitem(LARGE, 2, large)
+    applied, apply = [], Pair.apply
+    monkeypatch.setattr(Pair, "apply", lambda *arguments: applied.append(apply(*arguments)))
     c = square(40)
     z = Function(c.function_space() * c.function_space())
     z.sub(0).assign(c)

@@ -6,17 +6,17 @@ import shutil
 import subprocess
 import sys
 
-import petsctools
 import pytest
 from firedrake import *
 from firedrake.assemble import get_assembler
-from support import ROOT, command, interval, values
+from support import ROOT, Heat, command, interval, march, run_python, uneven, values
+from ufl.algorithms import expand_derivatives
 
 import firedrake_dln
 from firedrake_dln import _private
 
 PACKAGE = ROOT / "firedrake_dln"
-LAYERS = ["numerics", "forms", "solvers", "schemes", "adaptive", "driver"]
+LAYERS = ["numerics", "forms", "solvers", "schemes", "adaptive", "remeshing", "driver"]
 
 
 def nodes(paths, kind):
@@ -26,8 +26,12 @@ def nodes(paths, kind):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_go_one_way(layer):
-    imports = nodes((PACKAGE / layer).glob("*.py"), ast.ImportFrom)
-    used = {node.module.split(".")[0] for _, node in imports if node.level == 2}
+    used = {
+        node.module.split(".")[0]
+        for path in (PACKAGE / layer).rglob("*.py")
+        for _, node in nodes([path], ast.ImportFrom)
+        if node.level == len(path.relative_to(PACKAGE).parts)
+    }
     assert used <= {*LAYERS[: LAYERS.index(layer)], "_private"}
 
 
@@ -43,14 +47,13 @@ def test_private_names_of_others_stand_in_one_file():
     assert {name for name, node in private if ast.unparse(node.value) not in owners} == {"_private.py"}
 
 
-def test_private_names_still_mean_the_same(monkeypatch):
+def test_private_names_still_mean_the_same():
     V, x = interval()
     z = Function(V * V)
     assert _private.with_operands(sin(x), [2 * x]) == sin(2 * x)
 
     bc = DirichletBC(z.function_space().sub(1), x**2, 1)
     assert _private.boundary_expression(bc) == x**2
-    assert _private.boundary_part(bc, z) is z.sub(1)
     identity = _private.boundary_identity(bc)
     bc.apply(z)
     assert _private.boundary_identity(bc) is identity
@@ -63,9 +66,35 @@ def test_private_names_still_mean_the_same(monkeypatch):
         kernel()
     assert values(tensor) == pytest.approx(values(assemble(form)))
 
-    monkeypatch.setattr(petsctools.options, "_commandline_options", frozenset())
-    _private.mark_command_line_options(["mine_ksp_type"])
-    assert petsctools.get_commandline_options() == {"mine_ksp_type"}
+    cancelled = expand_derivatives(derivative(sign(z[0]) * TestFunction(V) * dx, z))
+    assert cancelled.empty() or not _private.has_kernels(get_assembler(cancelled))
+    assert _private.can_enter(NonlinearVariationalSolver(NonlinearVariationalProblem(inner(z, TestFunction(V * V)) * dx, z)))
+    overlap = (DistributedMeshOverlapType.VERTEX, 2)
+    assert _private.distribution_of(UnitIntervalMesh(4, distribution_parameters={"overlap_type": overlap}))["overlap_type"] == overlap
+
+
+MISSING_NAMES = """
+import sys, firedrake, irksome
+sys.modules["pyop2.global_kernel"] = None
+from firedrake_dln import _private
+from support import *
+_private.dmhooks = None
+_private.boundary_expression.__code__ = _private.boundary_identity.__code__ = (lambda bc: None).__code__
+for keywords in ({}, {"solver_parameters": {"ksp_type": "gmres", "ksp_rtol": 1e-12}}):
+    p = Heat()
+    march(p.stepper(**keywords), uneven(4))
+    print(p.error())
+"""
+
+
+def test_missing_private_names_take_the_public_way():
+    p = Heat()
+    march(p.stepper(), uneven(4))
+    assert [float(error) for error in run_python("-c", MISSING_NAMES).stdout.split()] == pytest.approx([p.error()] * 2)
+
+
+def test_version_is_the_one_that_is_cited():
+    assert f"version: {firedrake_dln.__version__}" in (ROOT / "CITATION.cff").read_text(encoding="utf-8").splitlines()
 
 
 def test_public_names_have_docstrings():

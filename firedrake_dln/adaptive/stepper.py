@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import firedrake as fd
@@ -16,9 +17,11 @@ from pyadjoint import stop_annotating
 from ..numerics import checks
 from ..numerics.controllers import Controller, DefaultController, Outcome
 from ..numerics.history import Array
-from ..schemes.base import Attempt, Snapshot, TwoStepStepper
+from ..schemes.base import Attempt, TwoStepStepper
+from ..schemes.protocol import Snapshot, Wrapper
 from ..solvers.assembly import assign, value_of
-from .tolerance import Norm, Tolerance, Verdict
+from .judge import Judge, Sample, Verdict
+from .tolerance import Norm, Tolerance
 
 logger = logging.getLogger("firedrake_dln")
 _ESTIMATE = PETSc.Log.Event("DLNEstimate")
@@ -32,6 +35,25 @@ FAR_RATIO = 10
 SHORTEST_SHARE = 1e-13
 SETBACK_FADING, MOST_SETBACKS = 0.99, 3.0
 KEPT_OUTCOMES = 4
+#: An algebraic field that this many rejections have not smoothed has jumped, as it may.
+REJECTIONS_BEFORE_JUMP = 4
+#: Starts that follow each other within this many steps are a habit, as of a limiter, and must not halve the step.
+HABIT = 20
+ESTIMATES = ("full", "paper")
+
+
+@dataclass
+class _State:
+    """What step control carries from step to step, in types that JSON can hold."""
+
+    outcomes: list[Outcome] = field(default_factory=list)
+    elapsed: float = 0.0
+    setbacks: float = 0.0
+    #: The error that a solve may leave in each field, in the Euclidean norm.
+    accuracy: list[float] = field(default_factory=list)
+    rejections: int = 0
+    attempts: int = 0
+    since_start: int = HABIT
 
 
 class StepControlError(RuntimeError):
@@ -53,7 +75,7 @@ class StepControlError(RuntimeError):
         self.result: Any = None
 
 
-class AdaptiveStepper:
+class AdaptiveStepper(Wrapper):
     """Chooses the steps of another stepper, so that each local error is at most ``tol + rtol * ‖u‖``.
 
     Every attribute of the wrapped stepper can be read on this one too.
@@ -74,6 +96,8 @@ class AdaptiveStepper:
         The rule for the next step, such as `PaperController`.
     max_reject : int
         The rejections in a row after which `advance` gives up.
+    estimate : {"full", "paper"}
+        The whole local error, or the paper's estimate of its term in the third derivative.
 
     Attributes
     ----------
@@ -94,13 +118,17 @@ class AdaptiveStepper:
         norm: Norm | None = None,
         controller: Controller | None = None,
         max_reject: int = 30,
+        estimate: str = "full",
     ) -> None:
         if not isinstance(stepper, TwoStepStepper):
             raise TypeError(
                 f"AdaptiveStepper wraps a fixed-step DLN stepper, not a {type(stepper).__name__}. "
                 "For Irksome's own methods, pass adaptive_parameters to TimeStepper."
             )
-        self.stepper = stepper
+        if estimate not in ESTIMATES:
+            raise ValueError(f'estimate must be "full" or "paper", not {estimate!r}.')
+        self.stepper, self.solve_share = stepper, SOLVE_SHARE
+        self._state, self._sample, self._has_warned = _State(), Sample(), False
         self.dt_min, self.dt_max = dtmin, dtmax
         self._limits()
         self.max_reject = int(checks.positive("max_reject", max_reject))
@@ -110,15 +138,33 @@ class AdaptiveStepper:
         tol = (0.0 if np.any(rtol) else 1e-3) if tol is None else tol
         with stop_annotating():
             self._tolerance = Tolerance(stepper.layout, stepper.algebraic_mask, tol, rtol, norm)
-        self.num_rejections = self.num_attempts = 0
-        self._outcomes: list[Outcome] = []
-        self._elapsed = self._setbacks = 0.0
-        self._accuracy = np.zeros(len(stepper.layout.fields))
+            self._judge = Judge(stepper, self._tolerance, estimate == "full")
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "stepper" or name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self.stepper, name)
+    def __repr__(self) -> str:
+        return f"AdaptiveStepper({self.stepper!r}, tol={self.tol}, rtol={self.rtol}, {self.num_rejections} rejections)"
+
+    @property
+    def num_rejections(self) -> int:
+        """The attempts so far that were too inaccurate, or whose solve failed."""
+        return self._state.rejections
+
+    @num_rejections.setter
+    def num_rejections(self, value: int) -> None:
+        self._state.rejections = value
+
+    @property
+    def num_attempts(self) -> int:
+        """All attempts."""
+        return self._state.attempts
+
+    @num_attempts.setter
+    def num_attempts(self, value: int) -> None:
+        self._state.attempts = value
+
+    @property
+    def longest_step(self) -> float:
+        """``dt_max``."""
+        return float(self.dt_max)
 
     @property
     def tol(self) -> Any:
@@ -157,58 +203,77 @@ class AdaptiveStepper:
         """
         shortest, longest = self._limits()
         step = min(checks.positive("dt", value_of(self.dt)), longest)
-        if not self._outcomes:  # No error has shown yet how the tolerance translates to nodal values.
-            start = self.layout.read(self.u0)
-            self._judge(start, start, 0.0)
+        self._check_time()
+        state = self._state
+        if not state.outcomes:
+            with stop_annotating():
+                self._set_accuracy(self._judge.first_tolerance(self.layout.read(self.u0)))
         attempt, verdict, setback = self._passing_attempt(step, shortest)
         self.stepper.accept(attempt)
-        step = self.last_step
-        self._elapsed += step
-        self._setbacks = min(SETBACK_FADING * self._setbacks + setback, MOST_SETBACKS)
-        if attempt.is_sliver:
-            following = attempt.start.newest.step
-        else:
-            earlier = self._outcomes[1 - KEPT_OUTCOMES :] if len(attempt.start) > 1 else []
-            pieces = len(attempt.steps)  # A start counts as its last half.
-            self._outcomes = [*earlier, (step / pieces, verdict.scaled / pieces)]
-            following = self.controller.after_acceptance(self._outcomes, self._setbacks)
+        state.elapsed += self.last_step
+        state.setbacks = min(SETBACK_FADING * state.setbacks + setback, MOST_SETBACKS)
+        following = attempt.start.newest.step if attempt.is_sliver else self._next_step(attempt, verdict)
         assign(self.dt, min(max(checks.positive("The controller's step", following), shortest), longest))
-        return verdict.estimate, step
+        return verdict.estimate, self.last_step
 
     def snapshot(self) -> Snapshot:
         """Return the state, for a checkpoint."""
         snapshot = self.stepper.snapshot()
-        control = {
-            "outcomes": self._outcomes,
-            "elapsed": self._elapsed,
-            "setbacks": self._setbacks,
-            "accuracy": self._accuracy.tolist(),
-            "rejections": self.num_rejections,
-            "attempts": self.num_attempts,
-        }
+        control = {**vars(self._state), "sample": asdict(self._sample)}
         return replace(snapshot, state={**snapshot.state, "control": control})
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take up the state of a snapshot, which may come from a run with fixed steps."""
         self.stepper.restore(snapshot)
-        control = snapshot.state.get("control", {})
-        self._outcomes = [(step, error) for step, error in control.get("outcomes", [])]
-        self._elapsed, self._setbacks = control.get("elapsed", 0.0), control.get("setbacks", 0.0)
-        self._accuracy = np.array(control.get("accuracy", 0 * self._accuracy))
-        self.num_rejections, self.num_attempts = control.get("rejections", 0), control.get("attempts", 0)
+        control = dict(snapshot.state.get("control", {}))
+        self._sample = Sample(**control.pop("sample", {}))
+        self._state = _State(**control)
+
+    def take_over(self, snapshot: Snapshot) -> None:
+        """Take up a snapshot whose levels were carried over from another mesh."""
+        self.restore(snapshot)
+        self.stepper.take_over(snapshot)
+
+    def _check_time(self) -> None:
+        moved = self.last_step + self.stepper.time_slip()
+        if not self._has_warned and moved != self.last_step and moved > 1e-6 * self.last_step:
+            self._has_warned = True
+            warnings.warn(
+                f"t has moved by {moved:g}, but the last step was {self.last_step:g}, so u0 is not the solution at t. "
+                "Under step control dt holds the next step. Move t by the step that advance() returns: "
+                "`error, dt_used = stepper.advance(); t.assign(t + dt_used)`.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+    def _next_step(self, attempt: Attempt, verdict: Verdict) -> float:
+        state, step, pieces = self._state, self.last_step, len(attempt.steps)
+        earlier = state.outcomes[1 - KEPT_OUTCOMES :]
+        if pieces == 1:
+            state.outcomes = [*earlier, (step, verdict.scaled)]
+        elif attempt.is_imposed and state.since_start < HABIT:  # It counts as the whole step that it was checked by.
+            state.outcomes = [*earlier, (step, pieces**2 * verdict.scaled)]
+        else:  # A start counts as its last half.
+            state.outcomes = [*(earlier if len(attempt.start) > 1 else []), (step / pieces, verdict.scaled / pieces)]
+        state.since_start = 0 if attempt.is_imposed else state.since_start + 1
+        self._sample = verdict.sample
+        return self.controller.after_acceptance(state.outcomes, state.setbacks)
+
+    def _set_accuracy(self, nodal_tolerance: Array) -> None:
+        self._state.accuracy = (self.solve_share * nodal_tolerance).tolist()
 
     def _limits(self) -> tuple[float, float]:
         shortest = checks.non_negative("dtmin", self.dt_min)
         longest = min(checks.positive("dtmax", self.dt_max, allow_infinite=True), 1e100)
         if shortest > longest:
             raise ValueError(f"dtmin = {shortest:g} must not exceed dtmax = {longest:g}.")
-        return min(max(shortest, SHORTEST_SHARE * getattr(self, "_elapsed", 0.0)), longest), longest
+        return min(max(shortest, SHORTEST_SHARE * self._state.elapsed), longest), longest
 
     def _passing_attempt(self, step: float, shortest: float) -> tuple[Attempt, Verdict, bool]:
         """Return the first attempt that meets the tolerance, and whether rejections forced it to restart."""
         rejections, setback, restart = 0, False, step > FAR_RATIO * self.last_step
         while True:
-            attempt, verdict, failure = self._judged_attempt(step, restart)
+            attempt, verdict, failure = self._judged_attempt(step, restart, rejections)
             if attempt is not None and verdict.scaled <= 1:
                 return attempt, verdict, setback
             self.num_rejections += 1
@@ -223,34 +288,36 @@ class AdaptiveStepper:
             else:
                 step = max(step / 4 if failure else self.controller.after_rejection(step, verdict.scaled), shortest)
 
-    def _judged_attempt(self, step: float, restart: bool) -> tuple[Attempt | None, Verdict, Exception | None]:
+    def _judged_attempt(
+        self, step: float, restart: bool, rejections: int
+    ) -> tuple[Attempt | None, Verdict, Exception | None]:
         try:
             attempt, error = self._attempt_with_error(step, restart)
         except fd.ConvergenceError as failure:
             return None, Verdict(math.inf, math.inf), failure
-        if attempt.is_sliver:
+        if error is None:
             return attempt, Verdict(0.0, 0.0), None
-        return attempt, self._judge(error, attempt.history.newest.values, self.stepper.relative_error(attempt)), None
-
-    def _judge(self, error: Array, new: Array, relative_error: float) -> Verdict:
+        # An edit of u may give a pressure an impulse, which a shorter step only makes larger.
+        may_jump = rejections >= REJECTIONS_BEFORE_JUMP or (attempt.is_imposed and self._state.since_start < HABIT)
         with stop_annotating(), _ESTIMATE:
-            verdict = self._tolerance.judge(error, new, relative_error)
+            verdict = self._judge(attempt, error, self._sample, not may_jump)
         if verdict.nodal_tolerance is not None:
-            self._accuracy = SOLVE_SHARE * verdict.nodal_tolerance
-        return verdict
+            self._set_accuracy(verdict.nodal_tolerance)
+        return attempt, verdict, None
 
-    def _attempt_with_error(self, step: float, restart: bool) -> tuple[Attempt, Array]:
+    def _attempt_with_error(self, step: float, restart: bool) -> tuple[Attempt, Array | None]:
         def attempt(step: float, **kwargs: Any) -> Attempt:
             self.num_attempts += 1
-            return self.stepper.attempt(step, accuracy=self._accuracy, **kwargs)
+            return self.stepper.attempt(step, accuracy=np.array(self._state.accuracy), **kwargs)  # type: ignore[no-any-return]
 
         whole = attempt(step, restart=restart)
-        error = self.stepper.local_error(whole) if len(whole.start) > 1 else None
-        if error is not None or whole.is_sliver:
-            return whole, whole.history.newest.values * 0 if error is None else error
+        if whole.is_sliver:
+            return whole, None
+        if len(whole.start) > 1 and (error := self.stepper.local_error(whole)) is not None:
+            return whole, error
         # Too few levels for an estimate. Two half steps give Richardson's, and leave enough levels for the next step.
-        halves = attempt(step / 2, after=attempt(step / 2, restart=restart))
-        return halves, (whole.history.newest.values - halves.history.newest.values) / 3
+        halves = attempt(step / 2, after=attempt(step / 2, beside=whole))
+        return halves, self.stepper.start_error(whole, halves)
 
     def _dead_end(self, step: float, verdict: Verdict, failure: Exception | None, rejections: int) -> StepControlError:
         time = value_of(self.t)

@@ -4,37 +4,48 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
+from ..forms.expressions import pin_quadrature
 from ..numerics import checks
 from ..numerics.history import Array
 from ..solvers.assembly import Functional
-from ..solvers.layout import Layout
+from ..solvers.layout import Layout, Mask
 
 Norm = Callable[[fd.Function], float]
 
 
-class FieldNorms:
-    """The L² norm of each field, without the entries that no time derivative governs."""
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """Return the quotient, in which 0/0 counts as 0."""
+    with np.errstate(all="ignore"):
+        return np.where(numerator == 0, 0.0, numerator / denominator)
 
-    def __init__(self, layout: Layout, algebraic: Any) -> None:
+
+class FieldNorms:
+    """The L² norm of each field, without some entries."""
+
+    def __init__(self, layout: Layout, left_out: Mask | None) -> None:
         self._layout = layout
-        self._kept = None if algebraic is None else 1.0 * ~algebraic
+        self._kept = None if left_out is None else 1.0 * ~left_out
         self._function = fd.Function(layout.V)
         #: Marks the fields that count.
-        self.counted = (
-            np.ones(len(layout.fields), dtype=bool) if self._kept is None else layout.norms(self._kept)[0] > 0
-        )
-        parts = self._function.subfunctions
-        self._squares = [Functional(fd.inner(part, part) * fd.dx(part.function_space().mesh())) for part in parts]
+        self.counted = np.full(len(layout.fields), True) if self._kept is None else layout.norms(self._kept)[0] > 0
+        self._squares = [
+            Functional(ufl.Form(pin_quadrature((fd.inner(part, part) * fd.dx(space.mesh())).integrals())))
+            for part, space in zip(self._function.subfunctions, layout.V, strict=True)
+        ]
+
+    def kept(self, values: Array) -> Array:
+        """Return the entries that count, with zeros for the others."""
+        return values if self._kept is None else values * self._kept
 
     def load(self, values: Array) -> fd.Function:
         """Return a Function, which the next call overwrites, of the entries that count."""
-        self._layout.write(self._function, values if self._kept is None else values * self._kept)
+        self._layout.write(self._function, self.kept(values))
         return self._function
 
     def __call__(self, values: Array) -> Array:
@@ -45,20 +56,13 @@ class FieldNorms:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """An error estimate, and the same divided by the tolerance: at most 1 is good enough."""
-
-    estimate: float
-    scaled: float
-    #: The tolerance of each field in the Euclidean norm, as far as this error shows it.
-    nodal_tolerance: Array | None = None
-
-
 class Tolerance:
-    """``tol + rtol * ‖u‖``, for the whole solution or for each field."""
+    """``tol + rtol * ‖u‖``, for the whole solution or for each field.
 
-    def __init__(self, layout: Layout, algebraic: Any, tol: Any, rtol: Any, norm: Norm | None) -> None:
+    Its arrays have one entry for the whole, or one for each field. Algebraic entries are left out.
+    """
+
+    def __init__(self, layout: Layout, algebraic: Mask | None, tol: Any, rtol: Any, norm: Norm | None) -> None:
         self._layout, self._norm = layout, norm
         if norm is not None and not callable(norm):
             raise TypeError(f"norm must be a callable that takes a Function and returns a float, not {norm!r}.")
@@ -74,26 +78,29 @@ class Tolerance:
             raise ValueError("With your own norm, tol and rtol must be single numbers. Weight the fields in the norm.")
         self.tol, self.rtol, self._absolute, self._relative = tol, rtol, absolute, relative
 
-    def judge(self, error: Array, new: Array, relative_error: float) -> Verdict:
-        """Measure the error of the level ``new``. ``relative_error`` is a further one, as a share of the level."""
-        own = self._measure(error)
-        size = self._measure(new) if relative_error or self._relative.any() else 0 * own
-        errors, allowed = np.maximum(own, relative_error * size), self._absolute + self._relative * size
-        with np.errstate(all="ignore"):
-            scaled = float(np.where(errors == 0, 0, errors / allowed).max())
-            nodal = self._layout.norms(error, new)
-            conversion = (nodal[0] if len(own) > 1 else np.linalg.norm(nodal[0] * self.field_norms.counted)) / own
-            # An algebraic field follows the others, and needs only to stay sane.
-            nodal_tolerance = np.where(self.field_norms.counted, np.nan_to_num(conversion * allowed), nodal[1])
-        if math.isnan(scaled):
-            return Verdict(math.inf, math.inf)
-        return Verdict(float(np.linalg.norm(errors)), scaled, nodal_tolerance)
+    @property
+    def is_relative(self) -> bool:
+        """Whether `allowed` depends on the size."""
+        return bool(self._relative.any())
 
-    def _measure(self, values: Array) -> Array:
+    def allowed(self, size: Array) -> Array:
+        """Return the error that is allowed beside a solution of this size."""
+        with np.errstate(invalid="ignore"):
+            allowed: Array = self._absolute + np.where(np.isinf(self._relative), math.inf, self._relative * size)
+        return allowed
+
+    def measure(self, values: Array) -> Array:
+        """Return the size in the user's norm."""
         if self._norm is not None:  # The maximum makes all ranks decide alike, even if the user's norm is local.
             value = float(self._norm(self.field_norms.load(values)))
             return self._layout.max(np.array([math.inf if math.isnan(value) else value]))
-        norms = self.field_norms(values)
+        return self._grouped(self.field_norms(values))
+
+    def nodal(self, *arrays: Array) -> list[Array]:
+        """Return the size of each array in the Euclidean norm, which needs no assembly."""
+        return [self._grouped(norms) for norms in self._layout.norms(*map(self.field_norms.kept, arrays))]
+
+    def _grouped(self, norms: Array) -> Array:
         return norms if len(self._absolute) > 1 else np.array([math.hypot(*norms)])
 
     def _checked(self, name: str, value: Any) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,14 +16,17 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from ..numerics.history import Array, History, Level
-from ..schemes.base import Snapshot
+from ..remeshing.stepper import RemeshingStepper
+from ..schemes.protocol import Snapshot, Stepper
 from ..solvers.assembly import set_constant, value_of
+from ..solvers.layout import Layout, Space
+from . import storage
 from .files import on_first_rank, replace_durably
 from .foreign import drivable
 from .result import COLUMNS
-from .transfer import Transfer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_UNREADABLE = (OSError, RuntimeError, ValueError, KeyError, fd.DofNotDefinedError)
 _GROUP = "firedrake_dln"
 
 
@@ -69,8 +72,13 @@ def load_checkpoint(path: str | PathLike[str], stepper: Any) -> None:
     read(Path(path), drivable(stepper))
 
 
-def check_writable(path: Path, comm: Any) -> None:
-    """Make sure that a checkpoint can go to ``path`` without loss."""
+def check_writable(path: Path, stepper: Stepper) -> None:
+    """Make sure that this stepper's checkpoint can go to ``path`` without loss."""
+    try:
+        stepper.description()
+        storage.require_storable(stepper.layout.V)
+    except NotImplementedError as error:
+        raise CheckpointError(f"Cannot write {path}: {str(error).rstrip('.')}.") from None
 
     def check() -> None:
         if path.exists():
@@ -79,89 +87,138 @@ def check_writable(path: Path, comm: Any) -> None:
             except CheckpointError as error:
                 raise CheckpointError(f"{error} It is not overwritten: remove it, or choose another path.") from None
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
+            path.resolve().parent.mkdir(parents=True, exist_ok=True)
             _partial(path).touch()
             _partial(path).unlink()
         except OSError as error:
             raise CheckpointError(f"Cannot write a checkpoint to {path}: {error}. Choose another path.") from error
 
-    on_first_rank(comm, check)
+    on_first_rank(stepper.layout.comm, check)
 
 
-def write(path: Path, stepper: Any, run: Mapping[str, Any], record: Array) -> None:
+def write(path: Path, stepper: Stepper, run: Mapping[str, Any], record: Array) -> None:
     """Write a checkpoint, with what `integrate` knows of the run."""
     layout, partial = stepper.layout, _partial(path)
-    check_writable(path, layout.comm)
+    check_writable(path, stepper)
     with stop_annotating():
         snapshot = stepper.snapshot()
-        arrays = _named_arrays(snapshot.history)
+        histories = {"": snapshot.history} | ({} if snapshot.companion is None else {"companion_": snapshot.companion})
+        arrays = {
+            name: values for prefix, history in histories.items() for name, values in _named_arrays(history, prefix)
+        }
+        moved = {
+            m: x for m, x in layout.first_places.items() if layout.anywhere((m.coordinates.dat.data_ro != x).any())
+        }
         header = {
             "description": snapshot.description,
             "space": _describe_space(layout.V),
             "meshes": [space.mesh().name for space in layout.V],
             "t": value_of(stepper.t),
             "dt": value_of(stepper.dt),
-            "levels": [_describe_level(level) for level in snapshot.history.levels],
+            **{f"{prefix}levels": [_describe_level(level) for level in h.levels] for prefix, h in histories.items()},
             "norms": {name: _norms(layout, values) for name, values in arrays.items()},
             "state": snapshot.state,
             "run": run,
         }
+        if moved:
+            with storage.moved_to(moved):
+                header["moved"] = {"meshes": [mesh.name for mesh in moved], "space": _describe_space(layout.V)}
         try:
             # A parallel write that runs out of room can hang, so it must not begin.
-            needed = 8 * layout.V.dim() * (len(arrays) + 20) + record.nbytes
-            if on_first_rank(layout.comm, lambda: shutil.disk_usage(path.parent).free) < needed:
-                raise OSError(f"the disk has less than the {needed / 1e6:.0f} MB that it needs")
-            with fd.CheckpointFile(str(partial), "w", comm=layout.comm) as file:
-                function = fd.Function(layout.V)
-                for name, values in arrays.items():
-                    layout.write(function, values)
-                    for i, part in enumerate(function.subfunctions):
-                        file.save_function(part, name=f"{name}_field_{i}")
-            on_first_rank(layout.comm, lambda: _seal(partial, path, header, record))
-        except (OSError, RuntimeError, ValueError) as error:
+            needed = storage.room_needed(layout.V, len(arrays)) + record.nbytes
+            if on_first_rank(layout.comm, lambda: shutil.disk_usage(partial.parent).free) < needed:
+                raise OSError(f"the disk has less than the {needed / 1e6:.1f} MB that it needs")
+            storage.save_fields(partial, layout, arrays, moved)
+            _prove_loadable(partial, header, layout)
+            on_first_rank(layout.comm, lambda: _seal(partial, path.resolve(), header, record))
+        except _UNREADABLE as error:
             if layout.comm.rank == 0:
                 partial.unlink(missing_ok=True)
             cause = " ".join(str(error).split())[:200]
             raise CheckpointError(f"Cannot write {path}: {cause}. An earlier checkpoint there is intact.") from error
 
 
-def read(path: Path, stepper: Any) -> tuple[dict[str, Any], Array]:
+def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
     """Load a checkpoint, and return what `integrate` knew of the run."""
-    layout = stepper.layout
-    header, record = on_first_rank(layout.comm, lambda: _read_header(path))
+    comm = stepper.layout.comm
+    header, record = on_first_rank(comm, lambda: _read_header(path))
     with stop_annotating():
-        _require_same(path, header["description"], stepper.description())
-        _require_same(path, header["space"], _describe_space(layout.V))
+        # One run may go on from the better of two, but not two from one.
+        stored = {"the number of runs": 1, **header["description"]}
+        _require_same(path, stored, {"the number of runs": stored["the number of runs"], **stepper.description()})
+        receiver = stepper
+        if isinstance(stepper, RemeshingStepper):
+            try:
+                receiver = stepper.built_on(storage.load_mesh(path, header["meshes"][0], comm))
+            except _UNREADABLE as error:
+                raise CheckpointError(f"{path} is damaged, or does not fit this stepper: {error}") from error
+        arrays, places = _checked_fields(path, header, receiver.layout)
+
+    def history(prefix: str) -> History:
+        levels = enumerate(header[f"{prefix}levels"])
+        return History(
+            tuple(
+                Level(arrays[f"{prefix}level_{i}"], stage=arrays.get(f"{prefix}stage_{i}"), **level)
+                for i, level in levels
+            )
+        )
+
+    storage.move(places)
+    if isinstance(stepper, RemeshingStepper):
+        stepper.adopt(receiver)
+    set_constant(stepper.t, header["t"])
+    set_constant(stepper.dt, header["dt"])
+    companion = history("companion_") if "companion_levels" in header else None
+    stepper.restore(Snapshot(header["description"], history(""), header["state"], companion))
+    # Format 1 has no readings.
+    return header["run"], np.pad(record, [(0, 0), (0, len(COLUMNS) - record.shape[1])], constant_values=math.nan)
+
+
+def _checked_fields(path: Path, header: Mapping[str, Any], layout: Layout) -> tuple[dict[str, Array], dict[Any, Array]]:
+    """Return the stored arrays, and the coordinates that go with them."""
+    moved = header.get("moved", {"meshes": []})
+    first_places = layout.first_places if moved["meshes"] else {}
+    with storage.moved_to(first_places):
+        space = _describe_space(layout.V)
+        stands_as_at_first = bool(moved["meshes"]) and _difference(moved["space"], space) is None
+    with storage.moved_to(first_places if stands_as_at_first else {}):
+        if not stands_as_at_first:
+            _require_same(path, header["space"], _describe_space(layout.V))
         try:
-            arrays = _load_arrays(path, header, layout)
-        except (OSError, RuntimeError, ValueError, KeyError, fd.DofNotDefinedError) as error:
+            names = moved["meshes"] if stands_as_at_first else []
+            arrays, places = storage.load_fields(path, layout, list(header["norms"]), header["meshes"], names)
+        except _UNREADABLE as error:
             raise CheckpointError(f"{path} is damaged, or is of another mesh: its fields cannot be read.") from error
+    with storage.moved_to(places):
         for name, values in arrays.items():
             if not np.allclose(_norms(layout, values), header["norms"][name], rtol=1e-7, atol=0):
                 raise CheckpointError(f"{path} is damaged, or is of another mesh: {name} has not its stored norm.")
-    levels = (
-        Level(arrays[f"level_{i}"], stage=arrays.get(f"stage_{i}"), **level) for i, level in enumerate(header["levels"])
-    )
-    set_constant(stepper.t, header["t"])
-    set_constant(stepper.dt, header["dt"])
-    stepper.restore(Snapshot(header["description"], History(tuple(levels)), header["state"]))
-    return header["run"], record
+    return arrays, places
+
+
+def _prove_loadable(path: Path, header: Mapping[str, Any], layout: Layout) -> None:
+    """Read one level back, unless Firedrake stores these elements as they are."""
+    if not storage.is_native(layout.V):
+        _checked_fields(path, {**header, "norms": {"level_0": header["norms"]["level_0"]}}, layout)
 
 
 def _partial(path: Path) -> Path:
+    path = path.resolve()  # A link stays, and its target is replaced.
     return path.with_name(path.name + ".partial")
 
 
-def _named_arrays(history: History) -> dict[str, Array]:
-    arrays = {f"level_{i}": level.values for i, level in enumerate(history.levels)}
-    return arrays | {f"stage_{i}": level.stage for i, level in enumerate(history.levels) if level.stage is not None}
+def _named_arrays(history: History, prefix: str) -> Iterator[tuple[str, Array]]:
+    for i, level in enumerate(history.levels):
+        yield f"{prefix}level_{i}", level.values
+        if level.stage is not None:
+            yield f"{prefix}stage_{i}", level.stage
 
 
 def _describe_level(level: Level) -> dict[str, Any]:
     return {"step": level.step, "theta": level.theta, "scalars": dict(level.scalars), "stage_lag": level.stage_lag}
 
 
-def _describe_space(V: Any) -> dict[str, Any]:
+def _describe_space(V: Space) -> dict[str, Any]:
     description: dict[str, Any] = {"the number of fields": len(V)}
     for i, space in enumerate(V):
         element, mesh = space.ufl_element(), space.mesh()
@@ -174,24 +231,27 @@ def _describe_space(V: Any) -> dict[str, Any]:
     return description
 
 
-def _norms(layout: Any, values: Array) -> list[float]:
+def _norms(layout: Layout, values: Array) -> list[float]:
     function = fd.Function(layout.V)
     layout.write(function, values)
     return [float(fd.norm(part)) for part in function.subfunctions]
 
 
-def _require_same(path: Path, stored: Mapping[str, Any], present: Mapping[str, Any]) -> None:
+def _difference(stored: Mapping[str, Any], present: Mapping[str, Any]) -> str | None:
     def same(a: Any, b: Any) -> bool:
         if isinstance(a, list) and isinstance(b, list):
             return len(a) == len(b) and all(map(same, a, b))
         return math.isclose(a, b, rel_tol=1e-9) if isinstance(a, float) and isinstance(b, float) else bool(a == b)
 
-    for name, value in stored.items():
-        if not same(value, present.get(name)):
-            raise CheckpointError(
-                f"{path} does not fit this stepper: {name} is {value} there, and {present.get(name)} here. "
-                "Build the stepper as in the run that wrote the file."
-            )
+    names = (name for name, value in stored.items() if not same(value, present.get(name)))
+    return next((f"{name} is {stored[name]} there, and {present.get(name)} here" for name in names), None)
+
+
+def _require_same(path: Path, stored: Mapping[str, Any], present: Mapping[str, Any]) -> None:
+    if (difference := _difference(stored, present)) is not None:
+        raise CheckpointError(
+            f"{path} does not fit this stepper: {difference}. Build the stepper as in the run that wrote the file."
+        )
 
 
 def _seal(partial: Path, path: Path, header: Mapping[str, Any], record: Array) -> None:
@@ -223,17 +283,3 @@ def _read_header(path: Path) -> tuple[dict[str, Any], Array]:
             return json.loads(group["header"][()]), group["record"][()]
     except (OSError, KeyError, ValueError) as error:
         raise CheckpointError(f"{path} is truncated or damaged ({error}).") from None
-
-
-def _load_arrays(path: Path, header: Mapping[str, Any], layout: Any) -> dict[str, Array]:
-    function, arrays, transfers = fd.Function(layout.V), {}, {}
-    with fd.CheckpointFile(str(path), "r", comm=layout.comm) as file:
-        meshes = {name: file.load_mesh(name) for name in dict.fromkeys(header["meshes"])}
-        for name in header["norms"]:
-            for i, part in enumerate(function.subfunctions):
-                stored = file.load_function(meshes[header["meshes"][i]], f"{name}_field_{i}")
-                if i not in transfers:
-                    transfers[i] = Transfer(stored.function_space(), part.function_space())
-                transfers[i](stored, part)
-            arrays[name] = layout.read(function)
-    return arrays

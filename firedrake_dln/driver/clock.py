@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from ..numerics.history import SLIVER
+from ..schemes.protocol import Stepper
 from ..solvers.assembly import assign, value_of
 
 #: The steps over which a landing is spread, and how much they may exceed the controller's proposal.
@@ -15,17 +15,17 @@ EVEN_STEPS, STRETCH = 10, 1.03
 class Clock:
     """Moves ``t`` by a compensated sum, so that a million steps at t = 1e9 lose no time."""
 
-    def __init__(self, t: Any) -> None:
-        self._t = t
-        self._time = float(t)
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper = stepper
+        self._time = value_of(stepper.t)
         #: The part of the time that is too small for ``t`` to hold.
         self.remainder = 0.0
 
     @property
     def time(self) -> float:
         """The value of ``t``. A callback may have moved it."""
-        if value_of(self._t) != self._time:
-            self._time, self.remainder = value_of(self._t), 0.0
+        if (time := value_of(self._stepper.t)) != self._time:
+            self._time, self.remainder = time, 0.0
         return self._time
 
     def until(self, target: float) -> float:
@@ -41,7 +41,7 @@ class Clock:
     def set(self, time: float) -> None:
         """Jump to a time."""
         self._time, self.remainder = time, 0.0
-        assign(self._t, time)
+        assign(self._stepper.t, time)
 
 
 def rounding(time: float, step: float) -> float:

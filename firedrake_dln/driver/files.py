@@ -5,12 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from mpi4py import MPI
 
 T = TypeVar("T")
 
 
-def on_first_rank(comm: Any, action: Callable[[], T]) -> T:
+def on_first_rank(comm: MPI.Intracomm, action: Callable[[], T]) -> T:
     """Run ``action`` on rank 0. Every rank returns its result, or raises its exception."""
     result, failure = None, None
     if comm.rank == 0:

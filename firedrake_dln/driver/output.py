@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from os import PathLike
@@ -14,8 +14,13 @@ import firedrake as fd
 from pyadjoint import stop_annotating
 
 from ..numerics import checks
+from ..schemes.protocol import Stepper
 from ..solvers.assembly import value_of
+from ..solvers.layout import is_real
 from .clock import rounding
+from .files import on_first_rank
+from .observer import Observer
+from .run import Run
 
 Writer = Callable[[float, fd.Function], Any]
 
@@ -42,21 +47,23 @@ class Output:
         self._pending = None if times is None else deque(checks.times("output_times", times))
         self._function: fd.Function | None = None
 
-    def __call__(self, stepper: Any) -> None:
+    def __call__(self, stepper: Stepper) -> None:
         """Deliver what is due."""
         self._deliver(stepper, self._due(stepper))
 
-    def start(self, stepper: Any, *, resumed: bool = False) -> None:
+    def start(self, stepper: Stepper, *, resumed: bool = False) -> None:
         """Drop the times before ``t``. Deliver one at ``t``, unless the run that wrote a checkpoint has done so."""
+        if isinstance(self._write, _ParaView):
+            self._write.prepare(stepper.u0.comm)
         now = value_of(stepper.t)
         due = [time for time in self._due(stepper) if time >= now - rounding(now, 0)]
         self._deliver(stepper, [] if resumed else due)
 
-    def _deliver(self, stepper: Any, times: list[float]) -> None:
+    def _deliver(self, stepper: Stepper, times: list[float]) -> None:
         now = value_of(stepper.t)
         for time in times:
             with stop_annotating():
-                if self._function is None:
+                if self._function is None or self._function.function_space() != stepper.layout.V:
                     self._function = _named_like(stepper.u0)
                 if time >= now - rounding(now, 0):
                     stepper.layout.write(self._function, stepper.layout.read(stepper.u0))
@@ -64,7 +71,7 @@ class Output:
                     stepper.interpolate(max(time, now - stepper.last_step), self._function)
             self._write(time, self._function)
 
-    def _due(self, stepper: Any) -> list[float]:
+    def _due(self, stepper: Stepper) -> list[float]:
         now = value_of(stepper.t)
         if self._pending is None:
             return [now]
@@ -72,6 +79,21 @@ class Output:
         while self._pending and self._pending[0] <= now + slack:
             due.append(self._pending.popleft())
         return [time for time in due if time >= now - stepper.last_step - slack]
+
+
+class Deliveries(Observer):
+    """Lets an `Output` observe a run."""
+
+    def __init__(self, output: Output, resumed: bool) -> None:
+        self._output, self._resumed = output, resumed
+
+    def start(self, run: Run) -> None:
+        """Deliver the start value, if that is due."""
+        self._output.start(run.stepper, resumed=self._resumed)
+
+    def after_step(self, run: Run) -> None:
+        """Deliver what is due."""
+        self._output(run.stepper)
 
 
 def _named_like(u: fd.Function) -> fd.Function:
@@ -87,15 +109,32 @@ class _ParaView:
     def __init__(self, path: Any, append: bool) -> None:
         if not isinstance(path, str | PathLike) or Path(path).suffix != ".pvd":
             raise ValueError(f"output must be a callable write(t, u), or a path that ends in .pvd, not {path!r}.")
-        self._path = Path(path)
-        self._file: Any = None
-        self._written = _times_in(self._path) if append and self._path.exists() else []
+        self._path, self._append = Path(path), append
+        self._files: dict[int, fd.VTKFile] = {}
+        self._written: list[float] | None = None
+        if fd.COMM_WORLD.size == 1:  # Else it is not known yet which ranks take part.
+            self.prepare(fd.COMM_WORLD)
+
+    def prepare(self, comm: Any) -> list[float]:
+        """Return the times that the file holds. One rank reads it, since that one may be appending already."""
+        if self._written is None:
+            self._written = on_first_rank(
+                comm, lambda: _times_in(self._path) if self._append and self._path.exists() else []
+            )
+        return self._written
 
     def __call__(self, time: float, u: fd.Function) -> None:
-        if self._file is None:
-            self._file = fd.VTKFile(str(self._path), mode="a" if self._written else "w", comm=u.comm)
-        if not self._written or time > self._written[-1]:
-            self._file.write(*(part for part in u.subfunctions if part.ufl_element().family() != "Real"), time=time)
+        written, fields = self.prepare(u.comm), defaultdict(list)
+        if written and time <= written[-1]:
+            return
+        for part in u.subfunctions:
+            if not is_real(part.function_space()):
+                fields[part.function_space().mesh()].append(part)
+        for n, parts in enumerate(fields.values()):  # A file holds one mesh at a time.
+            if n not in self._files:
+                path = self._path.with_stem(f"{self._path.stem}_mesh{n}") if n else self._path
+                self._files[n] = fd.VTKFile(str(path), mode="a" if written else "w", comm=u.comm, adaptive=True)
+            self._files[n].write(*parts, time=time)
 
 
 def _times_in(path: Path) -> list[float]:

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..numerics.history import Array
+from ..remeshing.stepper import Remesh
 
-#: The record of a step, as the CSV file and a checkpoint hold it.
-COLUMNS = ("time", "dt", "error", "energy", "nonlinear_iterations", "linear_iterations", "rejections")
+#: The record of a step, as the CSV file and a checkpoint hold it. Only some runs have the readings.
+READINGS = ("global_error", "energy_gap")
+COLUMNS = ("time", "dt", "error", "energy", "nonlinear_iterations", "linear_iterations", "rejections", *READINGS)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a run, with one entry for each accepted step in each array.
 
@@ -35,6 +37,12 @@ class Result:
         The error estimate and the discrete energy, or NaN where the stepper has none.
     nonlinear_iterations, linear_iterations, step_rejections : array of int
         The work for each step, its rejected attempts included.
+    global_errors : array
+        The error of the run up to each step under a `RichardsonStepper`, and else NaN.
+    energy_gaps : array
+        By how much each step's change of energy exceeds the law's under ``check_energy``, and else NaN.
+    remeshes : tuple
+        For each new mesh of a `RemeshingStepper`: its ``time``, ``unknowns`` and ``energy_change``.
     """
 
     t: float
@@ -42,14 +50,32 @@ class Result:
     event: Any
     start_time: float
     start_energy: float
-    times: Array = field(repr=False)
-    step_sizes: Array = field(repr=False)
-    errors: Array = field(repr=False)
-    energies: Array = field(repr=False)
-    nonlinear_iterations: Any = field(repr=False)
-    linear_iterations: Any = field(repr=False)
-    step_rejections: Any = field(repr=False)
-    _writes: bool = field(default=True, repr=False)
+    times: Array
+    step_sizes: Array
+    errors: Array
+    energies: Array
+    nonlinear_iterations: Any
+    linear_iterations: Any
+    step_rejections: Any
+    _writes: bool = True
+    global_errors: Array = field(default_factory=lambda: np.empty(0))
+    energy_gaps: Array = field(default_factory=lambda: np.empty(0))
+    remeshes: tuple[Remesh, ...] = ()
+
+    def __repr__(self) -> str:
+        lines = [f"Result: {self.reason} at t = {self.t:.6g} after {self.steps} steps and {self.rejections} rejections"]
+        if self.steps:
+            work = f"{self.nonlinear_iterations.mean():.1f} nonlinear and {self.linear_iterations.mean():.1f} linear"
+            lines += [
+                f"steps from {self.step_sizes.min():.2g} to {self.step_sizes.max():.2g}, each of {work} iterations"
+            ]
+        if np.isfinite(self.energies).any():
+            lines += [f"energy from {self.start_energy:.6g} to {self.energies[-1]:.6g}"]
+        if np.isfinite(self.global_errors).any():
+            lines += [f"global error {self.global_errors[-1]:.2g}"]
+        if self.remeshes:
+            lines += [f"{len(self.remeshes)} remeshes, the last to {self.remeshes[-1].unknowns:,} unknowns"]
+        return "\n  ".join(lines)
 
     @property
     def steps(self) -> int:
@@ -65,12 +91,22 @@ class Result:
         """Write one row for each step, on rank 0."""
         if self._writes:
             work = self.nonlinear_iterations, self.linear_iterations, self.step_rejections
-            table = np.column_stack([self.times, self.step_sizes, self.errors, self.energies, *work])
+            values = (
+                self.times,
+                self.step_sizes,
+                self.errors,
+                self.energies,
+                *work,
+                self.global_errors,
+                self.energy_gaps,
+            )
+            columns = {n: v for n, v in zip(COLUMNS, values, strict=True) if n not in READINGS or np.isfinite(v).any()}
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-            np.savetxt(path, table, fmt="%.17g", delimiter=",", header=",".join(COLUMNS), comments="")
+            table = np.column_stack(list(columns.values()))
+            np.savetxt(path, table, fmt="%.17g", delimiter=",", header=",".join(columns), comments="")
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:
-        """Plot the energy, the step, the error estimate and the work against time.
+        """Plot the energy, the step, the error estimates and the work against time.
 
         Parameters
         ----------
@@ -86,17 +122,21 @@ class Result:
         except ImportError as error:
             raise ImportError("Result.plot needs matplotlib: pip install matplotlib") from error
         panels = [
-            ("energy", self.energies, "linear"),
-            ("step", self.step_sizes, "log"),
-            ("error estimate", self.errors, "log" if (self.errors > 0).any() else "linear"),
-            ("linear iterations", self.linear_iterations, "linear"),
+            ("energy", self.times, self.energies, False),
+            ("step", self.times, self.step_sizes, True),
+            ("error estimate", self.times, self.errors, True),
+            ("global error", self.times, self.global_errors, True),
+            ("unknowns", [r.time for r in self.remeshes], np.array([r.unknowns for r in self.remeshes]), False),
+            ("linear iterations", self.times, self.linear_iterations, False),
         ]
-        panels = [panel for panel in panels if not self.steps or np.isfinite(panel[1]).any()]
+        panels = [panel for panel in panels if np.isfinite(panel[2]).any()] or panels[:2]
         create: Any = pyplot.figure if path is None else figure.Figure
         picture = create(figsize=(7, 1 + 1.6 * len(panels)), layout="constrained")
-        for axes, (label, values, scale) in zip(picture.subplots(len(panels), sharex=True), panels, strict=True):
-            axes.plot(self.times, values)
-            axes.set(ylabel=label, yscale=scale)
+        for axes, (label, times, values, is_log) in zip(
+            picture.subplots(len(panels), sharex=True), panels, strict=True
+        ):
+            axes.plot(times, values)
+            axes.set(ylabel=label, yscale="log" if is_log and (values > 0).any() else "linear")
         axes.set_xlabel("t")
         if path is not None and self._writes:
             Path(path).parent.mkdir(parents=True, exist_ok=True)

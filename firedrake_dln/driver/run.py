@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,36 @@ import numpy as np
 from ..numerics import checks
 from ..numerics.history import Array
 from ..solvers.assembly import assign, value_of
-from . import checkpoint
 from .clock import Clock, landing_step, rounding
-from .result import COLUMNS, Result
+from .foreign import drivable
+from .result import COLUMNS, READINGS, Result
 
 
 class Run:
-    """Moves a stepper and its ``t``, and keeps the record of each step."""
+    """Moves a stepper and its ``t`` toward ``end``, and keeps the record of each step.
 
-    def __init__(self, stepper: Any, record_energy: bool) -> None:
-        self.stepper = stepper
-        self.clock = Clock(stepper.t)
-        self._records_energy = record_energy and stepper.has_energy
+    Attributes
+    ----------
+    stops : list of float
+        The stop times that are still ahead.
+    step, error : float
+        The last step, and its error estimate.
+    reason, event
+        Why the run has ended, or None.
+    """
+
+    def __init__(self, stepper: Any, end: float, record_energy: bool) -> None:
+        self._left = math.inf
+        self.stepper, self.end = drivable(stepper, lambda: self._left), end
+        self.clock = Clock(self.stepper)
+        self.is_first_rank = self.stepper.layout.comm.rank == 0
+        self.stops: list[float] = []
+        self.step, self.error = value_of(self.stepper.dt), math.nan
+        self.reason: str | None = None
+        self.event: Any = None
+        #: What observers have measured of the last step, for the record.
+        self.readings: dict[str, float] = {}
+        self._records_energy = record_energy and self.stepper.has_energy
         self._record = array("d")
         self._start = {"start_time": self.clock.time, "start_energy": self._energy()}
         self._work = self._work_so_far()
@@ -33,74 +51,102 @@ class Run:
         """The accepted steps so far."""
         return len(self._record) // len(COLUMNS)
 
+    def stop(self, reason: str) -> None:
+        """End the run after this step. The first reason counts."""
+        self.reason = self.reason or reason
+
     def has_reached(self, target: float) -> bool:
         """Tell whether no more than a rounding error is left until ``target``."""
         return self.clock.until(target) <= rounding(target, self.stepper.last_step)
 
-    def step_toward(self, target: float, *, data_jump: bool) -> float:
-        """Take one step that does not pass ``target``, and return its error estimate."""
-        stepper, clock = self.stepper, self.clock
-        is_adaptive = hasattr(stepper, "dt_max")
-        asked = checks.positive("dt", value_of(stepper.dt))
-        proposed, left = min(asked, getattr(stepper, "dt_max", math.inf)), clock.until(target)
+    def goes_on(self) -> bool:
+        """Tell whether there is another step to take, and else settle why not."""
+        if self.reason is None and self.has_reached(self.end):
+            if abs(self.clock.until(self.end)) <= rounding(self.end, value_of(self.stepper.dt)):
+                self.clock.set(self.end)
+            self.stop("finished")
+        return self.reason is None
+
+    def advance(self) -> None:
+        """Take one step that passes neither a stop time nor the end."""
+        stepper, clock, target = self.stepper, self.clock, min([*self.stops[:1], self.end])
+        asked, longest = checks.positive("dt", value_of(stepper.dt)), stepper.longest_step
+        proposed, left = min(asked, math.inf if longest is None else longest), clock.until(target)
         slack = rounding(target, min(proposed, left))
-        step = landing_step(proposed, left, slack, stepper.dt_max if is_adaptive else None)
-        if data_jump and step >= left - slack:  # Data that switch at the target must still have their old value.
-            step = max(target - clock.time - 2 * math.ulp(target), step / 2)
+        step = landing_step(proposed, left, slack, longest)
+        # Data that switch at a stop time must still have their old value.
+        self._left = max(target - clock.time - 2 * math.ulp(target), left / 2) if self.stops else left
+        if self.stops and step >= left - slack:
+            step = self._left
         if step != asked:
             assign(stepper.dt, step)
         try:
-            error, used = stepper.advance() or (math.nan, step)
+            self.error, used = stepper.advance() or (math.nan, step)
         except BaseException:
             assign(stepper.dt, asked)
             raise
-        if step != asked:
-            # A step cut to land says nothing against the one proposed, unless its error calls for a shorter one.
-            # After a deep cut not even that: with θ < 1 it keeps a part of the last step's error, however short it is.
-            following = value_of(stepper.dt)
-            is_harmless = used == step and following < proposed and (following >= step or step < proposed / 2)
-            if not is_adaptive or is_harmless:
-                assign(stepper.dt, proposed)
+        if step != asked and (longest is None or _is_harmless(proposed, step, used, value_of(stepper.dt))):
+            assign(stepper.dt, proposed)
         if used >= left - 2 * slack:
             clock.set(target)
         else:
             clock.add(used)
-        return float(error)
 
-    def note_step(self, error: float) -> None:
+    def note_step(self) -> None:
         """Add the last step to the record."""
-        before, self._work = self._work, self._work_so_far()
+        before, self._work, self.step = self._work, self._work_so_far(), self.stepper.last_step
         work = [now - then for now, then in zip(self._work, before, strict=True)]
-        self._record.extend([self.clock.time, self.stepper.last_step, error, self._energy(), *work])
+        readings = self.stepper.readings() | self.readings
+        self._record.extend([self.clock.time, self.step, self.error, self._energy(), *work])
+        self._record.extend(readings.get(name, math.nan) for name in READINGS)
 
-    def result(self, reason: str, event: Any = None) -> Result:
+    def result(self) -> Result:
         """Return the outcome."""
-        columns = self._table().T
+        times, steps, errors, energies, *rest = self.table().T
+        work = (column.astype(int) for column in rest[:3])
+        global_errors, energy_gaps = rest[3:]
         return Result(
-            *(self.clock.time, reason, event, self._start["start_time"], self._start["start_energy"]),
-            *columns[:4],
-            *columns[4:].astype(int),
-            self.stepper.layout.comm.rank == 0,  # type: ignore[call-arg]
+            *(
+                self.clock.time,
+                self.reason or "failed",
+                self.event,
+                self._start["start_time"],
+                self._start["start_energy"],
+            ),
+            *(times, steps, errors, energies, *work),
+            _writes=self.is_first_rank,  # type: ignore[misc]
+            global_errors=global_errors,
+            energy_gaps=energy_gaps,
+            remeshes=tuple(self.stepper.readings().get("remeshes", ())),
         )
 
-    def save(self, path: Path) -> None:
-        """Write a checkpoint that holds the record too."""
-        checkpoint.write(path, self.stepper, {**self._start, "remainder": self.clock.remainder}, self._table())
+    def state(self) -> dict[str, float]:
+        """Return what a checkpoint needs besides the record."""
+        return {**self._start, "remainder": self.clock.remainder}
 
-    def load(self, path: Path) -> None:
-        """Go on from a checkpoint."""
-        run, record = checkpoint.read(path, self.stepper)
-        self.clock = Clock(self.stepper.t)
-        self.clock.remainder = run.pop("remainder", 0.0)
-        self._start = run or {"start_time": self.clock.time, "start_energy": self._energy()}
-        self._record, self._work = array("d", record.tobytes()), self._work_so_far()
-
-    def _table(self) -> Array:
+    def table(self) -> Array:
+        """Return the record, with one row for each step."""
         return np.array(self._record).reshape(-1, len(COLUMNS))
+
+    def resume(self, state: Mapping[str, float], record: Array) -> None:
+        """Go on from a checkpoint that the stepper has taken up."""
+        self.clock = Clock(self.stepper)
+        self.clock.remainder = state.get("remainder", 0.0)
+        self._start = dict(state) or {"start_time": self.clock.time, "start_energy": self._energy()}
+        self._record, self._work = array("d", record.tobytes()), self._work_so_far()
 
     def _energy(self) -> float:
         return float(self.stepper.discrete_energy()) if self._records_energy else math.nan
 
     def _work_so_far(self) -> tuple[int, int, int]:
         statistics = self.stepper.solver_stats()
-        return sum(statistics[1:2]), sum(statistics[2:3]), getattr(self.stepper, "num_rejections", 0)
+        return sum(statistics[1:2]), sum(statistics[2:3]), self.stepper.num_rejections
+
+
+def _is_harmless(proposed: float, cut: float, used: float, following: float) -> bool:
+    """Tell whether a step that was cut to land says nothing against the one proposed.
+
+    It does only if its error calls for a shorter one. After a deep cut not even then: with θ < 1 it keeps a part of the
+    last step's error, however short it is.
+    """
+    return used == cut and following < proposed and (following >= cut or cut < proposed / 2)

@@ -1,9 +1,9 @@
-"""Conditions that end a run: a steady state, and an event."""
+"""Conditions that end a run: a steady state, and an event. And the times at which it restarts."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -13,8 +13,12 @@ from scipy.optimize import brentq
 
 from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
-from ..solvers.assembly import Functional, assign, set_constant, value_of
+from ..schemes.protocol import Stepper
+from ..solvers.assembly import Functional, assign, value_of
+from ..solvers.boundary import holding
 from .clock import rounding
+from .observer import Observer
+from .run import Run
 
 
 class SteadyState:
@@ -25,15 +29,16 @@ class SteadyState:
 
     def __init__(self, rate: float) -> None:
         self._rate = checks.positive("steady_state", rate)
-        self._norms: FieldNorms | None = None
+        self._u0: fd.Function | None = None
 
-    def __call__(self, stepper: Any) -> bool:
+    def __call__(self, stepper: Stepper) -> bool:
         """Tell whether the run is steady."""
         now, step, layout = value_of(stepper.t), stepper.last_step, stepper.layout
         if now - step == now:
             return False
         with stop_annotating():
-            if self._norms is None:
+            if self._u0 is not stepper.u0:
+                self._u0 = stepper.u0
                 self._norms, self._before = FieldNorms(layout, stepper.algebraic_mask), fd.Function(layout.V)
             change = layout.read(stepper.u0) - layout.read(stepper.interpolate(now - step, self._before))
             return bool(math.hypot(*self._norms(change)) <= self._rate * step)
@@ -48,7 +53,8 @@ class Event:
     Parameters
     ----------
     functional : ufl.Form or callable
-        A form in ``u0`` and ``t``; or a callable that takes a Function and gives the same float on every rank.
+        A form in ``u0`` and ``t``; or a callable that takes a Function, and gives a form in it or the same float on
+        every rank. Only a callable can follow a `RemeshingStepper` from mesh to mesh.
     value : float
         What it crosses.
     direction : {0, 1, -1}
@@ -56,16 +62,16 @@ class Event:
     """
 
     def __init__(
-        self, functional: ufl.Form | Callable[[fd.Function], float], value: float = 0.0, direction: int = 0
+        self, functional: ufl.Form | Callable[[fd.Function], float | ufl.Form], value: float = 0.0, direction: int = 0
     ) -> None:
         if functional.arguments() if isinstance(functional, ufl.Form) else not _is_python_function(functional):
             raise TypeError("An Event needs a functional, such as u * dx, or a callable that takes a Function.")
         if direction not in (0, 1, -1):
             raise ValueError(f"direction must be 1 (rising), -1 (falling) or 0 (either), not {direction!r}.")
         self._functional, self._value, self._direction = functional, checks.finite("value", value), direction
-        self._u0: Any = None
+        self._u0: fd.Function | None = None
 
-    def __call__(self, stepper: Any) -> bool:
+    def __call__(self, stepper: Stepper) -> bool:
         """Tell whether the last step holds the event, and if so end the step there."""
         if annotate_tape():
             raise NotImplementedError("firedrake.adjoint cannot tape an Event: its time would not follow the control.")
@@ -80,15 +86,81 @@ class Event:
         assign(stepper.t, time)
         return True
 
-    def _gap(self, stepper: Any, time: float) -> float:
-        if self._u0 is not stepper.u0:
-            self._u0, self._u, self._t = stepper.u0, fd.Function(stepper.layout.V), fd.Constant(0.0)
-            if isinstance(self._functional, ufl.Form):
-                self._form = Functional(ufl.replace(self._functional, {stepper.u0: self._u, stepper.t: self._t}))
+    def _gap(self, stepper: Stepper, time: float) -> float:
+        layout, u0 = stepper.layout, stepper.u0
+        if self._u0 is not u0:
+            self.check(stepper)
         stepper.interpolate(time, self._u)
-        set_constant(self._t, time)
-        value = self._form() if isinstance(self._functional, ufl.Form) else self._functional(self._u)
+        # A form may hold u0 through its subfunctions, which no substitution finds.
+        present = layout.read(u0)
+        layout.write(u0, layout.read(self._u))
+        try:
+            with holding(stepper.t, time):
+                value = self._functional(self._u) if self._form is None else self._form()
+                if isinstance(value, ufl.Form):
+                    value = fd.assemble(value)
+        finally:
+            layout.write(u0, present)
         return checks.finite("The event's functional", value) - self._value
+
+    def check(self, stepper: Stepper) -> None:
+        """Make ready for a stepper, or refuse it."""
+        is_form = isinstance(self._functional, ufl.Form)
+        if is_form and "remeshes" in stepper.readings():
+            raise ValueError("A form stays on one mesh. Give the Event a callable, such as lambda u: u * dx.")
+        self._u0, self._u = stepper.u0, fd.Function(stepper.layout.V)
+        self._form = Functional(self._functional) if is_form else None
+
+
+class Events(Observer):
+    """Ends a run at the first of some events."""
+
+    def __init__(self, events: Sequence[Event]) -> None:
+        if events and annotate_tape():
+            raise NotImplementedError("firedrake.adjoint cannot tape events: their times would not follow the control.")
+        self._events = events
+
+    def start(self, run: Run) -> None:
+        """Refuse an event that cannot be evaluated."""
+        for event in self._events:
+            event.check(run.stepper)
+
+    def after_step(self, run: Run) -> None:
+        """Let each cut the step back, so that the last that does is the earliest."""
+        for event in self._events:
+            if event(run.stepper):
+                run.reason, run.event = "event", event
+
+
+class Steadiness(Observer):
+    """Ends a run that is steady, unless a stop time is ahead."""
+
+    def __init__(self, rate: float) -> None:
+        self._is_steady = SteadyState(rate)
+
+    def after_step(self, run: Run) -> None:
+        """Look at the last step."""
+        if run.reason is None and not run.stops and self._is_steady(run.stepper):
+            run.stop("steady_state")
+
+
+class StopTimes(Observer):
+    """Has a run land on each of some times, and restart there."""
+
+    def __init__(self, times: list[float]) -> None:
+        self._times = times
+
+    def start(self, run: Run) -> None:
+        """Give the run those that are ahead."""
+        run.stops = [
+            time for time in self._times if not run.has_reached(time) and time <= run.end + rounding(run.end, 0)
+        ]
+
+    def after_step(self, run: Run) -> None:
+        """Restart if the step has ended on one."""
+        if run.stops and run.has_reached(run.stops[0]):
+            run.stops = [time for time in run.stops if not run.has_reached(time)]
+            run.stepper.restart()
 
 
 def _is_python_function(candidate: Any) -> bool:

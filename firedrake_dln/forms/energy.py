@@ -10,7 +10,15 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Coefficient, Label, Variable
 
-from .expressions import Expr, degrees, expand_user_derivatives, find, map_integrals, pin_quadrature
+from .expressions import (
+    Expr,
+    degrees,
+    expand_user_derivatives,
+    find,
+    map_integrals,
+    pin_quadrature,
+    without_subdomain_data,
+)
 
 
 class Part(Enum):
@@ -25,10 +33,12 @@ class Part(Enum):
 class EnergyLabel(Label):
     """The label of a ``ufl.Variable`` that holds a term of an energy's variation."""
 
-    def __init__(self, energy: FreeEnergy, part: Part) -> None:
+    def __init__(self, energy: FreeEnergy, part: Part, pairs: list[tuple[Expr, Expr]]) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.energy = energy
         self.part = part
+        #: What is varied, each with its direction.
+        self.pairs = pairs
 
 
 def energy_label(node: Expr) -> EnergyLabel | None:
@@ -44,7 +54,7 @@ def holds_energy(expression: Expr) -> bool:
 
 
 class FreeEnergy:
-    """The energy ``quadratic + potential`` of a gradient flow.
+    """The energy ``quadratic + potential + kinetic`` of a gradient flow, which may be coupled to a flow.
 
     Parameters
     ----------
@@ -54,12 +64,15 @@ class FreeEnergy:
         The rest. It may be any function of the unknown and of its derivatives.
     concave : ufl.Form, optional
         The concave part of ``potential``, sign included, for `ConvexSplittingDLN`. It is not added again.
+    kinetic : ufl.Form, optional
+        A quadratic functional, such as ``inner(velocity, velocity) / 2 * dx``, that needs no `variation`: its ``Dt``
+        term in ``F`` stands for it.
 
     Attributes
     ----------
     form : ufl.Form
-        ``quadratic + potential``, to ``assemble``.
-    quadratic, potential, concave : ufl.Form
+        The whole energy, to ``assemble``.
+    quadratic, potential, concave, kinetic : ufl.Form
         The parts, each with the quadrature rule that its variation uses too.
 
     Examples
@@ -68,18 +81,28 @@ class FreeEnergy:
     >>> F = inner(Dt(u), v) * dx + energy.variation(u, v)
     """
 
-    def __init__(self, quadratic: ufl.Form | None, potential: ufl.Form | None, concave: ufl.Form | None = None) -> None:
+    def __init__(
+        self,
+        quadratic: ufl.Form | None,
+        potential: ufl.Form | None,
+        concave: ufl.Form | None = None,
+        *,
+        kinetic: ufl.Form | None = None,
+    ) -> None:
         self.quadratic = _functional("quadratic", quadratic)
         self.potential = _functional("potential", potential)
         self.concave = _functional("concave", concave)
-        self.form = ufl.Form([*self.quadratic.integrals(), *self.potential.integrals()])
-        if self.form.empty():
+        self.kinetic = _functional("kinetic", kinetic)
+        self.form = ufl.Form([*self.quadratic.integrals(), *self.potential.integrals(), *self.kinetic.integrals()])
+        if self.quadratic.empty() and self.potential.empty():
             raise ValueError("A FreeEnergy needs a quadratic part or a potential, but both are empty.")
         # The unknown is not named yet, but a term that is quadratic in none of its functions is already wrong.
-        for integral in self.quadratic.integrals():
-            functions = find(integral.integrand(), Coefficient)
-            if len(functions) == 1:
-                _require_quadratic(integral.integrand(), [f for f in functions if f.ufl_element().family() != "Real"])
+        for name, part in (("quadratic", self.quadratic), ("kinetic", self.kinetic)):
+            for integral in part.integrals():
+                if len(functions := find(integral.integrand(), Coefficient)) == 1:
+                    _require_quadratic(
+                        name, integral.integrand(), [f for f in functions if f.ufl_element().family() != "Real"]
+                    )
 
     def variation(self, u: Expr, v: Expr) -> ufl.Form:
         """Return the derivative of the energy with respect to ``u``, in the direction ``v``.
@@ -97,13 +120,16 @@ class FreeEnergy:
             An ordinary form, which Irksome's own methods accept too.
         """
         fields, directions = _paired_components(u, v)
-        for integral in self.quadratic.integrals():
-            _require_quadratic(integral.integrand(), [f for field in fields for f in find(field, Coefficient)])
+        for name, part in (("quadratic", self.quadratic), ("kinetic", self.kinetic)):
+            for integral in part.integrals():
+                _require_quadratic(
+                    name, integral.integrand(), [f for field in fields for f in find(field, Coefficient)]
+                )
 
         def marked(functional: ufl.Form, part: Part, sign: int = 1) -> list[Any]:
             if functional.empty():
                 return []
-            label = EnergyLabel(self, part)
+            label = EnergyLabel(self, part, list(zip(fields, directions, strict=True)))
             varied = expand_derivatives(ufl.derivative(functional, fields, directions))
             integrals = varied.integrals() if isinstance(varied, ufl.Form) else ()
             return map_integrals(integrals, lambda integrand: Variable(sign * integrand, label))
@@ -123,14 +149,18 @@ def _functional(name: str, form: Any) -> ufl.Form:
         raise TypeError(f"{name} must be a UFL functional, not {type(form).__name__}. Multiply it by a measure, as dx.")
     if form.arguments():
         raise ValueError(f"{name} holds a test or trial function. Give the energy itself, not its variation.")
-    return ufl.Form(pin_quadrature(map_integrals(form.integrals(), expand_user_derivatives)))
+    return ufl.Form(pin_quadrature(map_integrals(without_subdomain_data(form.integrals()), expand_user_derivatives)))
 
 
-def _require_quadratic(integrand: Expr, unknowns: list[Expr]) -> None:
+def _require_quadratic(name: str, integrand: Expr, unknowns: list[Expr]) -> None:
     if degrees(integrand, unknowns)[1] > 2:
         raise ValueError(
-            "The energy's `quadratic` part is not quadratic in the unknown, so the energy law would be lost. "
-            f"Move this term to `potential`: {integrand}"
+            f"The energy's `{name}` part is not quadratic in the unknown, so the energy law would be lost. "
+            + (
+                f"Move this term to `potential`: {integrand}"
+                if name == "quadratic"
+                else "Leave it out if the density varies."
+            )
         )
 
 

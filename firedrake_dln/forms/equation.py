@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.fml import LabelledForm
 from irksome import lag
-from irksome.labeling import as_form
-from irksome.ufl.deriv import TimeDerivative
 
+from .._private import TimeDerivative, with_operands
 from .energy import FreeEnergy, Part, energy_label, holds_energy
 from .expressions import (
     Expr,
     components,
+    degrees,
     expand_user_derivatives,
     find,
     involves,
@@ -24,6 +26,7 @@ from .expressions import (
     rewrite,
     substitute,
     summands,
+    without_subdomain_data,
 )
 
 
@@ -34,25 +37,39 @@ class Equation:
     ----------
     terms : list of ufl.Integral
         The additive terms of ``F``, in ``u`` even if ``F`` was written in a trial function.
-    loads : list of (weight, Cofunction)
-        The parts of ``F`` that are already assembled.
+    loads : list of (weight, ufl.BaseForm)
+        The parts of ``F`` that are no integrals and do not hold ``u``, such as a Cofunction or a point source.
+    couplings : list of ufl.BaseForm
+        Those that do hold it.
     algebraic : set of int
         The components of ``u`` under no ``Dt``.
     unfiltered : set of int
-        Those of them that no energy holds. Their past levels have no effect on a step.
+        Those of them that a step determines only at ``t_β``. Their past levels have no effect on it.
+    constraint_rows : set of int
+        The components of the test function whose equations hold on the new level.
     """
 
-    def __init__(self, F: Any, t: Expr, dt: Expr, u: fd.Function, form_compiler_parameters: Any = None) -> None:
+    def __init__(
+        self,
+        F: Any,
+        t: Expr,
+        dt: Expr,
+        u: fd.Function,
+        form_compiler_parameters: Any = None,
+        driven: Iterable[int] = (),
+    ) -> None:
+        """``driven`` are the components of ``u`` whose boundary data hold ``t``."""
         self.t, self.dt, self.u = t, dt, u
         parameters = {**fd.parameters["form_compiler"], **(form_compiler_parameters or {})}
         self._pins_quadrature = all(v == "auto" for key, v in parameters.items() if "quadrature" in key)
-        form, self.loads = _separate_loads(F)
+        form, self.loads, self.couplings = _separate_loads(F, u)
         self.test, self.in_trial_function = _checked_arguments(form, u)
         self.energies = _energies(form)
-        self.terms = self.split(form)
+        self._form, self.terms = form, self.split(form)
+        self._integrands = [term.integrand() for term in self.terms] + [c.ufl_operands[0] for c in self.couplings]
 
         everything = set(range(u.function_space().value_size))
-        self.algebraic = everything - _union(components(i.integrand(), u, only_under_dt=True) for i in self.terms)
+        self.algebraic = everything - _union(components(i, u, only_under_dt=True) for i in self._integrands)
         if self.algebraic == everything:
             raise ValueError(
                 "F holds no Dt of the unknown, so there is nothing to step. Add the Dt(u) term, pass the Function that "
@@ -60,11 +77,33 @@ class Equation:
             )
         in_energy = _union(components(i.integrand(), u) for energy in self.energies for i in energy.form.integrals())
         self.unfiltered = self.algebraic - in_energy
-        self._evolving_rows = self._find_evolving_rows()
+        self.unfiltered -= self._driven_by_time(set(driven))
+        self.constraint_rows = everything - self._rows_with(self.evolves)
 
-    def split(self, form: Any) -> list[Any]:
+    @property
+    def holds_time(self) -> bool:
+        """Whether ``F`` holds ``t``."""
+        return self._loads_hold_time or any(involves(integrand, [self.t]) for integrand in self._integrands)
+
+    @cached_property
+    def holds_dt(self) -> bool:
+        """Whether ``F`` holds ``dt``."""
+        return any(involves(integrand, [self.dt]) for integrand in self._integrands)
+
+    @property
+    def has_plain_mass(self) -> bool:
+        """Whether it is evident that the terms in ``Dt`` determine the rate of each entry that is not algebraic."""
+        rates = [term for term in self.terms if self._holds_rate(term.integrand())]
+        return not self.couplings and all(self._is_plain_mass(term) for term in rates)
+
+    @cached_property
+    def marked_terms(self) -> list[Any]:
+        """The terms, with the variation of each quadratic part still marked and in one piece."""
+        return self.split(self._form, keeps_marks=True)
+
+    def split(self, form: Any, *, keeps_marks: bool = False) -> list[Any]:
         """Return the additive terms of ``F``, or of another form in the same unknown."""
-        form = as_form(form)
+        form = _unlabelled(form)
         trial = dict.fromkeys(form.arguments()[1:], self.u)
         if trial:  # Beside a trial function, u is a known coefficient: the value at the start of the step.
             trial[self.u] = lag(self.u)
@@ -76,9 +115,9 @@ class Equation:
                     "F holds a second time derivative, and DLN is a method for first-order equations. "
                     "Add the velocity as a field of a mixed space, or use Irksome's Nystrom steppers."
                 )
-            return rewrite(integrand, _unmark_quadratic)
+            return integrand if keeps_marks else rewrite(integrand, _unmark_quadratic)
 
-        integrals = map_integrals(form.integrals(), prepare)
+        integrals = map_integrals(without_subdomain_data(form.integrals()), prepare)
         if self._pins_quadrature:
             integrals = pin_quadrature(integrals)
         return [i.reconstruct(integrand=term) for i in integrals for term in summands(i.integrand(), [self.u])]
@@ -86,24 +125,74 @@ class Equation:
     def evolves(self, integrand: Expr) -> bool:
         """Tell whether a term holds what exists only at ``t_β``: a rate, a multiplier or an energy's variation."""
         return (
-            any(involves(node, [self.u]) for node in find(integrand, TimeDerivative))
+            self._holds_rate(integrand)
             or bool(components(integrand, self.u) & self.unfiltered)
             or holds_energy(integrand)
         )
 
     def is_constraint(self, integrand: Expr) -> bool:
         """Tell whether a term belongs to an equation, like ``div(u) = 0``, that can hold on the new level itself."""
-        return not components(integrand, self.test) & self._evolving_rows
+        return components(integrand, self.test) <= self.constraint_rows
 
-    def _find_evolving_rows(self) -> set[int]:
+    @property
+    def _loads_hold_time(self) -> bool:
+        parts = [part for weight, load in self.loads for part in (ufl.as_ufl(weight), *load.ufl_operands)]
+        return any(involves(part, [self.t]) for part in parts if isinstance(part, ufl.classes.Expr))
+
+    def _holds_rate(self, integrand: Expr) -> bool:
+        return any(involves(node, [self.u]) for node in find(integrand, TimeDerivative))
+
+    def _is_plain_mass(self, term: Any) -> bool:
+        """Tell whether a term is a nonzero number times ``inner(Dt(u), v)``, in all cells and for some components."""
+        integrand, kinds = term.integrand(), ufl.classes
+        if term.integral_type() != "cell" or term.subdomain_id() != "everywhere":
+            return False
+        numbers = all(
+            node in {self.u, self.test}
+            or isinstance(node, kinds.MultiIndex | kinds.ScalarValue)
+            or (isinstance(node, fd.Constant) and not node.ufl_shape and float(node) != 0)
+            for node in find(integrand, kinds.Terminal)
+        )
+        derivatives = any(not isinstance(node, TimeDerivative) for node in find(integrand, kinds.Derivative))
+        mixes = any(
+            isinstance(x, kinds.ConstantValue) for node in find(integrand, kinds.ListTensor) for x in node.ufl_operands
+        )
+        rates = components(integrand, self.u, only_under_dt=True)
+        is_linear = degrees(integrand, [self.u]) == (1, 1) and len(find(integrand, TimeDerivative)) == 1
+        return numbers and is_linear and not derivatives and not mixes and rates == components(integrand, self.test)
+
+    def _rows_with(self, is_marked: Callable[[Expr], bool]) -> set[int]:
+        """Return the rows of the marked terms. A field, and a term that spans several, counts as a whole."""
         sizes = [space.value_size for space in self.u.function_space()]
         fields = [set(field.tolist()) for field in np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])]
-        rows = [components(term.integrand(), self.test) for term in self.terms]
-        evolving = _union(row for row, term in zip(rows, self.terms, strict=True) if self.evolves(term.integrand()))
-        # A field, and a term that spans several, is evaluated at one time as a whole.
-        while (grown := _union(group for group in rows + fields if group & evolving)) != evolving:
-            evolving = grown
-        return evolving
+        rows = [components(integrand, self.test) for integrand in self._integrands]
+        marked = [is_marked(integrand) or i >= len(self.terms) for i, integrand in enumerate(self._integrands)]
+        return _grown(_union(row for row, mark in zip(rows, marked, strict=True) if mark), rows + fields)
+
+    def _driven_by_time(self, on_boundary: set[int]) -> set[int]:
+        """Return the algebraic components that data in ``t`` drive, and that equations without ``Dt`` determine.
+
+        They are solved for on the new level: they could be far from a straight line over steps that suit the others.
+        """
+        size = self.u.function_space().value_size
+        evolving = self._rows_with(lambda integrand: self._holds_rate(integrand) or holds_energy(integrand))
+        # Rows count from `size` on, so that a group of equations and its unknowns are one set.
+        links, timed = [], on_boundary & self.unfiltered
+        for integrand in self._integrands:
+            rows = {size + row for row in components(integrand, self.test) - evolving}
+            columns = components(integrand, self.u) & self.algebraic
+            links += [rows | columns] if rows and columns else []
+            timed |= rows if self._loads_hold_time or involves(integrand, [self.t]) else set()
+        groups = [_grown({member}, links) for member in timed]
+        unknowns = [{member for member in group if member < size} for group in groups]
+        return _union(found for found, group in zip(unknowns, groups, strict=True) if 2 * len(found) == len(group))
+
+
+def _grown(members: set[int], groups: Sequence[set[int]]) -> set[int]:
+    """Return ``members`` with all groups that they reach."""
+    while (grown := members | _union(group for group in groups if group & members)) != members:
+        members = grown
+    return members
 
 
 def _union(sets: Iterable[set[int]]) -> set[int]:
@@ -120,21 +209,32 @@ def _energies(form: ufl.Form) -> list[FreeEnergy]:
     return list(dict.fromkeys(label.energy for label in labels if label))
 
 
-def _separate_loads(F: Any) -> tuple[ufl.Form, list[tuple[Any, fd.Cofunction]]]:
-    F = as_form(F)
-    parts = zip(F.weights(), F.components(), strict=True) if isinstance(F, ufl.FormSum) else [(1, F)]
-    integrals, loads = [], []
-    for weight, part in parts:
-        if isinstance(part, ufl.Form):
+def _unlabelled(form: Any) -> Any:
+    return form.form if isinstance(form, LabelledForm) else form
+
+
+def _separate_loads(F: Any, u: fd.Function) -> tuple[ufl.Form, list[tuple[Any, Any]], list[Any]]:
+    """Return the integrals of ``F`` (or of each form in a list), and its other parts without and with ``u``."""
+    integrals, loads, couplings = [], [], []
+    pending = [(1, _unlabelled(part)) for part in (F if isinstance(F, list) else [F])]
+    while pending:
+        weight, part = pending.pop(0)
+        if isinstance(part, ufl.FormSum):
+            pending += [(weight * w, c) for w, c in zip(part.weights(), part.components(), strict=True)]
+        elif isinstance(part, ufl.Form):
             integrals += (weight * part).integrals()
-        elif isinstance(part, fd.Cofunction):
+        elif isinstance(part, ufl.Interpolate) and involves(part.ufl_operands[0], [u]):
+            couplings.append(with_operands(part, [weight * part.ufl_operands[0]]))
+        elif isinstance(part, fd.Cofunction | ufl.Interpolate):
             loads.append((weight, part))
+        elif isinstance(part, ufl.BaseForm) and u not in part.coefficients():
+            loads += [] if isinstance(part, ufl.ZeroBaseForm) else [(weight, part)]
         else:
             raise TypeError(
-                f"F must be a UFL form, or a sum of forms and Cofunctions, but it holds a {type(part).__name__}. "
-                "Pass the residual itself, without `== 0`."
+                f"F must be a UFL form, or a sum of forms, Cofunctions and Interpolates, but it holds a "
+                f"{type(part).__name__}. Pass the residual itself, without `== 0`."
             )
-    return ufl.Form(integrals), loads
+    return ufl.Form(integrals), loads, couplings
 
 
 def _checked_arguments(form: ufl.Form, u: fd.Function) -> tuple[Expr, bool]:

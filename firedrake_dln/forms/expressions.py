@@ -6,15 +6,15 @@ import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
-from irksome.ufl.deriv import TimeDerivative
 from ufl import classes as nodes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements, extract_sub_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .._private import with_operands
+from .._private import TimeDerivative, with_operands
 
 Expr = Any
 
@@ -158,6 +158,31 @@ def components(expression: Expr, terminal: Expr, *, only_under_dt: bool = False)
     return found
 
 
+def holds_operator(expression: Expr) -> bool:
+    """Tell whether there is an ``interpolate`` or an external operator, which no single kernel can evaluate."""
+    return bool(find(expression, nodes.BaseFormOperator))
+
+
+def without_subdomain_data(integrals: Iterable[Any]) -> list[Any]:
+    """Turn each ``subdomain_data`` into an indicator. Firedrake would apply it to all cell integrals of a form."""
+
+    def indicated(integral: Any) -> Any:
+        mesh, cells = integral.ufl_domain(), integral.subdomain_data()
+        if cells is None:
+            return integral
+        if integral.integral_type() != "cell" or mesh.extruded or not hasattr(cells, "indices"):
+            raise ValueError(
+                "subdomain_data must be a SubDomainData of cells, on a mesh that is not extruded. "
+                "Multiply the term by an indicator, such as conditional(x < 0.5, 1, 0)."
+            )
+        indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        indicator.dat.data_wo_with_halos[cells.indices] = 1
+        measure = ufl.Measure("dx", mesh, integral.subdomain_id(), integral.metadata())
+        return (indicator * integral.integrand() * measure).integrals()[0]
+
+    return [indicated(integral) for integral in integrals]
+
+
 def pin_quadrature(integrals: Iterable[Any]) -> list[Any]:
     """Write into each measure the degree that the form compiler would choose for all its terms together.
 
@@ -169,9 +194,22 @@ def pin_quadrature(integrals: Iterable[Any]) -> list[Any]:
 
     def is_open(integral: Any) -> bool:
         metadata = integral.metadata()
-        return "quadrature_degree" not in metadata and isinstance(metadata.get("quadrature_rule", ""), str)
+        is_set = "quadrature_degree" in metadata or not isinstance(metadata.get("quadrature_rule", ""), str)
+        return not is_set and measure(integral) not in of_elements
+
+    def with_rule_of_element(integral: Any) -> Any:
+        if measure(integral) not in of_elements or "quadrature_degree" in integral.metadata():
+            return integral
+        return integral.reconstruct(metadata={**of_elements[measure(integral)], **integral.metadata()})
 
     integrals = list(integrals)
+    # A function in a Quadrature space has values at the points of its own rule alone.
+    of_elements = {
+        measure(integral): {"quadrature_degree": element.degree(), "quadrature_rule": element.quadrature_scheme()}
+        for integral in integrals
+        for element in extract_sub_elements(extract_elements(integral.integrand()))
+        if element.family() == "Quadrature"
+    }
     highest: dict[tuple[Any, ...], Any] = {}
     for integral in filter(is_open, integrals):
         timeless = rewrite(integral.integrand(), lambda n: n.ufl_operands[0] if isinstance(n, TimeDerivative) else None)
@@ -186,4 +224,4 @@ def pin_quadrature(integrals: Iterable[Any]) -> list[Any]:
         degree = tuple(degree) if isinstance(degree, list) else degree
         return integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
 
-    return [pinned(integral) if is_open(integral) else integral for integral in integrals]
+    return [pinned(integral) if is_open(integral) else with_rule_of_element(integral) for integral in integrals]

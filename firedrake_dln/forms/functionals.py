@@ -19,10 +19,14 @@ class EnergyIntegrals:
         """Return the potential at ``value``."""
         return self._at([energy.potential for energy in self._equation.energies], value, factor)
 
+    def quadratic(self, value: Expr, factor: Any = 1) -> list[Any]:
+        """Return the quadratic and the kinetic part at ``value``."""
+        return self._at([part for e in self._equation.energies for part in (e.quadratic, e.kinetic)], value, factor)
+
     def g_norm(self, older: Expr, newer: Expr, sign: int = 1) -> list[Any]:
-        """Return the θ-weighted mean of the quadratic part at two levels."""
-        forms, lead = [energy.quadratic for energy in self._equation.energies], self._symbols.lead
-        return self._at(forms, newer, sign * lead) + self._at(forms, older, sign * (1 - lead))
+        """Return the θ-weighted mean of those parts at two levels."""
+        lead = self._symbols.lead
+        return self.quadratic(newer, sign * lead) + self.quadratic(older, sign * (1 - lead))
 
     def _at(self, forms: list[Any], value: Expr, factor: Any) -> list[Any]:
         equation, symbols = self._equation, self._symbols

@@ -9,12 +9,11 @@ from typing import Any
 import firedrake as fd
 import ufl
 from irksome import expand_time_derivatives
-from irksome.ufl.deriv import TimeDerivative
-from irksome.ufl.lag import lag_label
 
+from .._private import LAG_LABEL, TimeDerivative, with_operands
 from .energy import Part, energy_label, holds_energy
 from .equation import Equation
-from .expressions import Expr, degrees, involves, map_integrals, rewrite, substitute, substituted_form
+from .expressions import Expr, degrees, holds_operator, involves, map_integrals, rewrite, substitute, substituted_form
 
 
 class Symbols:
@@ -36,11 +35,6 @@ class Symbols:
         return self.rate, self.stage, self.new, self.new_average
 
     @property
-    def slopes(self) -> tuple[Any, ...]:
-        """The derivative of each of the `unknowns` with respect to the new level."""
-        return self.rate_new, self.beta_new, 1, self.lead
-
-    @property
     def varying(self) -> tuple[Expr, ...]:
         """The known symbols, any of which may change from step to step."""
         return tuple(symbol for symbol in vars(self).values() if symbol not in set(self.unknowns))
@@ -53,12 +47,17 @@ class Symbols:
         """Return ``z_θ``."""
         return self.lead * newer + (1 - self.lead) * older
 
-    def in_levels(self, integrals: Iterable[Any]) -> ufl.Form:
-        """Return the form of ``integrals``, with the placeholders written out in the levels."""
+    @property
+    def expansion(self) -> dict[Expr, Expr]:
+        """Each of the `unknowns`, written out in the levels."""
         new, current, previous = self.new, self.current, self.previous
         stage = current + self.beta_new * (new - current) + self.beta_previous * (previous - current)
         expanded = self.difference(previous, current, new), stage, new, self.average(current, new)
-        return substituted_form(integrals, dict(zip(self.unknowns, expanded, strict=True)))
+        return dict(zip(self.unknowns, expanded, strict=True))
+
+    def in_levels(self, integrals: Iterable[Any]) -> ufl.Form:
+        """Return the form of ``integrals``, with the placeholders written out in the levels."""
+        return substituted_form(integrals, self.expansion)
 
 
 def _constants(count: int) -> list[fd.Constant]:
@@ -102,22 +101,34 @@ class StepForm:
         self._energy_rule, self._term_rule = energy_rule, term_rule
         terms = [term for term in equation.terms if not only_marked or holds_energy(term.integrand())]
         self.evolution, self.constraints = self._rewrite(terms)
+        #: The equation's couplings, at ``t_β``.
+        self.couplings = [with_operands(c, [self.at_stage(c.ufl_operands[0])]) for c in equation.couplings]
 
     @cached_property
     def integral_residual(self) -> ufl.Form:
-        """The residual as a form in the new level, without the parts that are already assembled."""
+        """The integrals of the residual, as a form in the new level."""
         return self._joined(self.evolution, self.constraints)
 
-    def with_loads(self, residual: ufl.Form) -> Any:
-        """Return ``residual`` plus the parts of the equation that are already assembled."""
-        loads = [(load, weight) for weight, load in self.equation.loads]
-        return ufl.FormSum((residual, 1), *loads) if loads else residual
+    @cached_property
+    def residual(self) -> Any:
+        """The residual in the new level, without the equation's loads."""
+        couplings = [(substitute(coupling, self.symbols.expansion), 1) for coupling in self.couplings]
+        return ufl.FormSum((self.integral_residual, 1), *couplings) if couplings else self.integral_residual
 
     @cached_property
     def is_linear(self) -> bool:
         """Whether the residual is affine in the new level."""
-        terms = self.evolution + self.constraints
-        return all(degrees(term.integrand(), self.symbols.unknowns)[1] <= 1 for term in terms)
+        parts = [term.integrand() for term in self.evolution + self.constraints] + self.couplings
+        return all(degrees(part, self.symbols.unknowns)[1] <= 1 for part in parts)
+
+    @cached_property
+    def has_operators(self) -> bool:
+        """Whether the residual holds more than integrals that a kernel can evaluate."""
+        return bool(self.couplings) or any(holds_operator(t.integrand()) for t in self.evolution + self.constraints)
+
+    def known_at(self, expression: Expr, time: Expr) -> Expr:
+        """Return an expression that does not hold the unknown, at one of the step's times."""
+        return self._evaluated(expression, self.symbols.stage, time)
 
     def residual_of(self, form: Any) -> ufl.Form:
         """Return the residual that another form in the same unknown would have, for a preconditioner."""
@@ -160,7 +171,7 @@ class StepForm:
                 return self._rate_of(operand, time)
             if label := energy_label(node):
                 return self._energy_rule(label.part, substitute(operand, terminals))
-            if isinstance(node, ufl.classes.Variable) and node.ufl_operands[1] is lag_label:
+            if isinstance(node, ufl.classes.Variable) and node.ufl_operands[1] is LAG_LABEL:
                 return self._evaluated(operand, symbols.current, symbols.time)
             return None
 

@@ -26,6 +26,13 @@ class Weights:
         return (self.theta - 1) / 2, -self.theta, (self.theta + 1) / 2
 
     @property
+    def gamma(self) -> Triple:
+        """The weights of the combination whose square a step dissipates by itself."""
+        variation = (self.step - self.previous_step) / (self.step + self.previous_step)
+        middle = -math.sqrt(self.theta * (1 - self.theta**2) / 2) / (1 + variation * self.theta)
+        return -(1 + variation) * middle / 2, middle, -(1 - variation) * middle / 2
+
+    @property
     def lead(self) -> float:
         """The share of the newer level in the average ``u_θ``."""
         return (1 + self.theta) / 2

@@ -79,7 +79,11 @@ class History:
 
     def extended(self, level: Level) -> History:
         """Return the history with one more level."""
-        return History((*self.levels[1 - KEPT_LEVELS :], level))
+        return History((*self.levels, level))
+
+    def trimmed(self) -> History:
+        """Return the history without the levels that a further step makes useless."""
+        return self if len(self) < KEPT_LEVELS else History(self.levels[1 - KEPT_LEVELS :])
 
     def with_newest(self, **changes: Any) -> History:
         """Return the history with some attributes of its newest level replaced."""
@@ -101,6 +105,10 @@ class History:
             chosen.insert(0, third)
         weights = lagrange_weights([offsets[i] for i in chosen], offset)
         return [(weight, self.levels[i]) for weight, i in zip(weights, chosen, strict=True)]
+
+    def parabola(self, offset: float) -> list[float]:
+        """Return the weights, on the last three levels, of the parabola through them."""
+        return lagrange_weights(self.offsets()[-3:], offset)
 
     def extrapolation(self, step: float) -> list[tuple[float, Level]] | None:
         """Return the weighted levels of the straight line to the next level, or None if there is no line.
@@ -132,4 +140,5 @@ class History:
 
 def combine_scalars(parts: Sequence[tuple[float, Level]]) -> dict[str, float]:
     """Return the weighted sum of the levels' scalars, name by name."""
-    return {name: sum(weight * level.scalars[name] for weight, level in parts) for name in parts[0][1].scalars}
+    names = [name for name in parts[0][1].scalars if all(name in level.scalars for _, level in parts)]
+    return {name: sum(weight * level.scalars[name] for weight, level in parts) for name in names}

@@ -1,25 +1,53 @@
-"""The new value of a field that no time derivative governs, such as a pressure."""
+"""The new value of a field that no time derivative governs, such as a pressure, and its error."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from .coefficients import Weights
-from .history import Combine, History
+from .coefficients import Weights, lagrange_weights
+from .history import Array, Combine, History, combine
+
+#: Two values closer together than this share of the way to the new level would turn their errors into a slope.
+SMALLEST_GAP = 0.3
 
 
 def with_extrapolated_multipliers(history: History, weights: Weights, entries: Any, combine: Combine) -> History:
-    """Set the marked entries of the newest level from their last two values at ``t_β``.
+    """Set the marked entries of the newest level from their last three values at ``t_β``.
 
     A step determines only those. The post-filter would pass a wrong start value on, at θ = 1 for ever.
     """
     levels = [history.levels[-min(i, len(history))].values for i in (3, 2, 1)]
     stage = combine(zip(weights.beta, levels, strict=True))
-    lag, share = weights.step - weights.stage_offset, 1.0 * entries
-    terms = [(1 - share, levels[2]), (share, stage)]
-    for offset, level in zip(history.offsets()[-2::-1], history.levels[-2::-1], strict=True):
-        gap = level.stage_lag - offset - lag
-        if level.stage is not None and gap > lag / 10:
-            terms += [(share * lag / gap, stage), (-share * lag / gap, level.stage)]
-            break
-    return history.with_newest(values=combine(terms), stage=stage, stage_lag=lag)
+    history = history.with_newest(stage=stage, stage_lag=weights.step - weights.stage_offset)
+    times, stages = _last_stages(history)
+    share = 1.0 * entries
+    terms = [(weight * share, stage) for weight, stage in zip(lagrange_weights(times, 0.0), stages, strict=True)]
+    return history.with_newest(values=combine([(1 - share, levels[2]), *terms]))
+
+
+def extrapolation_error(history: History) -> Array:
+    """Return the distance between the straight and the curved extrapolation, or zero if there is no curve."""
+    times, stages = _last_stages(history)
+    curved, straight = lagrange_weights(times, 0.0), [*lagrange_weights(times[:2], 0.0), 0.0]
+    return combine((a - b, stage) for a, b, stage in zip(curved, straight, stages, strict=False))
+
+
+def start_extrapolation_error(whole: History, halves: History) -> Array:
+    """Return the same for a start, which has its third value from the step that was taken whole."""
+    times, stages = _last_stages(halves)
+    (time,), (stage,) = (values[:1] for values in _last_stages(whole))
+    line = zip(lagrange_weights(times[:2], time), stages, strict=False)
+    # The middle of a parabola is three times nearer to the line through its quarters than its end is.
+    return 3 * combine([(-1.0, stage), *line])
+
+
+def _last_stages(history: History) -> tuple[list[float], list[Array]]:
+    """Return up to three values at ``t_β`` with their offsets from the newest level, the newest first."""
+    times: list[float] = []
+    stages: list[Array] = []
+    for offset, level in zip(history.offsets()[::-1], history.levels[::-1], strict=True):
+        time = offset - level.stage_lag
+        if level.stage is not None and len(times) < 3 and (not times or times[-1] - time > -SMALLEST_GAP * times[0]):
+            times.append(time)
+            stages.append(level.stage)
+    return times, stages

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from irksome.base_time_stepper import BaseTimeStepper
 from pyadjoint import annotate_tape, stop_annotating
 
+from .._private import BaseTimeStepper
 from ..numerics import checks
-from ..numerics.coefficients import DEFAULT_THETA, Weights
+from ..numerics.coefficients import DEFAULT_THETA, Weights, dln_weights
 from ..numerics.estimate import error_weights
 from ..numerics.history import SLIVER, Array, History, Level, combine
 from ..solvers.assembly import value_of
-from ..solvers.layout import Layout
+from ..solvers.layout import Layout, Mask
 from ..solvers.problem import Work
+from .protocol import Scalar, Snapshot
 
 _ATTEMPT = PETSc.Log.Event("DLNAttempt")
 _STEPS_BETWEEN_CLEANUPS = 10
@@ -51,16 +51,18 @@ class Attempt:
     history: History
     #: The step was a rounding error, and was taken without a solve.
     is_sliver: bool = False
+    #: It had no history to go on from, as after an edit of ``u`` or a call of ``restart``.
+    is_imposed: bool = False
+    accuracy: Array | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """All that a run needs to go on. ``description`` must match the stepper that takes it up."""
-
-    description: Mapping[str, Any]
-    history: History
-    #: Whatever else is needed, in types that JSON can hold.
-    state: Mapping[str, Any] = field(default_factory=dict)
+def require_real_scalars(scalar_type: Any) -> None:
+    """Refuse a build of Firedrake whose numbers are not real and of double precision."""
+    if np.dtype(scalar_type) != np.float64:
+        raise NotImplementedError(
+            f"firedrake_dln needs a Firedrake with real scalars of double precision, but this one has "
+            f"{np.dtype(scalar_type)}. Use a real build, with the real and imaginary parts as two fields."
+        )
 
 
 class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
@@ -69,10 +71,13 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
     #: Whether a step uses an extrapolation of the new level.
     _is_explicit = False
     _depends_on_time = False
+    longest_step = None
+    num_rejections = 0
 
-    def __init__(self, F: Any, method: Method, t: Any, dt: Any, u0: fd.Function, **kwargs: Any) -> None:
+    def __init__(self, F: Any, method: Method, t: Scalar, dt: Scalar, u0: fd.Function, **kwargs: Any) -> None:
         if not isinstance(u0, fd.Function):
             raise TypeError(f"u0 must be the Function that holds the solution, not a {type(u0).__name__}.")
+        require_real_scalars(u0.dat[0].dtype)
         dt = fd.Constant(dt) if isinstance(dt, int | float) else dt
         for name, value in (("t", t), ("dt", dt)):
             is_real = isinstance(value, fd.Function) and value.ufl_element().family() == "Real"
@@ -83,13 +88,25 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         self.num_steps = 0
         #: The size of the last accepted step.
         self.last_step = 0.0
+        self.last_attempt: Attempt | None = None
         self.layout = Layout(self.V)
+        self.layout.first_places = {V.mesh(): V.mesh().coordinates.dat.data_ro.copy() for V in self.V}
         self._work = Work()
         self._history: History | None = None
         self._end_time = math.nan
         self._after_sliver = False
         #: The entries whose edit by the user outdates the history. None stands for all.
-        self._filtered: Any = None
+        self._filtered: Mask | None = None
+
+    def __repr__(self) -> str:
+        state = (
+            f"t={value_of(self.t):.6g}, dt={value_of(self.dt):.3g}, {self.V.dim():,} unknowns, {self.num_steps} steps"
+        )
+        return f"<{type(self.method).__name__}(θ={self.method.theta:.3g}) stepper: {state}>"
+
+    @abstractmethod
+    def twin(self) -> TwoStepStepper:
+        """Return a new stepper for the same equation, on the same ``u0``, ``t`` and ``dt``."""
 
     def advance(self) -> None:
         """Overwrite ``u0`` with the solution at ``t + dt``. It reads ``dt`` afresh and never moves ``t``.
@@ -114,6 +131,23 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
     def num_linear_iterations(self) -> int:
         """The linear iterations so far."""
         return self._work.linear
+
+    def readings(self) -> dict[str, Any]:
+        """Return what else a `Result` should hold of the run, by name."""
+        return {}
+
+    def time_slip(self) -> float:
+        """Return how far ``t`` is from the end of the last step, if that is more than rounding and ``u0`` is ours."""
+        slip = value_of(self.t) - self._end_time
+        is_off = abs(slip) > 1e-6 * self.last_step + 4 * math.ulp(self._end_time)
+        return slip if is_off and self._history is not None and not self.is_edited() else 0.0
+
+    def is_edited(self) -> bool:
+        """Tell whether ``u0`` has changed since the last step, in an entry that the next one depends on."""
+        if self._history is None:
+            return False
+        edited = self.layout.read(self.u0) != self._history.newest.values
+        return self.layout.anywhere((edited if self._filtered is None else edited & self._filtered).any())
 
     def restart(self) -> None:
         """Forget the history, as after a jump in the data. The next step is a midpoint step."""
@@ -150,11 +184,18 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         """
         history, offset = self._within_last_steps(time)
         out = fd.Function(self.V, name=self.u0.name()) if out is None else out
-        self.layout.write(out, combine((weight, level.values) for weight, level in history.interpolation(offset)))
+        values = combine((weight, level.values) for weight, level in history.interpolation(offset))
+        self.layout.write(out, self.within_bounds(values))
         return out
 
     def attempt(
-        self, step: float, *, after: Attempt | None = None, restart: bool = False, accuracy: Array | None = None
+        self,
+        step: float,
+        *,
+        after: Attempt | None = None,
+        restart: bool = False,
+        accuracy: Array | None = None,
+        beside: Attempt | None = None,
     ) -> Attempt:
         """Solve a step without any effect that a user can see.
 
@@ -168,26 +209,50 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
             Whether to leave the history aside.
         accuracy : array, optional
             The Euclidean error that the solve may leave in each field. By default it is tight.
+        beside : Attempt, optional
+            An attempt whose start to share.
         """
         with stop_annotating(), _ATTEMPT:
             if after is not None:
                 history = self._step(after.history, after.time + sum(after.steps), step, accuracy)
-                return Attempt(after.start, after.time, (*after.steps, step), history)
+                return replace(after, steps=(*after.steps, step), history=history)
+            if beside is not None:
+                return replace(beside, steps=(step,), history=self._step(beside.start, beside.time, step, accuracy))
             time = checks.finite("t", value_of(self.t))
-            start = self._own_history()
+            start = self._own_history().trimmed()
+            is_imposed = len(start) == 1
             is_sliver = step <= SLIVER * start.newest.step
             strayed = abs(time - self._end_time) > 1e-6 * start.newest.step + 4 * math.ulp(time)
             unusable = (is_sliver and self._after_sliver) or start.extrapolation(step) is None
             if len(start) > 1 and (restart or unusable or (strayed and self._depends_on_time)):
                 # The scalars stay: setting SAV's r afresh could raise its energy.
                 start, is_sliver = History((Level(start.newest.values, scalars=start.newest.scalars),)), False
-            history = start.moved(step) if is_sliver else self._step(start, time, step, accuracy)
-            return Attempt(start, time, (step,), history, is_sliver)
+            history = self._moved(start, step) if is_sliver else self._step(start, time, step, accuracy)
+            return Attempt(start, time, (step,), history, is_sliver, is_imposed, accuracy)
 
     def local_error(self, attempt: Attempt) -> Array | None:
         """Return the estimated local error of an attempt, or None if its history is too short."""
         weights = self._error_weights(attempt.history)
         return None if weights is None else combine(attempt.history.weighted(weights))
+
+    def curvature(self, attempt: Attempt) -> Array:
+        """Return ``u_β - u(t_β)``, by which a step misses the place where it should evaluate ``F``."""
+        history = attempt.history
+        weights = dln_weights(history.newest.theta, history.newest.step, history.previous.step)
+        curve = history.parabola(weights.stage_offset - weights.step)
+        return combine(history.weighted([a - b for a, b in zip(weights.beta, curve, strict=True)]))
+
+    def blind_error(self, attempt: Attempt) -> Array | None:
+        """Return the part of the last attempt's local error that `local_error` lacks, if that can be found."""
+        return None
+
+    def start_error(self, whole: Attempt, halves: Attempt) -> Array:
+        """Return the estimated local error of a start that was taken in two halves, by Richardson's rule."""
+        return (whole.history.newest.values - halves.history.newest.values) / 3
+
+    def sensitivity(self, attempt: Attempt, change: Array) -> Array | None:
+        """Return roughly how the last attempt's result follows a change of the level before it, if that is known."""
+        return None
 
     def relative_error(self, attempt: Attempt) -> float:
         """Return any further local error that the scheme knows of, relative to the solution."""
@@ -201,16 +266,28 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
             self._history = attempt.history
             self.layout.write(self.u0, attempt.history.newest.values)
         self._end_time, self._after_sliver = attempt.time + sum(attempt.steps), attempt.is_sliver
-        self.last_step = sum(attempt.steps)
+        self.last_step, self.last_attempt = sum(attempt.steps), attempt
         self.num_steps += 1
         # In parallel PETSc frees what the user's loop has dropped only on request, as after each of Firedrake's solves.
         if self.num_steps % _STEPS_BETWEEN_CLEANUPS == 0:
             PETSc.garbage_cleanup(self.layout.comm)
 
+    def take_over(self, snapshot: Snapshot) -> None:
+        """Take up a snapshot whose levels were carried over from another mesh."""
+        self.restore(snapshot)
+
+    def with_boundary_values(self, values: Array) -> Array:
+        """Return ``values`` with the present Dirichlet data, as far as the stepper knows them."""
+        return values
+
+    def within_bounds(self, values: Array) -> Array:
+        """Return ``values`` clipped to the user's bounds."""
+        return values
+
     def rewind(self, time: float) -> None:
         """End the last step at ``time``, on its interpolant. Like `advance`, it does not move ``t``."""
         history, offset = self._within_last_steps(time)
-        self._history, self._end_time, self.last_step = history.moved(offset), time, self.last_step + offset
+        self._history, self._end_time, self.last_step = self._moved(history, offset), time, self.last_step + offset
         self.layout.write(self.u0, self._history.newest.values)
 
     def snapshot(self) -> Snapshot:
@@ -244,16 +321,18 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
             raise ValueError(f"time = {time} is outside the last steps, which cover {span:g} up to {time - offset}.")
         return history, offset
 
+    def _moved(self, history: History, offset: float) -> History:
+        moved = history.moved(offset)
+        return moved.with_newest(values=self.within_bounds(moved.newest.values))
+
     def _time_of(self, history: History) -> float:
         return self._end_time if history is self._history else value_of(self.t)
 
     def _own_history(self) -> History:
         """Return the history, or a new one if the user has edited ``u0``."""
+        if self._history is not None and not self.is_edited():
+            return self._history
         values = self.layout.read(self.u0)
-        if self._history is not None:
-            edited = values != self._history.newest.values
-            if not self.layout.anywhere((edited if self._filtered is None else edited & self._filtered).any()):
-                return self._history
         if self.layout.anywhere(not np.isfinite(values).all()):
             raise ValueError("u0 holds values that are not finite. Check the start value.")
         return self._started(values)

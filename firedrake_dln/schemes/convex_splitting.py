@@ -31,7 +31,7 @@ class ConvexSplittingDLN(Method):
 class ConvexSplittingStepper(ModifiedStepper):
     """Takes the concave part out of the implicit secant, and adds its explicit one."""
 
-    _is_explicit = True
+    _is_explicit, has_law = True, False
 
     def _set_up_scheme(self) -> None:
         if all(energy.concave.empty() for energy in self._equation.energies):
@@ -43,7 +43,10 @@ class ConvexSplittingStepper(ModifiedStepper):
 
     def _energy_rule(self, part: Part, variation: Expr) -> Expr:
         start, end = self._segment
-        return self._mean(variation, start, self._symbols.explicit if part is Part.CONCAVE else end)
+        return self._mean(variation, start, end if self._is_implicit(part) else self._symbols.explicit)
+
+    def _is_implicit(self, part: Part) -> bool:
+        return part is not Part.CONCAVE
 
     def _explicit_weights(self, weights: Weights) -> tuple[float, float, float]:
         return 0.0, 1 - weights.lead, weights.lead

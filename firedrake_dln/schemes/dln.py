@@ -2,36 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from irksome import BackwardEuler
 from pyadjoint import annotate_tape, stop_annotating
 
 from ..forms.energy import Part
 from ..forms.equation import Equation
-from ..forms.expressions import Expr, involves
+from ..forms.expressions import Expr
 from ..forms.functionals import EnergyIntegrals
+from ..forms.law import varied_rows
 from ..forms.step import StepForm, Symbols
-from ..numerics.coefficients import Weights, backward_euler_weights
+from ..numerics.coefficients import Weights
 from ..numerics.estimate import prediction_weights
-from ..numerics.history import SLIVER, Array, History, Level, combine
-from ..numerics.multipliers import with_extrapolated_multipliers
+from ..numerics.history import Array, History, Level, combine
+from ..numerics.multipliers import extrapolation_error, start_extrapolation_error, with_extrapolated_multipliers
 from ..solvers.assembly import Functional, set_constant, value_of
 from ..solvers.boundary import Boundary
+from ..solvers.layout import Mask
 from ..solvers.options import checked_keywords
-from ..solvers.problem import Step
-from ..solvers.selection import StepSolver
-from .base import Attempt, Method, TwoStepStepper
+from ..solvers.problem import Solver, Step
+from ..solvers.residual import STAGE
+from ..solvers.step_solver import StepSolver
+from ..solvers.taping import TapedLayout, TapedSolver
+from .balance import Accountant, Balance
+from .base import Attempt, Method
+from .manners import IrksomeManners
+from .protocol import Scalar, Snapshot
+from .start import Start
 
 ENERGY_EVENT = PETSc.Log.Event("DLNEnergy")
-#: A start value that violates its boundary data begins with this many backward Euler steps.
-DAMPING_STEPS = 4
+#: At a fixed step this much longer than the last, the present level is a safer guess than the prediction.
+LONG_STEP = 3
 
 
 @dataclass(frozen=True)
@@ -50,7 +58,7 @@ class DLN(Method):
         return DLNTimeStepper
 
 
-class DLNTimeStepper(TwoStepStepper):
+class DLNTimeStepper(IrksomeManners):
     """Advances ``F(t, u; v) = 0`` by a DLN method.
 
     Parameters
@@ -67,9 +75,9 @@ class DLNTimeStepper(TwoStepStepper):
         Irksome's keywords, such as ``bcs`` and ``solver_parameters``.
     """
 
-    #: A step is one backward Euler solve. Irksome's auxiliary preconditioners ask for this.
-    butcher_tableau = BackwardEuler()
     _needs_energy = False
+    #: Whether the scheme has an energy law.
+    has_law = False
 
     def __new__(cls, F: Any = None, method: Any = None, *args: Any, **kwargs: Any) -> DLNTimeStepper:  # noqa: PYI034
         """Choose the specialization for the method."""
@@ -79,14 +87,18 @@ class DLNTimeStepper(TwoStepStepper):
         stepper: DLNTimeStepper = object.__new__(cls if issubclass(cls, method.stepper_class) else method.stepper_class)
         return stepper
 
-    def __init__(self, F: Any, method: Method, t: Any, dt: Any, u0: fd.Function, **kwargs: Any) -> None:
+    def __init__(self, F: Any, method: Method, t: Scalar, dt: Scalar, u0: fd.Function, **kwargs: Any) -> None:
         options = checked_keywords(kwargs)
         super().__init__(F, method, t, dt, u0, **{name: options.get(name) for name in ("bcs", "appctx", "nullspace")})
-        self._options = {**options, "appctx": self.appctx}
+        self._keywords, self._options = options, {**options, "appctx": self.appctx}
         self._compiler_parameters = options.get("form_compiler_parameters")
         self.startup_parameters = options.get("startup_parameters")
+        self._before_solve = options.get("before_solve")
         with stop_annotating():
-            self._equation = Equation(F, self.t, self.dt, u0, self._compiler_parameters)
+            self._boundary = Boundary(options.get("bcs"), self.t, self.layout)
+            driven = self._boundary.driven_components()
+            forms = [F, options["Fexp"]] if "Fexp" in options else F
+            self._equation = Equation(forms, self.t, self.dt, u0, self._compiler_parameters, driven)
             if self._needs_energy and not self._equation.energies:
                 raise ValueError(
                     f"{type(method).__name__} needs the energy behind F. "
@@ -94,46 +106,25 @@ class DLNTimeStepper(TwoStepStepper):
                 )
             self._symbols = Symbols(self.V)
             self._energy = EnergyIntegrals(self._equation, self._symbols)
-            self._boundary = Boundary(options.get("bcs"), self.t, self.layout)
-            self._imposed: Array | None = self._boundary.values(value_of(self.t))
+            self._depends_on_time = self._boundary.has_equations or bool(driven) or self._equation.holds_time
             self._sort_entries()
+            self._start = Start(self._equation, self._boundary, self.layout)
+            self._start.note(self._boundary.values(value_of(self.t)))
             self._prediction_helps = True
             self._set_up_scheme()
-            self._solver = StepSolver(self._step_form(), self._boundary, self.layout, self._options, self._work)
+            self._build_solver()
+            self._accountant: Accountant | None = None
+            if "bounds" in options:
+                self._check_bounded_rows()
 
-    @property
-    def solver(self) -> fd.NonlinearVariationalSolver:
-        """Firedrake's solver of one step. Once it has been asked for it does the solves, so changes to it count."""
-        with stop_annotating():
-            return self._solver.use_standard()
-
-    def invalidate_jacobian(self) -> None:
-        """Have the Jacobian assembled afresh. A change of ``dt`` does not need this."""
-        self._solver.invalidate_jacobian()
+    def twin(self) -> DLNTimeStepper:
+        """Return a new stepper for the same equation, on the same ``u0``, ``t`` and ``dt``."""
+        return type(self)(self.F, self.method, self.t, self.dt, self.u0, **self._keywords)
 
     def restart(self) -> None:
         """Forget the history, as after a jump in the data. The next step is a midpoint step."""
         super().restart()
-        self._imposed = None
-
-    def startup(self) -> None:
-        """Act as Irksome's BDF2 does: given ``startup_parameters``, take one step. ``startup_t`` is the time reached.
-
-        No program needs this, since the first `advance` starts the method.
-        """
-        time = value_of(self.t)
-        if self.startup_parameters is not None:
-            self.advance()
-            time += value_of(self.dt)
-        is_constant = isinstance(self.t, fd.Constant)
-        self.startup_t = fd.Constant(time) if is_constant else fd.Function(self.t.function_space(), val=time)
-
-    def get_form_and_bcs(self, stages: Any, F: Any = None, bcs: Any = None, tableau: Any = None) -> tuple[Any, Any]:
-        """Return one step's residual for ``F`` in the unknown ``stages``, and its boundary conditions."""
-        form = self._solver.form
-        residual = form.integral_residual if F is None else form.residual_of(F)
-        conditions = self._boundary if bcs is None else Boundary(bcs, self.t, self.layout)
-        return ufl.replace(residual, {self._symbols.new: stages}), conditions.for_solver(form, None)
+        self._start.note(None)
 
     @property
     def has_energy(self) -> bool:
@@ -141,7 +132,7 @@ class DLNTimeStepper(TwoStepStepper):
         return bool(self._equation.energies)
 
     @property
-    def algebraic_mask(self) -> Any:
+    def algebraic_mask(self) -> Mask | None:
         """Marks the entries that no time derivative governs, or is None if there are none."""
         return self._algebraic
 
@@ -162,10 +153,84 @@ class DLNTimeStepper(TwoStepStepper):
             set_constant(symbols.stage_time, self._time_of(history))
             return self._energy_of(history)
 
+    def energy_balance(self) -> Balance | None:
+        """Return the change of energy in the step just accepted beside the law's, or None if no law covers it."""
+        attempt, step, (time, explicit) = self.last_attempt, self._last_step, self._last_data
+        if attempt is None or attempt.is_sliver or step.weights.beta[2] == 1:
+            return None
+        newest, symbols, solver = attempt.history.newest, self._symbols, self._step_solver
+        levels = [step.previous, step.current, newest.values]
+        stage = combine(zip(step.weights.beta, levels, strict=True)) if newest.stage is None else newest.stage
+        with stop_annotating():
+            if self._accountant is None:
+                self._accountant = Accountant(
+                    solver.form, self._energy, self.layout, self._compiler_parameters, self._boundary.mask
+                )
+            self._set_scalars(step.weights, time)
+            average = combine([(step.weights.lead, step.current), (1 - step.weights.lead, step.previous)])
+            for symbol, values in zip(
+                (symbols.previous, symbols.current, symbols.old_average, symbols.explicit),
+                (*levels[:2], average, explicit),
+                strict=True,
+            ):
+                self.layout.write(symbol, values)
+            load, work = self._last_load()
+            residual = solver.probe(step, newest.values, load, {STAGE: stage})
+            return self._accountant(step.weights, levels, stage, residual, work, "bounds" in self._options)
+
+    def with_boundary_values(self, values: Array) -> Array:
+        """Return ``values`` with the present Dirichlet data."""
+        return np.where(self._boundary.mask, self._boundary.values(value_of(self.t)), values)
+
+    def within_bounds(self, values: Array) -> Array:
+        """Return ``values`` clipped to the user's bounds."""
+        return self._step_solver.within_bounds(values)
+
     def accept(self, attempt: Attempt) -> None:
         """Make an attempt the new state."""
         super().accept(attempt)
-        self._imposed = attempt.history.newest.values
+        assert self._history is not None
+        self._start.note(self._history.newest.values, follows_start=len(attempt.start) == 1)
+        self.layout.write(self._symbols.new, self._history.newest.values)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take up the state of a snapshot, ``u0`` included."""
+        super().restore(snapshot)
+        with stop_annotating():
+            has_stepped = len(snapshot.history) > 1
+            self._start.note(snapshot.history.newest.values if has_stepped else self._boundary.values(value_of(self.t)))
+
+    def local_error(self, attempt: Attempt) -> Array | None:
+        """Return the estimated local error of an attempt, or None if its history is too short."""
+        error = super().local_error(attempt)
+        if error is None or self._extrapolated is None:
+            return error
+        return np.where(self._extrapolated, extrapolation_error(attempt.history), error)
+
+    def blind_error(self, attempt: Attempt) -> Array | None:
+        """Return how far the last attempt's result would move, were ``F`` evaluated on the solution's own curve."""
+        history, step, solver = attempt.history, self._last_step, self._step_solver
+        stage = combine(history.weighted(history.parabola(step.weights.stage_offset - step.weights.step)))
+        if self._extrapolated is not None and history.newest.stage is not None:
+            stage = np.where(self._extrapolated, history.newest.stage, stage)
+        given = {STAGE: stage}
+        load = self._move_to_curve(history, given)
+        response = solver.response(solver.probe(step, history.newest.values, load, given))
+        return None if response is None else -response
+
+    def start_error(self, whole: Attempt, halves: Attempt) -> Array:
+        """Return the estimated local error of a start that was taken in two halves."""
+        error = super().start_error(whole, halves)
+        if self._extrapolated is None:
+            return error
+        return np.where(self._extrapolated, start_extrapolation_error(whole.history, halves.history), error)
+
+    def sensitivity(self, attempt: Attempt, change: Array) -> Array | None:
+        """Return roughly how the last attempt's result follows a change of the level before it, if that is known."""
+        step, new, solver = self._last_step, attempt.history.newest.values, self._step_solver
+        with stop_annotating():
+            moved = replace(step, current=step.current + change)
+            return solver.response(solver.probe(moved, new) - solver.probe(step, new))
 
     # What a scheme may override.
 
@@ -184,9 +249,21 @@ class DLNTimeStepper(TwoStepStepper):
         """Return the weights of the levels n-1, n and the extrapolated n+1 in the symbol ``explicit``."""
         return weights.beta
 
-    def _new_level(self, history: History, step: Step, solve: Callable[..., Array], guess: Array) -> History:
-        """Return the history with the new level. ``solve`` takes a step, a guess and a load."""
-        return history.extended(Level(solve(step, guess), step.weights.step, step.weights.theta))
+    def _move_to_curve(self, history: History, given: dict[int, Array]) -> Array | None:
+        """Put the solution itself for each approximation of it, in ``given`` or in the symbols. Return the load."""
+        return None
+
+    def _last_load(self) -> tuple[Array | None, float | None]:
+        """Return the load of the last solve, and what stands in for the change of the potential."""
+        return None, None
+
+    def _rough_form(self) -> StepForm:
+        """Return equations with nearly the step's Jacobian that are cheaper to assemble."""
+        return self._step_solver.form
+
+    def _new_level(self, history: History, step: Step, guess: Array) -> History:
+        """Return the history with the new level."""
+        return history.extended(Level(self._solver.solve(step, guess), step.weights.step, step.weights.theta))
 
     def _energy_of(self, history: History) -> float:
         """Return the discrete energy. The symbols hold the last two levels."""
@@ -197,8 +274,12 @@ class DLNTimeStepper(TwoStepStepper):
 
     # Forms.
 
-    def _step_form(self) -> StepForm:
-        return StepForm(self._equation, self._symbols, self._energy_rule, self._term_rule)
+    def _build_solver(self) -> None:
+        form = StepForm(self._equation, self._symbols, self._energy_rule, self._term_rule)
+        self._step_solver = StepSolver(form, self._rough_form, self._boundary, self.layout, self._options, self._work)
+        #: The solver that steps use: that one, or the tape's while an accepted step is recorded.
+        self._solver: Solver = self._step_solver
+        self._taped_solver: TapedSolver | None = None
 
     def _functional(self, integrals: list[Any]) -> Functional:
         return Functional(ufl.Form(integrals), self._compiler_parameters)
@@ -209,42 +290,43 @@ class DLNTimeStepper(TwoStepStepper):
         potential = self._energy.potential(s.old_average)
         return self._functional(self._energy.g_norm(s.previous, s.current) + potential)
 
+    def _check_bounded_rows(self) -> None:
+        """Warn if a bound would set aside a field's conservation law, and not its variation."""
+        layout, huge = self.layout, np.full(self.layout.size, 1e100)
+        is_bounded = (self.within_bounds(huge) != huge) | (self.within_bounds(-huge) != -huge)
+        for row, (column, _) in varied_rows(self._equation).items():
+            if row != column and layout.anywhere(is_bounded[layout.entries(column)].any()):
+                warnings.warn(
+                    "At a bound, the equation of the field's own test function gives way, so the mass will not be kept. "
+                    "Swap the test functions: write variation(c, q) with that of c, and the Dt term with that of μ.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+                return
+
     def _sort_entries(self) -> None:
         equation, layout = self._equation, self.layout
-        data = [term.integrand() for term in equation.terms] + self._boundary.expressions()
-        self._depends_on_time = self._boundary.has_equations or any(involves(item, [self.t]) for item in data)
         self._algebraic = layout.mask(equation.algebraic) if equation.algebraic else None
-        if equation.unfiltered:
-            self._filtered = ~layout.mask(equation.unfiltered)
+        self._filtered = ~layout.mask(equation.unfiltered) if equation.unfiltered else None
+        self._extrapolated = layout.mask(equation.unfiltered) & ~self._boundary.mask if equation.unfiltered else None
 
     # One step.
 
     def _step(self, history: History, time: float, step: float, accuracy: Array | None) -> History:
         set_constant(self._symbols.dt, step)
-        if len(history) == 1:
-            history = self._with_consistent_algebraic_fields(history, time, step)
-            if self._boundary.is_violated(history.newest.values, time, self._imposed):
-                # The midpoint rule would carry the kink's stiff modes along undamped.
-                weights = backward_euler_weights(step / DAMPING_STEPS)
-                for i in range(DAMPING_STEPS):
-                    history = self._step_with(history, weights, time + i * weights.step, accuracy)
-                return history
-        return super()._step(history, time, step, accuracy)
-
-    def _with_consistent_algebraic_fields(self, history: History, time: float, step: float) -> History:
-        """Correct those algebraic start values that would have an effect: in an energy, or on the boundary."""
-
-        def replaced(entries: Any, values: Array) -> History:
-            terms = [(1.0 - entries, history.newest.values), (1.0 * entries, values)]
-            merged = self._solver.layout.combine(terms)
+        if len(history) > 1:
+            return super()._step(history, time, step, accuracy)
+        tightly = partial(self._step_with, accuracy=None)
+        if not self._solver.records:
+            self._start.plan(history, time, step, tightly)
+        values = self._start.consistent(history, time, tightly, self._solver)
+        if values is not history.newest.values:
             with stop_annotating():
-                return history.with_newest(values=merged, scalars=self._scalars(merged))
-
-        if self._equation.algebraic != self._equation.unfiltered:
-            settled = self._step_with(history, backward_euler_weights(1e3 * SLIVER * step), time, None)
-            return replaced(self._algebraic, settled.newest.values)
-        if self._algebraic is not None and self._boundary.dirichlet:
-            return replaced(self._algebraic & self._boundary.mask, self._solver.boundary_values(time))
+                history = history.with_newest(values=values, scalars=self._scalars(values))
+        if not (damping := self._start.damping_weights(step)):
+            return super()._step(history, time, step, accuracy)
+        for i, weights in enumerate(damping):
+            history = self._step_with(history, weights, time + i * weights.step, accuracy)
         return history
 
     def _solve(
@@ -253,28 +335,37 @@ class DLNTimeStepper(TwoStepStepper):
         solver, symbols = self._solver, self._symbols
         previous, current = history.previous.values, history.newest.values
         self._set_scalars(weights, time)
+        if self._before_solve is not None:
+            self._before_solve(time + weights.stage_offset)
         solver.layout.write(symbols.previous, previous)
         solver.layout.write(symbols.current, current)
+        explicit = current
         if self._is_explicit:
             of_previous, of_current, of_future = self._explicit_weights(weights)
             terms = [(of_future * weight, level.values) for weight, level in future]
             explicit = solver.layout.combine([*terms, (of_current, current), (of_previous, previous)])
             solver.layout.write(symbols.explicit, explicit)
-        step = Step(weights, previous, current, solver.boundary_values(time + weights.step), accuracy)
+        self._last_data = time, explicit
+        self._last_step = step = Step(weights, previous, current, solver.boundary_values(time + weights.step), accuracy)
 
         prediction = combine(history.weighted(prediction_weights(history, weights.step)))
         # Step control keeps the prediction close. Fixed steps may be far too long for it.
-        trusted = accuracy is not None or (self._prediction_helps and weights.step < 3 * history.newest.step)
-        result = self._new_level(history, step, solver.solve, prediction if trusted else current)
+        trusted = accuracy is not None or (self._prediction_helps and weights.step < LONG_STEP * history.newest.step)
+        result = self._new_level(history, step, prediction if trusted else current)
         if accuracy is None:
             new = result.newest.values
-            miss, change = self.layout.norms(new - prediction, new - current).sum(axis=1)
-            self._prediction_helps = bool(miss <= change)
-        if self._filtered is None:
+            miss, change = self.layout.norms(new - prediction, new - current)
+            self._prediction_helps = bool((miss <= change)[self._evolving_fields].all())
+        if self._extrapolated is None:
             return result
-        free = ~self._filtered & ~self._boundary.mask
-        result = with_extrapolated_multipliers(result, weights, free, solver.layout.combine)
+        result = with_extrapolated_multipliers(result, weights, self._extrapolated, solver.layout.combine)
         return result.with_newest(values=solver.within_bounds(result.newest.values))
+
+    @cached_property
+    def _evolving_fields(self) -> Mask:
+        return (
+            self.layout.peaks(np.ones(self.layout.size) if self._algebraic is None else 1.0 * ~self._algebraic)[0] > 0
+        )
 
     def _set_scalars(self, weights: Weights, time: float) -> None:
         s, rate, beta = self._symbols, weights.rate, weights.beta
@@ -287,18 +378,27 @@ class DLNTimeStepper(TwoStepStepper):
 
     # The adjoint's tape.
 
+    @cached_property
+    def _taped_layout(self) -> TapedLayout:
+        return TapedLayout(self.V)
+
     def _read(self, function: fd.Function) -> Array:
-        return (self._solver.taped_layout if annotate_tape() else self.layout).read(function)
+        return (self._taped_layout if annotate_tape() else self.layout).read(function)
 
     def _taped(self, attempt: Attempt) -> History:
-        """Repeat an accepted attempt with a layout and a solver that record it."""
-        with self._solver.taping():
-            layout = self._solver.layout
+        """Repeat an accepted attempt with a solver that records it."""
+        layout = self._taped_layout
+        if self._taped_solver is None:
+            self._taped_solver = TapedSolver(self._step_solver.form, self._boundary, layout, self._options)
+        self._solver = self._taped_solver
+        try:
             history, time = attempt.start.with_newest(values=layout.read(self.u0)), attempt.time
             for step in attempt.steps:
                 history = (
                     history.moved(step, layout.combine) if attempt.is_sliver else self._step(history, time, step, None)
                 )
                 time += step
-            layout.write(self.u0, history.newest.values)
+        finally:
+            self._solver = self._step_solver
+        layout.write(self.u0, history.newest.values)
         return history

@@ -16,6 +16,7 @@ from ..solvers.assembly import value_of
 from ..solvers.boundary import holding
 from .base import Attempt, TwoStepStepper
 from .dln import DLN
+from .protocol import Scalar, Snapshot
 
 
 class BackwardEulerStep:
@@ -39,11 +40,12 @@ class BackwardEulerStep:
         scalars: dict[str, float],
         weights: Weights,
         time: float,
-        extrapolate: Callable[[], Any],
+        extrapolate: Callable[[], fd.Function],
+        is_probe: bool = False,
     ) -> None:
         self.u_old, self.scalars = u_old, scalars
         self.dt, self.t = weights.backward_euler_step, time + weights.stage_offset
-        self._weights, self._time, self._extrapolate = weights, time, extrapolate
+        self._weights, self._time, self._extrapolate, self._is_probe = weights, time, extrapolate, is_probe
 
     @property
     def u_extrapolated(self) -> fd.Function:
@@ -52,6 +54,8 @@ class BackwardEulerStep:
 
     def boundary_value(self, data: Callable[[float], Any]) -> Any:
         """Return the Dirichlet value that this solve must impose, where ``data(t)`` is that of the equation."""
+        if self._is_probe:
+            return data(self.t)
         weights = self._weights
         times = self._time - weights.previous_step, self._time, self._time + weights.step
         first, second, third = (weight * data(time) for weight, time in zip(weights.beta, times, strict=True))
@@ -72,6 +76,9 @@ class FilteredStepper(TwoStepStepper):
         As for `TimeStepper`.
     scalars : dict of str to float, optional
         The start values of further unknowns, such as SAV's ``r``, which are filtered like ``u0``.
+    extra_solves : bool
+        Whether step control may call ``backward_euler`` once more in about every eighth step, to see the whole local
+        error. Without that it has the paper's estimate, which can be far too small.
 
     Attributes
     ----------
@@ -86,11 +93,12 @@ class FilteredStepper(TwoStepStepper):
         self,
         backward_euler: Callable[[BackwardEulerStep], fd.Function],
         method: DLN,
-        t: Any,
-        dt: Any,
+        t: Scalar,
+        dt: Scalar,
         u0: fd.Function,
         *,
         scalars: Mapping[str, float] | None = None,
+        extra_solves: bool = False,
     ) -> None:
         if not callable(backward_euler):
             raise TypeError("backward_euler must be a callable that takes a BackwardEulerStep and returns a Function.")
@@ -98,8 +106,35 @@ class FilteredStepper(TwoStepStepper):
             raise TypeError(f"FilteredStepper takes DLN(theta), not {method!r}: your own solve treats the potential.")
         super().__init__(None, method, t, dt, u0)
         self.scalars = {name: checks.finite(name, value) for name, value in (scalars or {}).items()}
-        self._backward_euler = backward_euler
+        self._backward_euler, self._extra_solves = backward_euler, extra_solves
         self._old, self._extrapolated = fd.Function(self.V), fd.Function(self.V)
+
+    def twin(self) -> FilteredStepper:
+        """Return a new stepper for the same equation, on the same ``u0``, ``t`` and ``dt``."""
+        return FilteredStepper(self._backward_euler, self.method, self.t, self.dt, self.u0, scalars=self.scalars)
+
+    def blind_error(self, attempt: Attempt) -> Array | None:
+        """Return how far the last attempt's result would move, were the solve's result on the solution's own curve."""
+        if not self._extra_solves:
+            return None
+        history = attempt.history
+        weights, past = (
+            History(history.levels[:-1]).next_weights(self.method.theta, history.newest.step),
+            history.levels[-3:-1],
+        )
+        before = list(zip(weights.prefilter, past, strict=True))
+        curve = combine(history.weighted(history.parabola(weights.stage_offset - weights.step)))
+        self.layout.write(
+            self._old, combine([*((w, level.values) for w, level in before), (-1.0, self.curvature(attempt))])
+        )
+        self.layout.write(self._extrapolated, curve)
+        request = BackwardEulerStep(
+            self._old, combine_scalars(before), weights, attempt.time, lambda: self._extrapolated, True
+        )
+        try:
+            return (curve - self._call(request)) / weights.beta[2]
+        except fd.ConvergenceError:
+            return None
 
     def set_history(
         self, u_previous: fd.Function, dt_previous: float, scalars: Mapping[str, float] | None = None
@@ -121,7 +156,7 @@ class FilteredStepper(TwoStepStepper):
         """Return what a snapshot must have in common with this stepper."""
         return {**super().description(), "scheme": "FilteredStepper", "scalars": sorted(self.scalars)}
 
-    def restore(self, snapshot: Any) -> None:
+    def restore(self, snapshot: Snapshot) -> None:
         """Take up the state of a snapshot, ``u0`` included."""
         super().restore(snapshot)
         self.scalars.update(snapshot.history.newest.scalars)

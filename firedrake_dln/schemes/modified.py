@@ -4,30 +4,31 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import ufl
 from numpy.polynomial.legendre import leggauss
-from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives
 
 from ..forms.energy import Part
 from ..forms.expressions import Expr, degrees, map_integrals, substitute, substituted_form
+from ..forms.step import StepForm
 from ..numerics.estimate import averaged_error_weights
-from ..numerics.history import Array, History
+from ..numerics.history import Array, History, combine
 from ..solvers.assembly import Functional
 from ..solvers.problem import Step
+from ..solvers.residual import AVERAGE
 from .base import Method
 from .dln import DLNTimeStepper
 
 logger = logging.getLogger("firedrake_dln")
 #: The Gauss points along the secant of a potential that is no polynomial: at first, and at most.
 FIRST_POINTS, MOST_POINTS = 4, 16
-#: The gap in the energy law, relative to the potential, that asks for more points, and that the most points may leave.
-TIGHT_GAP, LARGEST_GAP = 1e-12, 1e-6
+#: The gap in the energy law, relative to the potential, that asks for more points.
+TIGHT_GAP = 1e-12
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class ModifiedDLN(Method):
 class ModifiedStepper(DLNTimeStepper):
     """Takes the secant as the mean of the derivative along the segment, which has no 0/0 and serves any energy."""
 
-    _needs_energy = True
+    _needs_energy = has_law = True
 
     def _set_up_scheme(self) -> None:
         s = self._symbols
@@ -63,7 +64,33 @@ class ModifiedStepper(DLNTimeStepper):
             self._gap = self._gap_functional()
 
     def _energy_rule(self, part: Part, variation: Expr) -> Expr:
-        return self._mean(variation, *self._segment) if part is Part.POTENTIAL else ufl.zero()
+        return self._mean(variation, *self._segment) if self._is_implicit(part) else ufl.zero()
+
+    def _is_implicit(self, part: Part) -> bool:
+        """Tell whether a part of the energy takes its secant toward the new level."""
+        return part is Part.POTENTIAL
+
+    def _rough_form(self) -> StepForm:
+        # The secant's derivative is the mean of s W''(s), and Gauss's rule for that weight is one point at 2/3.
+        start, end = self._segment
+
+        def rule(part: Part, variation: Expr) -> Expr:
+            point = {self._symbols.stage: (start + 2 * end) / 3}
+            return 0.75 * substitute(variation, point) if self._is_implicit(part) else ufl.zero()
+
+        return (
+            StepForm(self._equation, self._symbols, rule, self._term_rule)
+            if self._points > 1
+            else super()._rough_form()
+        )
+
+    def _move_to_curve(self, history: History, given: dict[int, Array]) -> None:
+        # The secant's centre misses t_β when the step changes. Those errors cancel over a run, and would make it ring.
+        step, lag = history.newest.step, (1 - history.newest.theta) / 2
+        centre = -(step + lag * (step + history.previous.step)) / 2
+        given[AVERAGE] = combine(history.weighted(history.parabola(centre)))
+        for symbol in (self._symbols.old_average, self._symbols.explicit):
+            self.layout.write(symbol, given[AVERAGE])
 
     def _mean(self, expression: Expr, start: Expr, end: Expr) -> Expr:
         """Return the mean of an expression in the stage, as that runs from ``start`` to ``end``."""
@@ -81,27 +108,38 @@ class ModifiedStepper(DLNTimeStepper):
         change = self._energy.potential(end) + self._energy.potential(start, -1)
         return self._functional(change + list(substituted_form(mean, {s.rate: end - start}).integrals()))
 
-    def _new_level(self, history: History, step: Step, solve: Callable[..., Array], guess: Array) -> History:
+    def _new_level(self, history: History, step: Step, guess: Array) -> History:
         layout, lead = self._solver.layout, step.weights.lead
         layout.write(self._symbols.old_average, layout.combine([(lead, step.current), (1 - lead, step.previous)]))
-        result = super()._new_level(history, step, solve, guess)
-        if self._is_polynomial or self._solver.is_taping:
+        result = super()._new_level(history, step, guess)
+        if self._is_polynomial or self._solver.records:
             return result
         self.layout.write(self._symbols.new, result.newest.values)
-        gap, size = abs(self._gap()), self._potential_size()
+        gap, size = self._gap(), self._potential_size()
         if not math.isfinite(gap + size):
             raise fd.ConvergenceError("The step leaves the range in which the potential is defined. Try a smaller dt.")
-        if gap > TIGHT_GAP * size and self._points < MOST_POINTS:
-            self._points *= 2
-            if self.layout.comm.rank == 0:
-                logger.info("The secant of the potential now takes %d Gauss points.", self._points)
-            with stop_annotating():
-                self._gap = self._gap_functional()
-                self._solver.rebuild(self._step_form())
-            return self._new_level(history, step, solve, result.newest.values)
-        if gap > LARGEST_GAP * size:
+        if abs(gap) > TIGHT_GAP * size and self._points < MOST_POINTS:
+            self._double_points()
+            return self._new_level(history, step, result.newest.values)
+        # No rule is exact across a kink. That is harmless unless the gap is what makes the energy rise.
+        if gap > TIGHT_GAP * size and TIGHT_GAP * size < self._energy_rise() <= gap:
             raise fd.ConvergenceError("The potential is too rough over this step for the energy law. Try a smaller dt.")
         return result
+
+    def _double_points(self) -> None:
+        self._points *= 2
+        if self.layout.comm.rank == 0:
+            logger.info("The secant of the potential now takes %d Gauss points.", self._points)
+        self._gap, used_snes = self._gap_functional(), self._step_solver.uses_snes
+        self._build_solver()
+        if used_snes:
+            self._step_solver.hand_to_snes()
+
+    @cached_property
+    def _energy_rise(self) -> Functional:
+        s, energy = self._symbols, self._energy
+        after = energy.g_norm(s.current, s.new) + energy.potential(s.average(s.current, s.new))
+        return self._functional(after + energy.g_norm(s.previous, s.current, -1) + energy.potential(s.old_average, -1))
 
     def _error_weights(self, history: History) -> list[float] | None:
         return averaged_error_weights(history, self.method.theta)

@@ -18,11 +18,16 @@ from ..forms.expressions import Expr, degrees, involves, substitute, substituted
 from ..forms.step import StepForm
 from ..numerics import checks
 from ..numerics.history import Array, History, Level, combine
+from ..numerics.newton import TIGHT
 from ..solvers.assembly import Functional, Vector, Watch
 from ..solvers.problem import Step
-from ..solvers.tuned import TIGHT
+from ..solvers.residual import STAGE
 from .base import Attempt, Method, TwoStepStepper
 from .dln import DLNTimeStepper
+from .protocol import Snapshot
+
+#: The default shift, over the potential at the start; and at least over the work of its force in the first step.
+SHIFT_OVER_POTENTIAL, SHIFT_OVER_WORK = 6, 20
 
 
 @dataclass(frozen=True)
@@ -58,12 +63,12 @@ class SAVDLN(Method):
 class SAVStepper(DLNTimeStepper):
     """Solves for two values of ``r_β``, and takes the combination that fits the equation for ``r``.
 
-    A level's scalars are ``r``, the ``shift`` that it was computed with, the true ``potential``, and the ``slip``
-    between the two that its step added.
+    A level's scalars are ``r``, the ``shift`` that it was computed with, the true ``potential``, the ``slip``
+    between the two that its step added, and the largest ``r²`` so far, as a ``reference`` for that.
     """
 
     method: SAVDLN
-    _needs_energy = _is_explicit = True
+    _needs_energy = _is_explicit = has_law = True
 
     @property
     def r(self) -> float:
@@ -73,9 +78,7 @@ class SAVStepper(DLNTimeStepper):
     @property
     def drift(self) -> float:
         """``r / sqrt(potential + shift) - 1``. The potential's force is wrong by this share."""
-        scalars = self._own_history().newest.scalars
-        root = math.sqrt(max(scalars["potential"] + scalars["shift"], 0))
-        return scalars["r"] / root - 1 if root else math.inf if scalars["r"] else 0.0
+        return _share_of_force(self._own_history().newest) - 1
 
     def relative_error(self, attempt: Attempt) -> float:
         """Return the local error of ``r``."""
@@ -85,6 +88,16 @@ class SAVStepper(DLNTimeStepper):
         """Make an attempt the new state."""
         super().accept(attempt)
         self._data_changed = False
+
+    def take_over(self, snapshot: Snapshot) -> None:
+        """Take up levels from another mesh. ``r²`` follows the potential, so that its drift stays as it was."""
+
+        def followed(level: Level) -> Level:
+            scalars, potential = level.scalars, self._potential(level.values)
+            r = math.copysign(math.sqrt(max(scalars["r"] ** 2 + potential - scalars["potential"], 0.0)), scalars["r"])
+            return replace(level, scalars={**scalars, "r": r, "potential": potential})
+
+        self.restore(replace(snapshot, history=History(tuple(map(followed, snapshot.history.levels)))))
 
     _taped = TwoStepStepper._taped
 
@@ -98,7 +111,6 @@ class SAVStepper(DLNTimeStepper):
         self._watch = Watch.of_integrals(potential, [s.explicit])
         self._data_changed = False
         self._response = np.zeros(layout.size)
-        self._volume = self._functional(list((1 * ufl.dx(domain=self.V[0].mesh(), degree=2)).integrals()))()
 
         # F may test the potential in another equation than that of its field, as in Cahn-Hilliard.
         marked = StepForm(self._equation, s, super()._energy_rule, lambda term: term, only_marked=True)
@@ -113,6 +125,14 @@ class SAVStepper(DLNTimeStepper):
 
     def _energy_rule(self, part: Part, variation: Expr) -> Expr:
         return ufl.zero()  # The potential reaches the solver as a load.
+
+    def _move_to_curve(self, history: History, given: dict[int, Array]) -> Array:
+        self.layout.write(self._symbols.explicit, given[STAGE])
+        return self._force() * _share_of_force(history.previous)  # The drift so far is no error of this step.
+
+    def _last_load(self) -> tuple[Array, float]:
+        r_stage, force, r_change = self._last_coupling
+        return r_stage * force, 2 * r_stage * r_change
 
     def _term_rule(self, term: Expr) -> Expr:
         """Evaluate a mobility at ``u_*``, where that makes its term linear."""
@@ -160,9 +180,15 @@ class SAVStepper(DLNTimeStepper):
 
     def _scalars(self, values: Array) -> dict[str, float]:
         potential = self._potential(values)
-        first = 2 * abs(potential) + self._volume if self.method.shift is None else self.method.shift
+        first = SHIFT_OVER_POTENTIAL * abs(potential) if self.method.shift is None else self.method.shift
         shift = self._safe_shift(first, potential)
-        return {"r": math.sqrt(potential + shift), "shift": shift, "potential": potential, "slip": 0.0}
+        return {
+            "r": math.sqrt(potential + shift),
+            "shift": shift,
+            "potential": potential,
+            "slip": 0.0,
+            "reference": 0.0,
+        }
 
     def _for_present_data(self, history: History) -> History:
         """Set ``r`` afresh if the potential has changed under it, by a Constant or by the time."""
@@ -185,26 +211,30 @@ class SAVStepper(DLNTimeStepper):
         )
         return self._g_norm() + lead * newer + (1 - lead) * older
 
-    def _new_level(self, history: History, step: Step, solve: Callable[..., Array], guess: Array) -> History:
+    def _new_level(self, history: History, step: Step, guess: Array) -> History:
         history = self._for_present_data(history)
         past = history.previous.scalars, history.newest.scalars
         potential = self._potential()
         shift = self._safe_shift(max(scalars["shift"] for scalars in past), potential)
+        if len(history) == 1 and self.method.shift is None:
+            shift = self._first_shift(step, guess, shift)
         # A larger shift adds the same to r², which leaves the discrete energy as it is.
         r_previous, r = (math.copysign(math.sqrt(s["r"] ** 2 + (shift - s["shift"])), s["r"]) for s in past)
         root = math.sqrt(potential + shift) or math.inf  # On a pure phase without a shift there is no force.
         force = self._force() / root
         alpha, beta = step.weights.alpha, step.weights.beta
         slope = (force if self._slope is None else self._slope() / root) / (2 * alpha[2])
-        known = alpha[0] * (self._dot(slope, step.previous - step.current) - (r_previous - r) / alpha[2]) + r
+        known = alpha[0] * (self.layout.dot(slope, step.previous - step.current) - (r_previous - r) / alpha[2]) + r
 
         def r_new(new: Array) -> float:
-            return alpha[2] * self._dot(slope, new - step.current) + known
+            return alpha[2] * self.layout.dot(slope, new - step.current) + known
 
         def r_stage(new: Array) -> float:
             return beta[2] * r_new(new) + beta[1] * r + beta[0] * r_previous
 
-        new = self._coupled_solve(step, solve, guess, force, r_stage, max(abs(r), math.sqrt(self._volume)))
+        reference = max(r**2, past[1].get("reference", 0.0), potential + shift)
+        new = self._coupled_solve(step, guess, force, r_stage, math.sqrt(reference) or 1.0)
+        self._last_coupling = r_stage(new), force, float(np.dot(alpha, (r_previous, r, r_new(new))))
         scalars = self._relaxed(step, new, shift, r_previous, r, r_new(new))
         mismatch = (
             r_new(new) ** 2
@@ -212,23 +242,33 @@ class SAVStepper(DLNTimeStepper):
             - scalars["potential"]
             - (past[1]["r"] ** 2 - past[1]["shift"] - past[1]["potential"])
         )
-        scalars["slip"] = abs(mismatch) / (2 * max(r**2, self._volume))
+        scalars |= {"slip": abs(mismatch) / (2 * reference) if reference else 0.0, "reference": reference}
         return history.extended(Level(new, step.weights.step, step.weights.theta, scalars))
 
-    def _dot(self, a: Array, b: Array) -> float:
-        return float(self.layout.sum(np.array([a @ b]))[0])
+    def _first_shift(self, step: Step, guess: Array, shift: float) -> float:
+        """Return a shift that ``r`` can pay the first step's work from, even if the potential happens to be zero."""
+        explicit, potential, force = self.layout.read(self._symbols.explicit), self._potential(), self._force()
+        slope = force if self._slope is None else self._slope()
+        change = self._solver.solve(step, guess, force) - step.current
+        # Only the work over which the force is about constant counts: a step far too long overshoots.
+        while SHIFT_OVER_WORK * abs(work := self.layout.dot(slope, change)) > shift:
+            self.layout.write(self._symbols.explicit, explicit + change)
+            if abs(self._explicit_potential() - potential - work) <= abs(work) / 2:
+                shift = SHIFT_OVER_WORK * abs(work)
+            change /= 4
+        self.layout.write(self._symbols.explicit, explicit)
+        return shift
 
     def _coupled_solve(
         self,
         step: Step,
-        solve: Callable[..., Array],
         guess: Array,
         force: Array,
         r_stage: Callable[[Array], float],
         scale: float,
     ) -> Array:
         """Return the level ``x`` that the load ``r_stage(x) * force`` gives, by the secant method in that number."""
-        is_linear = self._solver.form.is_linear
+        solve, is_linear = self._solver.solve, self._step_solver.form.is_linear
         step = step if is_linear else replace(step, accuracy=None)
         value = r_stage(guess)
         new = solve(step, guess, value * force)
@@ -266,3 +306,9 @@ class SAVStepper(DLNTimeStepper):
                 allowed += self.method.relaxation * max(dissipation, 0.0) / lead
             r_new = math.sqrt(min(true_square, allowed))
         return {"r": r_new, "shift": shift, "potential": potential}
+
+
+def _share_of_force(level: Level) -> float:
+    """Return ``r`` over its true value."""
+    r, root = level.scalars["r"], math.sqrt(max(level.scalars["potential"] + level.scalars["shift"], 0))
+    return r / root if root else math.inf if r else 1.0

@@ -15,7 +15,7 @@ from pyadjoint import annotate_tape
 from .._private import bare_kernels
 from ..forms.expressions import Expr, find
 from ..numerics.history import Array
-from .layout import Layout
+from .layout import Layout, is_real
 
 
 def value_of(constant: Any) -> float:
@@ -39,14 +39,21 @@ def assign(constant: Any, value: float) -> None:
 class _KeptAssembler:
     """On one rank it calls the compiled loops itself: PyOP2's bookkeeping costs as much as a few thousand cells."""
 
-    def __init__(self, form: ufl.Form, parameters: Any = None) -> None:
+    def __init__(self, form: Any, parameters: Any = None) -> None:
         self._assembler = None if form.empty() else get_assembler(form, form_compiler_parameters=parameters)
-        self._is_parallel = any(mesh.comm.size > 1 for mesh in (i.ufl_domain() for i in form.integrals()))
-        self._tensor: Any = self._assembler and self._assembler.allocate()
+        self._is_simple = isinstance(form, ufl.Form) and not form.base_form_operators()
+        self._tensor: Any = self._assembler.allocate() if self._assembler and self._is_simple else None
+        # PyOP2 has work to do after a loop that adds to a halo, or to a Real field.
+        self._may_be_bare = self._is_simple and all(i.ufl_domain().comm.size == 1 for i in form.integrals())
+        self._may_be_bare &= not any(is_real(space) for v in form.arguments() for space in v.function_space())
 
     @cached_property
-    def _kernels(self) -> list[tuple[Callable[[], Any], Any]]:
-        return bare_kernels(self._assembler, self._tensor) if self._assembler else []
+    def _kernels(self) -> list[tuple[Callable[[], Any], Any]] | None:
+        return bare_kernels(self._assembler, self._tensor) if self._may_be_bare else None
+
+    def _assembled(self) -> Any:
+        assembler: Any = self._assembler
+        return assembler.assemble(tensor=self._tensor)
 
 
 class Functional(_KeptAssembler):
@@ -54,8 +61,10 @@ class Functional(_KeptAssembler):
 
     def __call__(self) -> float:
         """Assemble it."""
-        if self._assembler and self._is_parallel:
-            return float(self._assembler.assemble(tensor=self._tensor))
+        if not self._assembler:
+            return 0.0
+        if self._kernels is None:
+            return float(self._assembled())
         total = 0.0
         for kernel, share in self._kernels:
             share.data_wo[...] = 0
@@ -67,7 +76,7 @@ class Functional(_KeptAssembler):
 class Vector(_KeptAssembler):
     """A linear form that is assembled again and again."""
 
-    def __init__(self, form: ufl.Form, layout: Layout, parameters: Any = None) -> None:
+    def __init__(self, form: Any, layout: Layout, parameters: Any = None) -> None:
         super().__init__(form, parameters)
         self._layout = layout
 
@@ -75,8 +84,8 @@ class Vector(_KeptAssembler):
         """Assemble it into a new array."""
         if not self._assembler:
             return np.zeros(self._layout.size)
-        if self._is_parallel:
-            return self._layout.read(self._assembler.assemble(tensor=self._tensor))
+        if self._kernels is None:
+            return self._layout.read(self._assembled())
         for data in self._arrays:
             data[...] = 0
         for kernel, _ in self._kernels:
@@ -96,14 +105,15 @@ class Watch:
 
     def __init__(self, expressions: Iterable[Expr], meshes: Iterable[Any], ignored: Collection[Expr] = ()) -> None:
         inputs = {node for expression in expressions for node in find(expression, (fd.Function, fd.Constant))}
-        inputs = (inputs - set(ignored)) | {mesh.coordinates for mesh in meshes}
+        inputs = (inputs - set(ignored)) | {part.coordinates for mesh in meshes for part in mesh}
         self._dats = [dat for source in inputs for dat in source.dat]
         self._seen: list[Array] | None = None
 
     @classmethod
     def of_integrals(cls, integrals: Collection[Any], ignored: Collection[Expr] = ()) -> Watch:
         """Watch everything in ``integrals`` but ``ignored``."""
-        return cls((i.integrand() for i in integrals), (i.ufl_domain() for i in integrals), ignored)
+        meshes = {mesh for i in integrals for mesh in (i.ufl_domain(), *i.extra_domain_integral_type_map())}
+        return cls((i.integrand() for i in integrals), meshes, ignored)
 
     def changed(self) -> bool:
         """Tell whether this rank's data have changed since the last call. The first call says yes."""

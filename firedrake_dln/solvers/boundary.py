@@ -11,12 +11,12 @@ import numpy as np
 import ufl
 from pyadjoint import stop_annotating
 
-from .._private import boundary_expression, boundary_identity, boundary_part
-from ..forms.expressions import Expr
+from .._private import boundary_expression, boundary_identity
+from ..forms.expressions import Expr, holds_operator, involves
 from ..forms.step import StepForm
 from ..numerics.history import Array
 from .assembly import Watch, set_constant, value_of
-from .layout import Layout
+from .layout import Layout, Space
 
 #: A start value violates its boundary data if it misses them by this share of the field.
 VIOLATION = 1e-3
@@ -33,6 +33,19 @@ def holding(constant: Any, value: float) -> Iterator[None]:
         set_constant(constant, before)
 
 
+def boundary_part(bc: Any, function: fd.Function) -> fd.Function:
+    """Return the field or component of ``function`` on which ``bc`` acts."""
+    for index in _path(bc.function_space()):
+        function = function.sub(index)
+    return function
+
+
+def _path(space: Space) -> list[int]:
+    """Return the arguments of the calls of ``sub`` that lead to a space."""
+    own = [index for index in (space.index, space.component) if index is not None]
+    return own if space.parent is None else _path(space.parent) + own
+
+
 class Boundary:
     """Dirichlet and equation boundary conditions.
 
@@ -42,6 +55,8 @@ class Boundary:
     ----------
     mask, rows : array
         The entries that have a Dirichlet value, as flags and as indices.
+    equation_rows : array
+        Those that an ``EquationBC`` governs.
     """
 
     def __init__(self, bcs: Any, t: Expr, layout: Layout) -> None:
@@ -59,14 +74,29 @@ class Boundary:
             bc.set(self._function, 1.0)
         self.mask = layout.read(self._function) != 0
         self.rows = np.flatnonzero(self.mask)
+        self._function.zero()
+        for bc in self.conditions:
+            if isinstance(bc, fd.EquationBC):
+                bc.extract_form("F").set(self._function, 1.0)
+        self.equation_rows = np.flatnonzero(layout.read(self._function))
         self._values = np.zeros(layout.size)
         self._identities: list[Any] = [object()] * len(self.dirichlet)
-        self._watch = Watch((), ())
+        self._watch: Watch | None = None
 
-    def expressions(self) -> list[Expr]:
-        """Return the Dirichlet data as UFL."""
-        values = (boundary_expression(bc) for bc in self.dirichlet)
-        return [ufl.as_tensor(g) if isinstance(g, list | tuple | np.ndarray) else ufl.as_ufl(g) for g in values]
+    def expressions(self) -> list[Expr | None]:
+        """Return the data of each Dirichlet condition as UFL, or None where only the condition itself knows them."""
+        return [boundary_expression(bc) if type(bc) is fd.DirichletBC else None for bc in self.dirichlet]
+
+    def driven_components(self) -> set[int]:
+        """Return the components of the unknown whose Dirichlet data may hold ``t``."""
+        V, driven = self._layout.V, set()
+        for bc, data in zip(self.dirichlet, self.expressions(), strict=True):
+            data = boundary_expression(bc) if data is None else data
+            if data is None or involves(data, [self._t]):
+                field = _path(bc.function_space())[0] if len(V) > 1 else 0
+                first = sum(space.value_size for space in list(V)[:field])
+                driven.update(range(first, first + V[field].value_size))
+        return driven
 
     def values(self, time: float) -> Array:
         """Return an array that holds the Dirichlet values at ``time`` in `rows`."""
@@ -85,9 +115,8 @@ class Boundary:
         """
 
         def misses(data: Array) -> bool:
-            checked, layout = np.abs([values, (values - data) * self.mask]), self._layout
-            size, gap = layout.max(np.array([[a[field].max(initial=0) for field in layout.fields] for a in checked]))
-            return bool((gap > VIOLATION * size + 1e-14).any())
+            size, gap = self._layout.peaks(values, (values - data) * self.mask)
+            return bool((gap > VIOLATION * size).any())
 
         with stop_annotating():
             return bool(self.dirichlet) and misses(self.values(time)) and (last_imposed is None or misses(last_imposed))
@@ -111,9 +140,11 @@ class Boundary:
     def _may_have_changed(self) -> bool:
         identities = [boundary_identity(bc) for bc in self.dirichlet]
         if any(new is not old for new, old in zip(identities, self._identities, strict=True)):
-            self._identities = identities
-            self._watch = Watch(self.expressions(), [bc.function_space().mesh() for bc in self.dirichlet])
-        return self._watch.changed() or any(type(bc) is not fd.DirichletBC for bc in self.dirichlet)
+            self._identities, expressions = identities, self.expressions()
+            is_opaque = any(data is None or holds_operator(data) for data in expressions)
+            meshes = [bc.function_space().mesh() for bc in self.dirichlet]
+            self._watch = None if is_opaque else Watch(expressions, meshes)
+        return self._watch is None or self._watch.changed()
 
 
 def _as_tuple(bcs: Any) -> tuple[Any, ...]:

@@ -13,23 +13,37 @@ from numpy.typing import NDArray
 
 from ..numerics.history import Array, Terms, combine
 
+Mask = NDArray[np.bool_]
+Space = fd.functionspaceimpl.WithGeometry
+
+
+def is_real(space: Space) -> bool:
+    """Tell whether a space holds one number, or one tensor, for the whole mesh."""
+    return bool(space.ufl_element().family() == "Real")
+
 
 class Layout:
-    """A rank's own degrees of freedom of a space, field after field, in the order of PETSc's vectors."""
+    """A rank's own degrees of freedom of a space, field after field. Every rank holds a copy of a Real field."""
 
-    def __init__(self, V: Any) -> None:
+    def __init__(self, V: Space) -> None:
         self.V = V
-        self.comm = V.comm
+        self.comm: MPI.Intracomm = V.comm
+        #: The coordinates that each mesh had when the stepper was built. A checkpoint finds its way back by them.
+        self.first_places: dict[Any, Array] = {}
         self._parallel = self.comm.size > 1
-        sizes = [dat.data_ro.size for dat in fd.Function(V).dat]
-        self.fields = [slice(*ends) for ends in pairwise([0, *accumulate(sizes)])]
-        self.size = sum(sizes)
+        self._sizes = [dat.data_ro.size for dat in fd.Function(V).dat]
+        self.fields = [slice(*ends) for ends in pairwise([0, *accumulate(self._sizes)])]
+        self.size = sum(self._sizes)
+        #: The numbers of the fields that are not Real, and the entries of those that are.
+        self.sparse = tuple(i for i, space in enumerate(V) if not is_real(space))
+        self.reals = np.flatnonzero(self.spread(np.array([is_real(space) for space in V])))
+        self._shares = np.array([float(i in self.sparse or self.comm.rank == 0) for i in range(len(V))])
 
-    def read(self, function: Any) -> Array:
+    def read(self, function: fd.Function | fd.Cofunction) -> Array:
         """Return a copy of the values of a Function or Cofunction."""
         return np.concatenate([dat.data_ro.reshape(-1) for dat in function.dat])
 
-    def write(self, function: Any, values: Array) -> None:
+    def write(self, function: fd.Function | fd.Cofunction, values: Array) -> None:
         """Overwrite a Function."""
         for dat, field in zip(function.dat, self.fields, strict=True):
             data = dat.data_wo
@@ -39,7 +53,17 @@ class Layout:
         """Return a weighted sum. It is a method so that a taped layout can record it."""
         return combine(terms)
 
-    def mask(self, components: Collection[int]) -> NDArray[np.bool_]:
+    def spread(self, numbers: NDArray[Any]) -> NDArray[Any]:
+        """Return an array that holds each field's number in all of that field's entries."""
+        return np.repeat(numbers, self._sizes)
+
+    def noise(self, seed: int = 0) -> Array:
+        """Return random entries of about 1, with the same Real ones on every rank."""
+        values = np.random.default_rng([seed, self.comm.rank]).standard_normal(self.size)
+        values[self.reals] = np.random.default_rng(seed).standard_normal(len(self.reals))
+        return values
+
+    def mask(self, components: Collection[int]) -> Mask:
         """Mark the degrees of freedom that belong to the given components alone."""
         mask = np.zeros(self.size, dtype=bool)
         first = 0
@@ -52,9 +76,29 @@ class Layout:
                 mask[field] = all(chosen)
         return mask
 
+    def entries(self, component: int) -> slice:
+        """Return where a component stands. If its element mixes components, that is its whole field."""
+        for space, field in zip(self.V, self.fields, strict=True):
+            if component < space.value_size:
+                return (
+                    slice(field.start + component, field.stop, space.value_size)
+                    if space.block_size == space.value_size
+                    else field
+                )
+            component -= space.value_size
+        raise IndexError(component)
+
+    def dot(self, a: Array, b: Array) -> float:
+        """Return the Euclidean product."""
+        return float(self.sum(self._products(a, b)).sum())
+
     def norms(self, *arrays: Array) -> Array:
         """Return the Euclidean norm of each array (rows) in each field (columns), in one reduction."""
-        return np.sqrt(self.sum(np.array([[a[field] @ a[field] for field in self.fields] for a in arrays])))
+        return np.sqrt(self.sum(np.array([self._products(a, a) for a in arrays])))
+
+    def peaks(self, *arrays: Array) -> Array:
+        """Return the largest size of an entry of each array (rows) in each field (columns), in one reduction."""
+        return self.max(np.array([[np.abs(a[field]).max(initial=0.0) for field in self.fields] for a in arrays]))
 
     def sum(self, numbers: Array) -> Array:
         """Return the sums over all ranks."""
@@ -67,6 +111,10 @@ class Layout:
     def anywhere(self, flag: bool | np.bool_) -> bool:
         """Tell whether ``flag`` is true on any rank, so that all ranks decide alike."""
         return bool(self.max(np.array([float(flag)]))[0] if self._parallel else flag)
+
+    def _products(self, a: Array, b: Array) -> Array:
+        products: Array = self._shares * [a[field] @ b[field] for field in self.fields]
+        return products
 
     def _reduced(self, numbers: Array, operation: MPI.Op) -> Array:
         if self._parallel:

@@ -3,30 +3,41 @@
 from __future__ import annotations
 
 import difflib
+import re
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
+
+from .layout import Space
 
 #: Passed on to Firedrake's problem, and to its solver.
-PROBLEM_KEYWORDS = ("form_compiler_parameters", "is_linear", "restrict", "constant_jacobian")
+PROBLEM_KEYWORDS = ("form_compiler_parameters", "is_linear", "restrict")
 NULLSPACE_KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace")
 SOLVER_KEYWORDS = ("solver_parameters", "options_prefix", "pre_apply_bcs")
-USED = ("bcs", "appctx", "Fp", "bounds", "startup_parameters", *PROBLEM_KEYWORDS, *NULLSPACE_KEYWORDS, *SOLVER_KEYWORDS)
+USED = (
+    *("bcs", "appctx", "Fexp", "Fp", "J", "Jp", "bounds", "startup_parameters", "constant_jacobian", "before_solve"),
+    *(*PROBLEM_KEYWORDS, *NULLSPACE_KEYWORDS, *SOLVER_KEYWORDS),
+)
 
 #: These choose among formulations of Runge-Kutta stages, and DLN has only one.
 IGNORED = (
     *("stage_type", "splitting", "bc_type", "basis_type", "use_collocation_update", "update_solver_parameters"),
-    *("mass_parameters", "num_its_initial", "num_its_per_step"),
+    *("mass_parameters", "num_its_initial", "num_its_per_step", "aux_indices", "scheme_J", "scheme_Jp"),
 )
 REFUSED = {
-    "Fexp": "DLN is implicit in every term. Add Fexp to F, inside irksome.lag(...) if first order is enough for it",
-    "aux_indices": "fields under no Dt are found by themselves. Write F without Dt on them, and drop the keyword",
     "sample_points": "DLN has no collocation polynomial. Use stepper.interpolate(time) after a step",
     "it_solver_parameters": "DLN has one solver. Use solver_parameters",
     "prop_solver_parameters": "DLN has one solver. Use solver_parameters",
 }
 _CHOICES = {"stage_type": ("deriv", "value", "dirk", "explicit", "imex", "dirkimex"), "bc_type": ("DAE", "ODE")}
+_ITERATION = ("snes_", "npc_", "fas_", "adaptor_")
+ONE_STAGE = (
+    "The solver options split Runge-Kutta stages, but a DLN step has one stage, on the space of u0. Pass the options "
+    "of one backward Euler step, such as those under fieldsplit_0, or none for the default solver."
+)
 
 
 def reject_unknown(names: Collection[str], known: Collection[str], kind: str) -> None:
@@ -39,7 +50,7 @@ def reject_unknown(names: Collection[str], known: Collection[str], kind: str) ->
 
 
 def checked_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the keywords that have an effect."""
+    """Return the keywords that have an effect. ``Fp`` is the older name of ``Jp``."""
     reject_unknown(keywords, (*USED, *IGNORED, *REFUSED, "adaptive_parameters"), "keyword")
     given = {name: value for name, value in keywords.items() if value is not None}
     if "adaptive_parameters" in given:
@@ -49,18 +60,62 @@ def checked_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError(f"The keyword {name} is not supported: {REFUSED[name]}.")
         if name in _CHOICES:
             reject_unknown([value], _CHOICES[name], name)
+    if "Fp" in given and given.setdefault("Jp", given["Fp"]) is not given["Fp"]:
+        raise ValueError("Fp and Jp are two names for the form of the preconditioner. Give one of them.")
+    if not callable(given.get("before_solve", print)):
+        raise TypeError("before_solve must be a callable that takes the time at which a solve evaluates F.")
+    if given.get("stage_type") == "explicit" and given.get("solver_parameters"):
+        warnings.warn(
+            'stage_type="explicit" is ignored: DLN is implicit, so solver_parameters apply to the whole Jacobian and '
+            "not to a mass matrix alone. Drop both keywords for the default solver.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
     return {name: value for name, value in given.items() if name in USED}
 
 
-def asks_for_firedrake_solver(options: Mapping[str, Any]) -> bool:
-    """Tell whether the user has said anything about the solver that only Firedrake's own can obey."""
-    if options.get("solver_parameters") or options.get("restrict") or not options.get("pre_apply_bcs", True):
-        return True
-    if any(name in options for name in ("Fp", "bounds", *NULLSPACE_KEYWORDS)):
-        return True
-    prefix = options.get("options_prefix")
-    if prefix is None:
-        return False
-    prefix += "_" if prefix and not prefix.endswith("_") else ""
-    starts = tuple(prefix + kind for kind in ("snes_", "ksp_", "pc_", "mat_", "pmat_"))
-    return any(name.startswith(starts) for name in PETSc.Options().getAll())
+class Parameters(dict[str, Any]):
+    """The user's PETSc options, from ``solver_parameters`` and from the command line, by what they address."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__(flatten_parameters(options.get("solver_parameters") or {}))
+        if (prefix := options.get("options_prefix")) is not None:
+            prefix += "_" if prefix and not prefix.endswith("_") else ""
+            starts = tuple(prefix + kind for kind in (*_ITERATION, "ksp_", "pc_", "mat_", "pmat_"))
+            given = PETSc.Options().getAll()
+            self.update({name[len(prefix) :]: value for name, value in given.items() if name.startswith(starts)})
+
+    @property
+    def address_snes(self) -> bool:
+        """Whether any of them is for the nonlinear solver."""
+        return any(name.startswith(_ITERATION) for name in self)
+
+    @property
+    def address_ksp(self) -> bool:
+        """Whether any of them is for the linear solver or its matrix."""
+        return not all(name.startswith(_ITERATION) for name in self)
+
+    @property
+    def keep_newton(self) -> bool:
+        """Whether SNES stays Newton's method, with one whole linear solve in an iteration."""
+        composed = any(name.startswith(_ITERATION[1:]) for name in self)
+        return self.get("snes_type", "newtonls") in ("newtonls", "newtontr", "ksponly") and not composed
+
+    @property
+    def only_watch_snes(self) -> bool:
+        """Whether they say no more of SNES than when it has converged and what it prints."""
+        harmless = re.compile(r"snes_(rtol|atol|monitor.*|converged_reason.*|view.*)")
+        return all(harmless.fullmatch(name) for name in self if name.startswith(_ITERATION))
+
+    def refuse_split_stages(self, V: Space) -> None:
+        """Raise an error if the options split the unknown into more parts than it has."""
+        parts = len(V) if len(V) > 1 else V.block_size
+        for prefix in ("", "aux_", "assembled_"):
+            if self.get(prefix + "pc_type") == "fieldsplit":
+                lists = (
+                    str(value)
+                    for name, value in self.items()
+                    if re.fullmatch(prefix + r"pc_fieldsplit_\d+_fields", name)
+                )
+                if parts == 1 or any(int(field) >= parts for text in lists for field in re.findall(r"\d+", text)):
+                    raise ValueError(ONE_STAGE)

@@ -16,15 +16,15 @@ import scipy.sparse.linalg
 import ufl
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 
-from .._private import boundary_part
+from .._private import boundary_expression
 from ..forms.expressions import Expr, find, substitute, substituted_form
 from ..forms.step import StepForm
 from ..numerics.history import Array, Terms
 from .assembly import set_constant
-from .boundary import Boundary
+from .boundary import Boundary, boundary_part
+from .host import linearized_forms, solver_keywords
 from .layout import Layout
 from .problem import Step
-from .standard import preconditioning_form, solver_keywords
 
 
 def _flat(function: Any) -> Array:
@@ -168,13 +168,33 @@ class _FixedValues(pyadjoint.Block):  # type: ignore[misc]
     evaluate_tlm = evaluate_hessian = evaluate_adj
 
 
+def _refuse_what_cannot_be_taped(form: StepForm, boundary: Boundary, options: Mapping[str, Any]) -> None:
+    loads = form.equation.loads
+    obstacles = {
+        "bounds": "bounds" in options,
+        "an EquationBC": boundary.has_equations,
+        "before_solve": "before_solve" in options,
+        "boundary data that it cannot see": any(boundary_expression(bc) is None for bc in boundary.dirichlet),
+        "a point source": bool(form.couplings) or not all(isinstance(load, fd.Cofunction) for _, load in loads),
+        "a Cofunction whose weight is no plain number": any(
+            find(ufl.as_ufl(w), (fd.Constant, fd.Function)) for w, _ in loads
+        ),
+    }
+    for name, present in obstacles.items():
+        if present:
+            raise NotImplementedError(f"firedrake.adjoint cannot tape a step with {name}. Stop annotating first.")
+
+
 class TapedSolver:
     """Solves for the new level less its Dirichlet values, since Firedrake replays moving boundary data wrongly."""
 
+    records = True
+
     def __init__(self, form: StepForm, boundary: Boundary, layout: TapedLayout, options: Mapping[str, Any]) -> None:
-        self._boundary, self._layout, self._time = boundary, layout, fd.Constant(0.0)
-        self._t, self._user_times = form.equation.t, (form.equation.t, form.equation.dt)
-        symbols = form.symbols
+        equation, symbols = form.equation, form.symbols
+        _refuse_what_cannot_be_taped(form, boundary, options)
+        self._boundary, self.layout, self._time = boundary, layout, fd.Constant(0.0)
+        self._t, self._user_times = equation.t, (equation.t, equation.dt)
         self._free, self._lift = fd.Function(layout.V), fd.Function(layout.V)
         self._inside = np.ones(layout.size)
         self._inside[boundary.rows] = 0
@@ -185,24 +205,33 @@ class TapedSolver:
             return substituted_form(weak_form.integrals(), {**mapping, symbols.new: self._free + self._lift})
 
         with pyadjoint.stop_annotating():
-            Jp = preconditioning_form(form, options)
+            residual = taped(form.integral_residual)
+            if equation.loads:  # They lack the factor that the constraints otherwise get.
+                unscaled = taped(symbols.in_levels(form.evolution + form.constraints))
+                residual = ufl.FormSum((unscaled, 1), *((load, weight) for weight, load in equation.loads))
+            Jp = linearized_forms(form, options).get("Jp")
             problem = fd.NonlinearVariationalProblem(
-                form.with_loads(taped(form.integral_residual)),
+                residual,
                 self._free,
                 bcs=boundary.for_solver(form, None),
                 Jp=Jp and taped(Jp),
                 form_compiler_parameters=options.get("form_compiler_parameters"),
             )
-            self._solver = fd.NonlinearVariationalSolver(problem, **solver_keywords(form, options))
+            self._solver = fd.NonlinearVariationalSolver(problem, **solver_keywords(layout.V, options, {}))
+
+    def within_bounds(self, values: Array) -> Array:
+        """Return ``values``: there are no bounds."""
+        return values
 
     def boundary_values(self, time: float) -> Array:
         """Return the Dirichlet values, recording how they depend on the user's Functions."""
-        layout, boundary = self._layout, self._boundary
+        layout, boundary = self.layout, self._boundary
         with pyadjoint.stop_annotating():
             values = boundary.values(time)
             self._time.assign(time)
-        expressions = [substitute(g, {self._t: self._time}) for g in boundary.expressions()]
-        expressions = [substitute(g, self._reals.mapping([g])) if find(g, fd.Function) else g for g in expressions]
+        expressions = [substitute(boundary_expression(bc), {self._t: self._time}) for bc in boundary.dirichlet]
+        reals = self._reals.mapping(expressions)  # All their Constants count, so that one that is a control is refused.
+        expressions = [substitute(g, reals) if find(g, fd.Function) else g for g in expressions]
         self._reals.update(self._user_times)
         unset = 1 - self._inside
         terms = []
@@ -218,7 +247,7 @@ class TapedSolver:
 
     def _selection(self, bc: Any) -> Any:
         """Return the matrix that carries the values of a condition's own space to their rows."""
-        plain = Layout(self._layout.V)
+        plain = Layout(self.layout.V)
         numbers = _filled(plain.V, np.arange(plain.size, dtype=float))
         with pyadjoint.stop_annotating():
             marker = fd.Function(plain.V)
@@ -227,9 +256,9 @@ class TapedSolver:
         marks = plain.read(marker)[rows]
         return scipy.sparse.csr_matrix((marks, (rows, np.arange(len(rows)))), shape=(plain.size, len(rows)))
 
-    def solve(self, step: Step) -> Array:
+    def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
         """Return the new level. It starts from the current one, as a replay with other controls must."""
-        layout = self._layout
+        layout = self.layout
         self._reals.update(self._user_times)
         layout.write(self._lift, step.boundary_values)
         layout.write(self._free, layout.combine([(self._inside, step.current)]))

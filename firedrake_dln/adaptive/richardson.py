@@ -1,0 +1,232 @@
+"""The error of a whole run, from a second run that takes each step in two halves."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import annotate_tape, stop_annotating
+
+from ..numerics.history import Array
+from ..schemes.base import Attempt, TwoStepStepper
+from ..schemes.protocol import Snapshot, Wrapper
+from ..solvers.assembly import set_constant, value_of
+from .stepper import AdaptiveStepper
+from .tolerance import FieldNorms
+
+#: The share of the tolerance that a solve may leave. Extrapolation removes the steps' errors, but not those of solves.
+SOLVE_SHARE = 0.01
+#: A half step has an eighth of the error, and there are two of them.
+HALF_STEP_SHARE = 0.25
+#: Once the runs differ by this share of a field's range anywhere, their errors are no longer in proportion.
+DRIFT = 0.25
+#: What belongs to the whole steps. All else is read from the halved run.
+_OF_WHOLE_STEPS = (*Wrapper.SETTINGS, "longest_step", "num_rejections", "num_attempts")
+
+
+class RichardsonStepper(Wrapper):
+    """Takes each step of another stepper whole, and again in two halves, to tell the error of the whole run.
+
+    ``u0`` holds the halved run, so the energy law, bounds and conservation hold for it. Every attribute of the wrapped
+    stepper can be read on this one too.
+
+    Parameters
+    ----------
+    stepper : DLNTimeStepper, FilteredStepper or AdaptiveStepper
+        It takes the whole steps, and under step control chooses them. Both runs begin at its present state.
+    """
+
+    def __init__(self, stepper: TwoStepStepper | AdaptiveStepper) -> None:
+        if not isinstance(stepper, TwoStepStepper | AdaptiveStepper):
+            raise TypeError(
+                f"RichardsonStepper wraps a DLN stepper, fixed or adaptive, on one mesh, not a {type(stepper).__name__}."
+            )
+        self.stepper = stepper
+        self._halves: TwoStepStepper = stepper.twin()
+        #: The newest level of the whole steps, from the first step on. Until then that stepper holds both runs' state.
+        self._whole: Array | None = None
+        self._fine = np.empty(0)
+        self._range = np.full((2, len(self.layout.fields)), -math.inf)
+        self._has_warned = False
+        with stop_annotating():
+            self._norms = FieldNorms(self.layout, None)
+        if isinstance(stepper, AdaptiveStepper):
+            stepper.solve_share = SOLVE_SHARE
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "stepper" or name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.stepper if self._whole is None or name in _OF_WHOLE_STEPS else self._halves, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self.stepper, name, value) if name in self.SETTINGS else super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"RichardsonStepper({self.stepper!r}, global error {self.global_error:.2g})"
+
+    @property
+    def global_error(self) -> float:
+        """The estimated L² error of ``u0``, in time and against the exact solution on the same mesh."""
+        if self._whole is None:
+            return 0.0
+        with stop_annotating():
+            return math.hypot(*self._norms(self._fine - self._whole)) / 3
+
+    def extrapolated(self) -> fd.Function:
+        """Return a new Function that combines the two runs, and is of higher order. It may miss bounds a little."""
+        values = self.layout.read(self.u0)
+        better = fd.Function(self.layout.V, name=self.u0.name())
+        self.layout.write(better, values if self._whole is None else values + (self._fine - self._whole) / 3)
+        return better
+
+    def advance(self) -> tuple[float, float] | None:
+        """Take one step in both runs, and return what the wrapped stepper returns.
+
+        Raises
+        ------
+        ValueError
+            If ``u0`` has been edited since the last step. The other run cannot know what that would do to it.
+        """
+        if annotate_tape():
+            raise NotImplementedError("firedrake.adjoint cannot tape a RichardsonStepper. Tape the stepper inside it.")
+        self._refuse_edits()
+        if self._whole is None:
+            start = self.stepper.snapshot()
+            self._halves.restore(replace(start, state={**start.state, "statistics": (self.num_steps, 0, 0)}))
+        asked = value_of(self.dt)
+        with self._showing_whole_steps():
+            before = self.stepper.snapshot()
+            outcome = self.stepper.advance()
+            whole = self.layout.read(self.u0)
+        try:
+            self._halves.accept(self._halved(self.stepper.last_attempt))
+        except BaseException:
+            with self._showing_whole_steps():
+                self.stepper.restore(before)
+            set_constant(self.dt, asked)
+            raise
+        self._note(whole)
+        return outcome
+
+    def solver_stats(self) -> tuple[int, int, int]:
+        """Return the number of steps, and the nonlinear and linear iterations of both runs."""
+        steps, *whole = self.stepper.solver_stats()
+        halves = (0, 0) if self._whole is None else self._halves.solver_stats()[1:]
+        return steps, whole[0] + halves[0], whole[1] + halves[1]
+
+    def readings(self) -> dict[str, Any]:
+        """Return what else a `Result` should hold of the run, by name."""
+        return {"global_error": self.global_error}
+
+    def restart(self) -> None:
+        """Forget the history, as after a jump in the data. Each run goes on from its own value."""
+        self.stepper.restart()
+        self._halves.restart()
+
+    def set_history(self, *arguments: Any, **keywords: Any) -> None:
+        """Give the level before ``u0``, and begin both runs afresh from there."""
+        self.stepper.set_history(*arguments, **keywords)
+        self._whole = None
+
+    def invalidate_jacobian(self) -> None:
+        """Have the Jacobians assembled afresh."""
+        self.stepper.invalidate_jacobian()
+        self._halves.invalidate_jacobian()
+
+    def rewind(self, time: float) -> None:
+        """End the last step of both runs at ``time``."""
+        with self._showing_whole_steps():
+            self.stepper.rewind(time)
+            whole = self.layout.read(self.u0)
+        self._halves.rewind(time)
+        self._note(whole)
+
+    def description(self) -> dict[str, Any]:
+        """Return what a snapshot must have in common with this stepper."""
+        return {**self.stepper.description(), "the number of runs": 2}
+
+    def snapshot(self) -> Snapshot:
+        """Return the state of both runs, for a checkpoint."""
+        self._refuse_edits()
+        with self._showing_whole_steps():
+            whole = self.stepper.snapshot()
+        halves = whole if self._whole is None else self._halves.snapshot()
+        own = {"halves": halves.state, "range": self._range.tolist()} if self._whole is not None else None
+        return Snapshot(self.description(), halves.history, {**whole.state, "richardson": own}, whole.history)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take up the state of a snapshot."""
+        assert snapshot.companion is not None
+        self.stepper.restore(replace(snapshot, history=snapshot.companion))
+        self._whole = None
+        if (own := snapshot.state["richardson"]) is not None:
+            self._halves.restore(replace(snapshot, state=own["halves"]))
+            self._range = np.array(own["range"])
+            self._note(snapshot.companion.newest.values)
+
+    @contextmanager
+    def _showing_whole_steps(self) -> Iterator[None]:
+        """Let ``u0`` hold the run of whole steps for a moment."""
+        shown = self.layout.read(self.u0)
+        if self._whole is not None:
+            self.layout.write(self.u0, self._whole)
+        try:
+            yield
+        finally:
+            self.layout.write(self.u0, shown)
+
+    def _halved(self, whole: Attempt) -> Attempt:
+        """Repeat an attempt in halves, and as a start if it was one."""
+        if whole.is_sliver:
+            return self._halves.attempt(whole.steps[0])
+        accuracy = None if whole.accuracy is None else HALF_STEP_SHARE * whole.accuracy
+        first, *rest = (step / 2 for step in whole.steps for _ in range(2))
+        attempt = self._halves.attempt(first, restart=len(whole.start) == 1, accuracy=accuracy)
+        for step in rest:
+            attempt = self._halves.attempt(step, after=attempt, accuracy=accuracy)
+        return attempt
+
+    def _refuse_edits(self) -> None:
+        if self._whole is not None and self.layout.anywhere(self._edit().any()):
+            raise ValueError(
+                "u0 has been edited since the last step, and RichardsonStepper cannot tell what that does to the error. "
+                "Wrap the stepper in a new RichardsonStepper to count the error from here on."
+            )
+
+    def _edit(self) -> Array:
+        edit, algebraic = self.layout.read(self.u0) - self._fine, self.algebraic_mask
+        return edit if algebraic is None else edit[~algebraic]
+
+    def _note(self, whole: Array) -> None:
+        """Keep both runs' values, and warn once they have drifted apart."""
+        layout, algebraic = self.layout, self.stepper.algebraic_mask
+        self._whole, self._fine = whole, layout.read(self.u0)
+        gap = self._fine - whole if algebraic is None else (self._fine - whole) * ~algebraic
+        seen = (
+            [self._fine]
+            if np.isfinite(self._range).all()
+            else [self._fine, self._halves.snapshot().history.levels[0].values]
+        )
+        extremes = [
+            [max((sign * v[field]).max(initial=-math.inf) for v in seen) for field in layout.fields] for sign in (1, -1)
+        ]
+        *extremes, gaps = layout.max(
+            np.array([*extremes, [np.abs(gap[field]).max(initial=0.0) for field in layout.fields]])
+        )
+        self._range = np.maximum(self._range, extremes)
+        # A field that has hardly moved yet is judged with the others, as it may hold nothing but rounding.
+        spans = self._range.sum(axis=0)
+        if not self._has_warned and (gaps > DRIFT * np.maximum(spans, 1e-8 * np.abs(self._range).max())).any():
+            self._has_warned = True
+            warnings.warn(
+                f"At t = {value_of(self.t):g} the two runs of RichardsonStepper differ by more than a quarter of the "
+                "solution's range, so global_error and extrapolated() cannot be trusted. Take shorter steps.",
+                RuntimeWarning,
+                stacklevel=3,
+            )

@@ -1,0 +1,57 @@
+"""The one way in which a feature takes part in a run."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .run import Run
+
+logger = logging.getLogger("firedrake_dln")
+Callback = Callable[[Any], Any]
+
+
+class Observer:
+    """`integrate` calls its observers in order. Each may end the run, by `Run.stop`."""
+
+    def start(self, run: Run) -> None:
+        """Act before the first step."""
+
+    def after_step(self, run: Run) -> None:
+        """Act on an accepted step, once ``t`` has moved."""
+
+    def finish(self, run: Run) -> None:
+        """Act after the last step, in reverse order. After an unforeseen error ``run.reason`` is None."""
+
+
+class Record(Observer):
+    """Adds each step to the run's record, and to the log."""
+
+    def after_step(self, run: Run) -> None:
+        """Note the step as the events have left it."""
+        run.note_step()
+        if run.is_first_rank:
+            logger.debug("step %d: t = %.15g, dt = %g, error = %g", run.steps, run.clock.time, run.step, run.error)
+
+    def finish(self, run: Run) -> None:
+        """Log the outcome."""
+        if run.is_first_rank and run.reason is not None:
+            level = logging.WARNING if run.reason == "interrupted" else logging.INFO
+            rejections = run.result().rejections
+            logger.log(
+                level, "%s at t = %g: %d steps, %d rejections", run.reason, run.clock.time, run.steps, rejections
+            )
+
+
+class Callbacks(Observer):
+    """Calls the user's functions with the user's own stepper."""
+
+    def __init__(self, callbacks: Sequence[Callback], stepper: Any) -> None:
+        self._callbacks, self._stepper = callbacks, stepper
+
+    def after_step(self, run: Run) -> None:
+        """Call all of them, and end the run if one says so on any rank."""
+        answers = [callback(self._stepper) for callback in self._callbacks]
+        if answers and run.stepper.layout.anywhere(any(answers)):
+            run.stop("callback")

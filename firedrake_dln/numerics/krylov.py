@@ -1,0 +1,80 @@
+"""GMRES on the preconditioned residual, in a scaled norm, as CVODE uses it.
+
+That residual estimates the error of the solution, so with a scale for each field no choice of units changes the work.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .history import Array
+
+RESTART = 30
+#: A vector that loses this much in the orthogonalization gets a second one.
+CANCELLATION = 1e-2
+
+
+def gmres(
+    operator: Callable[[Array], Array],
+    first: Array,
+    scales: Array | float,
+    total: Callable[[Array], Array],
+    rtol: float,
+    limit: int,
+) -> tuple[Array, float, int]:
+    """Solve ``operator(x) = first``, where both hold the preconditioner.
+
+    Parameters
+    ----------
+    operator, first
+        The preconditioned matrix and right side.
+    scales
+        The size of each entry that counts as 1.
+    total
+        Adds numbers over the ranks.
+    rtol, limit
+        It stops once the residual is this share of the solution, or after this many iterations.
+
+    Returns
+    -------
+    The solution, the share that the residual has reached, and the iterations.
+    """
+
+    def norm(vector: Array) -> float:
+        return math.sqrt(total(np.array([vector @ vector]))[0])
+
+    residual, solution, count = first / scales, np.zeros_like(first), 0
+    basis = np.empty((min(limit, RESTART) + 1, first.size))
+    size, settled = norm(residual), 0.0
+    share = math.inf if size else 0.0
+    while share > rtol and count < limit and math.isfinite(size):
+        np.divide(residual, size, out=basis[0])
+        hessenberg, right = np.zeros((RESTART + 1, RESTART)), np.zeros(RESTART + 1)
+        right[0] = size
+        for k in range(1, min(RESTART, limit - count) + 1):
+            vector = operator(basis[k - 1] * scales) / scales
+            for _ in range(2):
+                parts = total(basis[:k] @ vector)
+                vector -= parts @ basis[:k]
+                hessenberg[:k, k - 1] += parts
+                hessenberg[k, k - 1] = length = norm(vector)
+                if length > CANCELLATION * np.linalg.norm(parts):
+                    break
+            count += 1
+            if not math.isfinite(length):
+                return first, math.inf, count
+            np.divide(vector, length or 1.0, out=basis[k])
+            weights = np.linalg.lstsq(hessenberg[: k + 1, :k], right[: k + 1], rcond=None)[0]
+            left = right[: k + 1] - hessenberg[: k + 1, :k] @ weights
+            size, reach = float(np.linalg.norm(left)), max(float(np.linalg.norm(weights)), settled)
+            share = size / reach if reach else math.inf
+            if share <= rtol or not length:
+                break
+        solution += weights @ basis[:k]
+        residual = left @ basis[: k + 1]
+        settled = norm(solution) if share > rtol else 0.0
+    # The last residual is itself a correction, for free. It makes exact what the preconditioner solves exactly.
+    return (solution + residual) * scales, share, count

@@ -1,0 +1,35 @@
+"""Scales that take the units out of a matrix."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .history import Array
+
+#: How much more a diagonal entry counts than another, which may be a weak coupling of any size.
+DIAGONAL_WEIGHT = 100.0
+
+
+def equilibration(magnitudes: Array) -> tuple[Array, Array]:
+    """Return the factors of the rows and the columns that bring the nonzero entries nearest to 1.
+
+    They fit the logarithms by least squares (Curtis and Reid, 1972), so the scaled matrix is the same in any units.
+    """
+    height, width = magnitudes.shape
+    rows, columns = np.nonzero(magnitudes)
+    weights = np.where(rows == columns, DIAGONAL_WEIGHT, 1.0)
+    equations = np.zeros((len(rows), height + width))
+    equations[np.arange(len(rows)), rows] = equations[np.arange(len(rows)), height + columns] = weights
+    logarithms = np.linalg.lstsq(equations, -weights * np.log(np.abs(magnitudes[rows, columns])), rcond=None)[0]
+    return np.exp(logarithms[:height]), np.exp(logarithms[height:])
+
+
+def solve_small(matrix: Array, right: Array) -> Array:
+    """Solve a small dense system whose rows and columns have any units, in the least squares if it is singular."""
+    if not np.isfinite(matrix).all():
+        return np.full(matrix.shape[1], np.nan)
+    if matrix.shape == (1, 1) and matrix[0, 0]:
+        return right / float(matrix[0, 0])
+    rows, columns = equilibration(matrix)
+    solution: Array = columns * np.linalg.lstsq(rows[:, None] * matrix * columns, rows * right, rcond=None)[0]
+    return solution

@@ -1,0 +1,294 @@
+"""Mesh adaptivity as a wrapper: step, look, and where the mesh no longer suits, carry the run to a new one."""
+
+from __future__ import annotations
+
+import gc
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape
+
+from ..adaptive.stepper import AdaptiveStepper, StepControlError
+from ..numerics import checks
+from ..schemes.base import TwoStepStepper
+from ..schemes.protocol import Snapshot, Wrapper
+from ..solvers.assembly import set_constant, value_of
+from ..solvers.boundary import holding
+from .carry import Carrier
+from .indicators import UsersIndicator
+from .refinement import Refiner, TooManyCellsError
+from .survey import Survey
+
+logger = logging.getLogger("firedrake_dln")
+REMESH_EVENT, _SURVEY_EVENT = PETSc.Log.Event("DLNRemesh"), PETSc.Log.Event("DLNSurvey")
+#: The error of a cell, over what is allowed, that calls for a new mesh; and that has the step taken again on it.
+DUE, OUTRUN = 2.5, 7.5
+#: A mesh is also renewed once it has this many times the cells that a new one would.
+WASTE = 1.7
+#: A mesh that has lasted fewer steps than this was too tight, and the next one keeps all its cells.
+SHORT_LIFE = 4
+#: A remesh that changes the energy by more than this share of its start keeps all cells.
+ENERGY_SHARE = 5e-4
+#: The start value is first looked at on an even mesh of this many cells, so that a small seed is not overlooked.
+FIRST_CELLS = 20_000
+#: The first mesh has settled once its cells change by less than this share.
+SETTLED = 0.1
+
+
+class Remesh(NamedTuple):
+    """The record of one new mesh. ``energy_change`` is NaN without an energy."""
+
+    time: float
+    unknowns: int
+    energy_change: float
+
+
+@dataclass
+class _State:
+    """What the wrapper carries from mesh to mesh, in types that JSON can hold."""
+
+    ranges: list[float]
+    start_energy: float = math.nan
+    #: The cells of a fresh mesh over those that its solution needs, and the steps that this mesh has served.
+    margin: float = 1.0
+    age: int = SHORT_LIFE
+    is_due: bool = False
+    remeshes: list[Remesh] = field(default_factory=list)
+
+
+class RemeshingStepper(Wrapper):
+    """Keeps the mesh of another stepper fine where the solution needs it, and coarse elsewhere.
+
+    Every attribute of the present stepper can be read on this one too: ``u0`` is the solution on the present mesh.
+
+    Parameters
+    ----------
+    build : callable
+        Takes a mesh, and returns a DLN stepper, fixed or adaptive, for the whole model on it, with its start value.
+        It is called for each new mesh. On later ones the carried solution replaces the start value.
+    mesh : Mesh
+        The coarsest mesh, of intervals, triangles or tetrahedra.
+    levels : int
+        How often its edges may be halved.
+    strictness : float
+        Above 1 it divides the error that the default allows a cell, and so widens the fine regions.
+    indicator : callable, optional
+        Replaces the default. It takes ``u0``, and returns an expression from 0, for base cells, to 1, for the finest.
+    remesher : callable, optional
+        In place of ``levels``: before each step it takes this stepper, and returns a new mesh of the domain or None.
+    max_cells : int
+        A mesh that needs more cells ends the run with a `StepControlError`.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[fd.MeshGeometry], Any],
+        mesh: fd.MeshGeometry,
+        levels: int | None = None,
+        *,
+        strictness: float = 1.0,
+        indicator: UsersIndicator | None = None,
+        remesher: Callable[[RemeshingStepper], fd.MeshGeometry | None] | None = None,
+        max_cells: int = 2_000_000,
+    ) -> None:
+        _refuse_taping()
+        for name, function in (("build", build), ("indicator", indicator or build), ("remesher", remesher or build)):
+            if not callable(function) or isinstance(function, fd.ufl.classes.Expr):
+                raise TypeError(
+                    f"{name} must be a Python function, not {function!r}. See RemeshingStepper's docstring."
+                )
+        if not isinstance(mesh, fd.MeshGeometry):
+            raise TypeError(f"mesh must be the coarsest Mesh, not a {type(mesh).__name__}.")
+        if remesher is None and (not isinstance(levels, Integral) or isinstance(levels, bool) or not 1 <= levels <= 30):
+            raise ValueError(
+                f"levels must be a whole number from 1 to 30, how often an edge may be halved, not {levels!r}."
+            )
+        if remesher is not None and (levels, indicator) != (None, None):
+            raise ValueError("A remesher makes the meshes itself. Give either it, or levels and indicator.")
+        self._build, self._indicator, self._remesher = build, indicator, remesher
+        self._strictness, self._settings = checks.positive("strictness", strictness), dict[str, Any]()
+        self._kind: Any = None
+        self._survey: Survey | None = None
+        self._refiner = None if levels is None else Refiner(mesh, levels, int(checks.positive("max_cells", max_cells)))
+        self._volume = fd.assemble(1 * fd.dx(mesh))
+        try:
+            self.adopt(self.built_on(mesh if self._refiner is None else self._refiner.even(FIRST_CELLS)))
+            self._state = _State([0.0] * len(self.layout.fields))
+            self._fit_to_start()
+        except TooManyCellsError as error:
+            raise ValueError(f"For the start value {error}. Lower levels, or raise max_cells.") from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in self.SETTINGS:
+            return super().__setattr__(name, value)
+        setattr(self.stepper, name, value)
+        self._settings[name] = value
+        return None
+
+    def __repr__(self) -> str:
+        return f"RemeshingStepper({self.stepper!r}, {len(self._state.remeshes)} remeshes)"
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        """The present mesh."""
+        return self.layout.V[0].mesh()
+
+    def advance(self) -> tuple[float, float] | None:
+        """Take one step, on a new mesh if the last one calls for that, and return what the wrapped stepper returns.
+
+        Raises
+        ------
+        StepControlError
+            If the mesh would outgrow ``max_cells``. The state is then that before the call.
+        """
+        _refuse_taping()
+        if self.has_energy and math.isnan(self._state.start_energy):
+            self._state.start_energy = self.discrete_energy()
+        if self._remesher is not None:
+            if (mesh := self._remesher(self)) is not None and mesh is not self.mesh:
+                with REMESH_EVENT:
+                    self._move_to(*self._carried_to(mesh))
+            return self.stepper.advance()  # type: ignore[no-any-return]
+        try:
+            if self._state.is_due:
+                self._renew()
+            return self._step_on_fitting_mesh()
+        except TooManyCellsError as error:
+            time = value_of(self.t)
+            raise StepControlError(
+                f"At t = {time:.15g} {error}. Lower levels, or raise max_cells.", time, value_of(self.dt)
+            ) from None
+
+    def readings(self) -> dict[str, Any]:
+        """Return what else a `Result` should hold of the run, by name."""
+        return {"remeshes": self._state.remeshes}
+
+    def snapshot(self) -> Snapshot:
+        """Return the state, for a checkpoint."""
+        snapshot = self.stepper.snapshot()
+        return replace(snapshot, state={**snapshot.state, "remeshing": dict(vars(self._state))})  # type: ignore[no-any-return]
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take up the state of a snapshot on the present mesh. It may come from a run on a fixed one."""
+        self.stepper.restore(snapshot)
+        self._state = _State(
+            **snapshot.state.get("remeshing", {"ranges": [0.0] * len(self.layout.fields), "is_due": True})
+        )
+        self._state.remeshes = [Remesh(*entry) for entry in self._state.remeshes]
+
+    def built_on(self, mesh: fd.MeshGeometry) -> Any:
+        """Return the user's stepper on a mesh, checked. This one stays as it is."""
+        if not isinstance(mesh, fd.MeshGeometry) or not math.isclose(
+            fd.assemble(1 * fd.dx(mesh)), self._volume, rel_tol=1e-2
+        ):
+            raise ValueError("A new mesh must be a Mesh of the same domain as the first one.")
+        if self._kind is None:
+            stepper = self._build(mesh)
+        else:
+            with holding(self.t, value_of(self.t)), holding(self.dt, value_of(self.dt)):
+                stepper = self._build(mesh)
+        if not isinstance(stepper, TwoStepStepper | AdaptiveStepper):
+            raise TypeError(
+                f"build must return a DLN stepper, fixed or adaptive, not a {type(stepper).__name__}. "
+                "Irksome's steppers and a RichardsonStepper cannot change their mesh."
+            )
+        if any(space.mesh() is not mesh for space in stepper.layout.V):
+            raise ValueError("build ignores its mesh. Make the function space of u0 on the mesh that it is given.")
+        kind = type(stepper).__name__, stepper.description(), [space.ufl_element() for space in stepper.layout.V]
+        if self._kind not in (None, kind):
+            raise ValueError(
+                f"build must give the same fields and scheme on each mesh, but gave {self._kind} and {kind}."
+            )
+        self._kind = kind
+        for name, value in self._settings.items():
+            setattr(stepper, name, value)
+        return stepper
+
+    def adopt(self, stepper: Any) -> None:
+        """Go on with a stepper from `built_on`."""
+        self.stepper, self._survey = stepper, None
+
+    def _looked(self) -> Survey:
+        assert self._refiner is not None
+        with _SURVEY_EVENT:
+            if self._survey is None:
+                self._survey = Survey(self.stepper, self._refiner, self._indicator, self._strictness)
+            ranges = np.array(self._state.ranges)
+            self._survey.look(ranges)
+            self._state.ranges = ranges.tolist()
+        return self._survey
+
+    def _fit_to_start(self) -> None:
+        if self._refiner is not None:
+            survey = self._looked()
+            for _ in range(self._refiner.levels + 3):
+                count = survey.cell_count
+                self.adopt(self.built_on(self._refiner.refined(survey.requests(keeps_cells=False))))
+                survey = self._looked()
+                if survey.excess <= DUE and abs(survey.cell_count - count) <= SETTLED * count:
+                    break
+            self._state.margin = survey.cell_count / survey.wanted_cells
+
+    def _step_on_fitting_mesh(self) -> tuple[float, float] | None:
+        """Take a step. If its result has outrun the fine cells, refine where it went and take it again."""
+        assert self._refiner is not None
+        for tries_left in range(2 * self._refiner.levels, -1, -1):
+            before, step = self.stepper.snapshot(), value_of(self.dt)
+            outcome = self.stepper.advance()
+            survey = self._looked()
+            if survey.excess <= OUTRUN or not tries_left:
+                break
+            requests = survey.requests(keeps_cells=True)
+            self.stepper.restore(before)
+            set_constant(self.dt, step)
+            with REMESH_EVENT:
+                self._move_to(*self._carried_to(self._refiner.refined(requests)))
+        state = self._state
+        state.age += 1
+        is_wasteful = survey.cell_count > WASTE * state.margin * survey.wanted_cells and state.age >= SHORT_LIFE
+        state.is_due = survey.excess > DUE or is_wasteful
+        return outcome  # type: ignore[no-any-return]
+
+    def _renew(self) -> None:
+        assert self._refiner is not None
+        state, survey = self._state, self._looked()
+        with REMESH_EVENT:
+            keeps_cells = state.age < SHORT_LIFE
+            stepper, change = self._carried_to(self._refiner.refined(survey.requests(keeps_cells=keeps_cells)))
+            if not keeps_cells and abs(change) > ENERGY_SHARE * abs(state.start_energy):
+                stepper, change = self._carried_to(self._refiner.refined(survey.requests(keeps_cells=True)))
+            if not keeps_cells:
+                state.margin = self.mesh.comm.allreduce(stepper.layout.V[0].mesh().cell_set.size) / survey.wanted_cells
+            del survey
+            self._move_to(stepper, change)
+
+    def _carried_to(self, mesh: fd.MeshGeometry) -> tuple[Any, float]:
+        """Return a stepper with the present state on a mesh, and by how much that changes the energy."""
+        stepper = self.built_on(mesh)
+        set_constant(stepper.t, value_of(self.t))
+        set_constant(stepper.dt, value_of(self.dt))
+        Carrier(self.stepper, stepper).carry()
+        return stepper, stepper.discrete_energy() - self.discrete_energy() if self.has_energy else math.nan
+
+    def _move_to(self, stepper: Any, energy_change: float) -> None:
+        remesh = Remesh(value_of(self.t), int(stepper.layout.V.dim()), energy_change)
+        self._state = replace(self._state, age=0, is_due=False, remeshes=[*self._state.remeshes, remesh])
+        self.adopt(stepper)
+        if self.layout.comm.rank == 0:
+            logger.debug("new mesh at t = %g: %d unknowns, energy changed by %g", *remesh)
+        gc.collect()  # A mesh and what is built on it refer to each other.
+        PETSc.garbage_cleanup(self.layout.comm)
+
+
+def _refuse_taping() -> None:
+    if annotate_tape():
+        raise NotImplementedError(
+            "firedrake.adjoint cannot tape a RemeshingStepper. Use a fixed mesh, or stop annotating."
+        )

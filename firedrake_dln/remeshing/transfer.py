@@ -1,0 +1,93 @@
+"""Carries one field onto another mesh of the same domain, which may be partitioned and numbered otherwise."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import firedrake as fd
+from firedrake.embedding import get_embedding_dg_element, get_embedding_method_for_checkpointing
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+
+from ..solvers.layout import Space, is_real
+
+#: The samples in a cell for each function of an element that is no polynomial there.
+OVERSAMPLING = 3
+
+
+def needs_samples(space: Space) -> bool:
+    """Tell whether an element is piecewise within a cell or has derivatives as unknowns, as HCT and Morley do."""
+    element = space.finat_element
+    return not is_real(space) and (
+        element.complex.is_macrocell()
+        or space.ufl_element().mapping() in ("custom", "physical")
+        or element.mapping == "physical"
+        or _is_mapped(element)
+    )
+
+
+def _is_mapped(element: object) -> bool:
+    return hasattr(getattr(element, "base_element", element), "basis_transformation")
+
+
+class Samples:
+    """The values of a field at points inside each cell, from which it follows by least squares."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self.space = space, self.space_for(space)
+
+    @staticmethod
+    def space_for(space: Space) -> Space:
+        """Return the discontinuous space whose nodes are the points."""
+        element = get_embedding_dg_element(space.ufl_element(), space.value_shape)
+        samples = fd.FunctionSpace(space.mesh(), element)
+        wanted = OVERSAMPLING * space.finat_element.space_dimension() * space.finat_element.complex.is_macrocell()
+        while samples.finat_element.space_dimension() < wanted:
+            element = element.reconstruct(degree=element.degree() + 1)
+            samples = fd.FunctionSpace(space.mesh(), element)
+        return samples
+
+    def of(self, function: fd.Function) -> fd.Function:
+        """Return the samples of a field."""
+        return fd.Function(self.space).interpolate(function)
+
+    def recover(self, samples: fd.Function, function: fd.Function) -> None:
+        """Overwrite ``function`` with the field that fits the samples best."""
+        matrix, solver = self._least_squares
+        right = matrix.createVecRight()
+        with samples.dat.vec_ro as given, function.dat.vec_wo as solution:
+            matrix.multTranspose(given, right)
+            solver.solve(right, solution)
+
+    @cached_property
+    def _least_squares(self) -> tuple[PETSc.Mat, PETSc.KSP]:
+        matrix = fd.assemble(fd.interpolate(fd.TrialFunction(self._space.collapse()), self.space)).petscmat
+        solver = PETSc.KSP().create(matrix.comm)
+        solver.setOperators(matrix.transposeMatMult(matrix))
+        solver.setType("preonly")
+        solver.pc.setType("lu")
+        solver.pc.setFactorSolverType(DEFAULT_DIRECT_SOLVER)
+        return matrix, solver
+
+
+class Transfer:
+    """Samples inside each cell, where even a discontinuous field has one value. On the same cells that is exact."""
+
+    def __init__(self, source_space: Space, target_space: Space) -> None:
+        self._source, self._target_space = fd.Function(source_space), target_space
+        if not is_real(target_space):
+            self._samples = Samples(target_space)
+            self._sampling = fd.interpolate(self._source, self._samples.space)
+
+    def __call__(self, source: fd.Function, target: fd.Function) -> None:
+        """Overwrite ``target``."""
+        if is_real(self._target_space):
+            target.dat.data_wo[...] = source.dat.data_ro
+            return
+        self._source.dat.data_wo[...] = source.dat.data_ro
+        sampled = fd.assemble(self._sampling)
+        if needs_samples(self._target_space):
+            self._samples.recover(sampled, target)
+        elif get_embedding_method_for_checkpointing(target.ufl_element()) == "interpolate":
+            target.interpolate(sampled)
+        else:
+            target.project(sampled, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})

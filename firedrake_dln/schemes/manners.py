@@ -1,0 +1,73 @@
+"""What programs and preconditioners that were written for Irksome expect of a stepper."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from irksome import BackwardEuler
+from pyadjoint import stop_annotating
+
+from ..numerics import checks
+from ..solvers.assembly import value_of
+from ..solvers.boundary import Boundary
+from ..solvers.step_solver import StepSolver
+from .base import TwoStepStepper
+
+
+class IrksomeManners(TwoStepStepper):
+    """A step is one backward Euler solve, whose one stage is the new level."""
+
+    butcher_tableau = BackwardEuler()
+    num_stages = 1
+    startup_parameters: Any = None
+    _step_solver: StepSolver
+    _boundary: Boundary
+
+    @property
+    def solver(self) -> fd.NonlinearVariationalSolver:
+        """Firedrake's solver of one step. Once it has been asked for its SNES iterates, so changes to it count."""
+        with stop_annotating():
+            solver = self._step_solver.hand_to_snes().solver
+        solver.on_call = self._solve_stages
+        return solver
+
+    @property
+    def problem(self) -> fd.NonlinearVariationalProblem:
+        """Firedrake's problem of one step."""
+        with stop_annotating():
+            return self._step_solver.host.problem
+
+    @property
+    def stages(self) -> fd.Function:
+        """The unknown of `problem`. After a step it holds the new level, and nothing reads it."""
+        return self._step_solver.form.symbols.new
+
+    def invalidate_jacobian(self) -> None:
+        """Have the Jacobian assembled afresh. A change of ``dt`` does not need this."""
+        self._step_solver.invalidate_jacobian()
+
+    def startup(self) -> None:
+        """Act as Irksome's BDF2 does: given ``startup_parameters``, take one step. ``startup_t`` is the time reached.
+
+        No program needs this, since the first `advance` starts the method.
+        """
+        time = value_of(self.t)
+        if self.startup_parameters is not None:
+            self.advance()
+            time += value_of(self.dt)
+        is_constant = isinstance(self.t, fd.Constant)
+        self.startup_t = fd.Constant(time) if is_constant else fd.Function(self.t.function_space(), val=time)
+
+    def get_form_and_bcs(self, stages: Any, F: Any = None, bcs: Any = None, tableau: Any = None) -> tuple[Any, Any]:
+        """Return one step's residual for ``F`` in the unknown ``stages``, and its boundary conditions."""
+        form = self._step_solver.form
+        residual = form.integral_residual if F is None else form.residual_of(F)
+        conditions = self._boundary if bcs is None else Boundary(bcs, self.t, self.layout)
+        return ufl.replace(residual, {form.symbols.new: stages}), conditions.for_solver(form, None)
+
+    def _solve_stages(self) -> fd.Function:
+        attempt = self.attempt(checks.positive("dt", value_of(self.dt)))
+        self.layout.write(self.stages, attempt.history.newest.values)
+        return self.stages

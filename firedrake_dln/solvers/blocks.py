@@ -1,0 +1,161 @@
+"""Matrices that are kept as one block for each pair of fields."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.formmanipulation import split_form
+from firedrake.petsc import PETSc
+
+from .._private import has_kernels
+from ..forms.expressions import find, involves, substituted_form
+from ..numerics.history import Array
+from .assembly import Functional, Vector
+from .layout import Layout
+
+Key = tuple[int, int]
+Blocks = Mapping[Key, PETSc.Mat]
+SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
+
+class Workspace:
+    """What the matrices on one space share: vectors for products, and one allocated matrix for each sparsity."""
+
+    def __init__(self, layout: Layout, parameters: Any) -> None:
+        self.layout, self.parameters = layout, parameters
+        self._input, self._output = np.zeros(layout.size), np.zeros(layout.size)
+        self._inputs, self._outputs = (
+            {i: PETSc.Vec().createWithArray(array[layout.fields[i]], comm=layout.comm) for i in layout.sparse}
+            for array in (self._input, self._output)
+        )
+        self._scratch: dict[Any, Any] = {}
+
+    def product(self, blocks: Blocks, values: Array, *, transposed: bool = False) -> Array:
+        """Return the product of the blocks and ``values`` as a view, which the next product overwrites."""
+        self._input[:], self._output[:] = values, 0.0
+        for (i, j), block in blocks.items():
+            if transposed:
+                block.multTransposeAdd(self._inputs[i], self._outputs[j], self._outputs[j])
+            else:
+                block.multAdd(self._inputs[j], self._outputs[i], self._outputs[i])
+        return self._output
+
+    def scratch(self, form: ufl.Form, assembler: Any) -> Any:
+        """Return a matrix to assemble ``form`` into. A copy of one is far cheaper than Firedrake's allocation."""
+        measures = {
+            (i.ufl_domain(), i.integral_type(), *i.extra_domain_integral_type_map().items()) for i in form.integrals()
+        }
+        key = form.arguments(), frozenset(measures)
+        if len(set(self.layout.V.mesh())) > 1:  # Across meshes, the sparsity depends on the subdomains too.
+            return assembler.allocate()
+        if key not in self._scratch:
+            self._scratch[key] = assembler.allocate()
+        return self._scratch[key]
+
+
+class BlockMatrix:
+    """A bilinear form, assembled block by block.
+
+    Attributes
+    ----------
+    blocks : dict
+        The sparse blocks that are not empty, by the numbers of their test and trial field.
+    columns, rows : array
+        The dense column and row of each Real entry. Only the columns hold the entries between Real ones.
+    differential : set
+        The blocks that hold a derivative of the trial function.
+    """
+
+    def __init__(self, form: ufl.Form, workspace: Workspace) -> None:
+        self._workspace, layout = workspace, workspace.layout
+        self.blocks: dict[Key, PETSc.Mat] = {}
+        self.columns, self.rows = np.zeros((2, len(layout.reals), layout.size))
+        self.differential: set[Key] = set()
+        self._fillers: list[Callable[[], None]] = []
+        for key, part in [] if form.empty() else split_form(form):
+            if not isinstance(part, ufl.Form) or part.empty():
+                continue
+            if not set(key) <= set(layout.sparse):
+                self._add_border(key, part)
+            elif has_kernels(
+                assembler := get_assembler(part, mat_type="aij", form_compiler_parameters=workspace.parameters)
+            ):
+                self._fillers.append(partial(self._fill_block, key, assembler, workspace.scratch(part, assembler)))
+                derivatives = (node for i in part.integrals() for node in find(i.integrand(), ufl.classes.Derivative))
+                if any(involves(node, part.arguments()[1:]) for node in derivatives):
+                    self.differential.add(key)
+
+    def assemble(self) -> None:
+        """Assemble all blocks afresh."""
+        for fill in self._fillers:
+            fill()
+
+    def product(self, values: Array) -> Array:
+        """Return the product with ``values`` as a view, which the next product overwrites."""
+        layout, product = self._workspace.layout, self._workspace.product(self.blocks, values)
+        if len(layout.reals):
+            product += values[layout.reals] @ self.columns
+            product[layout.reals] += layout.sum(self.rows @ values)
+        return product
+
+    def _fill_block(self, key: Key, assembler: Any, scratch: Any) -> None:
+        assembled = assembler.assemble(tensor=scratch).petscmat
+        if key not in self.blocks:
+            self.blocks[key] = assembled.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
+        assembled.copy(self.blocks[key], SAME_PATTERN)
+
+    def _add_border(self, key: Key, form: ufl.Form) -> None:
+        layout, parameters = self._workspace.layout, self._workspace.parameters
+        (test, trial), (i, j) = form.arguments(), key
+
+        def units(argument: Any, field: int) -> list[tuple[int, Any]]:
+            """Return each Real entry of a field, by its number among all of them, with its basis function."""
+            first, shape = int(np.searchsorted(layout.reals, layout.fields[field].start)), argument.ufl_shape
+            basis = np.eye(int(np.prod(shape)))
+            return [(first + n, fd.Constant(unit.reshape(shape))) for n, unit in enumerate(basis)]
+
+        def fill(target: Array, source: Callable[[], Any]) -> None:
+            target[...] = source()
+
+        def add(target: Array, mapping: dict[Any, Any], space: Any) -> None:
+            part = substituted_form(form.integrals(), mapping)
+            source = Functional(part, parameters) if space is None else Vector(part, Layout(space), parameters)
+            self._fillers.append(partial(fill, target, source))
+
+        if i in layout.sparse:
+            for n, unit in units(trial, j):
+                add(self.columns[n, layout.fields[i]], {trial: unit}, test.function_space())
+        elif j in layout.sparse:
+            for n, unit in units(test, i):
+                space = trial.function_space()
+                add(self.rows[n, layout.fields[j]], {test: unit, trial: fd.TestFunction(space)}, space)
+        else:
+            for m, row_unit in units(test, i):
+                for n, unit in units(trial, j):
+                    entry = layout.reals[m]
+                    add(self.columns[n, entry : entry + 1], {test: row_unit, trial: unit}, None)
+
+
+def joined(blocks: Blocks, fields: tuple[int, ...], reused: PETSc.Mat | None = None) -> PETSc.Mat:
+    """Return the blocks among some fields as one new matrix, or in the one that an earlier call returned."""
+    first = blocks[fields[0], fields[0]]
+    if len(fields) == 1:
+        return first.duplicate(copy=True) if reused is None else first.copy(reused, SAME_PATTERN)
+    nest = PETSc.Mat().createNest([[blocks.get((i, j)) for j in fields] for i in fields], comm=first.comm)
+    whole = nest.convert("aij", out=PETSc.Mat() if reused is None else reused)
+    nest.destroy()
+    whole.stateIncrease()
+    return whole
+
+
+def have_same_pattern(a: PETSc.Mat, b: PETSc.Mat) -> bool:
+    """Tell whether two matrices store the same entries."""
+    same = a.getInfo()["nz_used"] == b.getInfo()["nz_used"]
+    same = same and all(map(np.array_equal, a.getValuesCSR()[:2], b.getValuesCSR()[:2]))
+    return not a.comm.tompi4py().allreduce(not same)

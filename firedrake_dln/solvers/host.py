@@ -1,0 +1,246 @@
+"""Firedrake's own solver of a step. It holds the user's options, and all that their preconditioners ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+from petsctools import flatten_parameters
+
+from .._private import can_enter, inside_solver, keep_jacobian
+from ..forms.step import StepForm
+from ..numerics.history import Array
+from .blocks import SAME_PATTERN, have_same_pattern, joined
+from .boundary import Boundary
+from .jacobian import BlockJacobian
+from .layout import Layout, Mask, Space
+from .linear.nullspace import as_basis
+from .options import NULLSPACE_KEYWORDS, ONE_STAGE, PROBLEM_KEYWORDS, SOLVER_KEYWORDS
+from .preconditioners.factors import FIRST_WORKSPACE, MOST_WORKSPACE, lacks_workspace
+from .problem import Step
+
+
+def solver_keywords(V: Space, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keywords of Firedrake's solver."""
+    keywords = {name: options[name] for name in SOLVER_KEYWORDS if name in options}
+    keywords |= {name: as_basis(options[name], V) for name in NULLSPACE_KEYWORDS if name in options}
+    given = {**defaults, **flatten_parameters(options.get("solver_parameters") or {})}
+    if "nullspace" in options and DEFAULT_DIRECT_SOLVER == "mumps" and not given.keys() & {"pc_type", "mat_type"}:
+        given.setdefault("mat_mumps_icntl_24", 1)  # Else the factorization divides by a pivot that is only rounding.
+    return {**keywords, "solver_parameters": given, "appctx": dict(options["appctx"])}
+
+
+def linearized_forms(form: StepForm, options: Mapping[str, Any]) -> dict[str, ufl.Form]:
+    """Return the step's versions of the user's ``J`` and ``Jp``."""
+    return {
+        name: fd.derivative(form.residual_of(options[name]), form.symbols.new)
+        for name in ("J", "Jp")
+        if name in options
+    }
+
+
+def invalidate_jacobian(solver: fd.NonlinearVariationalSolver) -> None:
+    """Have a constant Jacobian assembled again."""
+    fd.LinearVariationalSolver.invalidate_jacobian(solver)
+
+
+def renew_lagged_jacobian(solver: fd.NonlinearVariationalSolver, spaces: list[Space]) -> None:
+    """Assemble the Jacobian and set up its preconditioner now, whatever lag the options ask for."""
+    snes = solver.snes
+    if not can_enter(solver):
+        with solver.inserted_options():
+            snes.setFromOptions()  # That starts the lag afresh.
+    elif snes.getSolution():
+        with inside_solver(solver, spaces):
+            matrix, preconditioner, (assemble, *_) = snes.getJacobian()
+            assemble(snes, snes.getSolution(), matrix, preconditioner)
+            snes.ksp.pc.setReusePreconditioner(False)
+            snes.ksp.setOperators(matrix, preconditioner)
+            snes.ksp.setUp()
+
+
+class _Solver(fd.NonlinearVariationalSolver):  # type: ignore[misc]
+    """A user's own call of ``solve`` needs the data of a step, so it goes through the stepper."""
+
+    on_call: Callable[[], Any] | None = None
+
+    def solve(self, bounds: Any = None) -> Any:
+        """Solve the next step, and leave its result in the stepper's ``stages``."""
+        return self.solve_as_set_up(bounds) if self.on_call is None else self.on_call()
+
+    def solve_as_set_up(self, bounds: Any) -> Any:
+        """Solve with the data that the symbols hold."""
+        return super().solve(bounds=bounds)
+
+
+class Host:
+    """A ``NonlinearVariationalSolver`` whose unknown is the new level."""
+
+    def __init__(
+        self,
+        form: StepForm,
+        boundary: Boundary,
+        layout: Layout,
+        options: Mapping[str, Any],
+        defaults: Mapping[str, Any],
+    ) -> None:
+        self.form, self.layout, self._rows = form, layout, boundary.rows
+        self._boundary_values, self._scratch = fd.Function(layout.V), fd.Function(layout.V)
+        self._load, self._has_load = fd.Cofunction(layout.V.dual()), False
+        #: A restricted problem has a residual of another size, so only the form can carry a load to it.
+        self._load_is_in_form = bool(form.equation.loads)
+        self.problem = fd.NonlinearVariationalProblem(
+            form.residual + self._load if self._load_is_in_form else form.residual,
+            form.symbols.new,
+            bcs=boundary.for_solver(form, self._boundary_values, bool(options.get("restrict"))),
+            **linearized_forms(form, options),
+            **{name: options[name] for name in PROBLEM_KEYWORDS if name in options},
+        )
+        if options.get("constant_jacobian"):
+            keep_jacobian(self.problem)
+        self.solver = _Solver(
+            self.problem, post_function_callback=self._add_load, **solver_keywords(layout.V, options, defaults)
+        )
+        self.snes: PETSc.SNES = self.solver.snes
+        self.spaces = list(dict.fromkeys(c.function_space() for c in form.integral_residual.coefficients()))
+        self._whole: PETSc.Mat | None = None
+        self._copied: int | None = -1
+        self._scale = 0.0
+
+    def set_data(self, step: Step, load: Array | None) -> None:
+        """Give the forms a step's Dirichlet values, and a load."""
+        self._has_load = load is not None
+        if load is not None:
+            load = load.copy()
+            load[self._rows] = 0
+            self.layout.write(self._load, load)
+        self.layout.write(self._boundary_values, step.boundary_values)
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        """Let the SNES and its KSP work outside Firedrake's ``solve``."""
+        with self.explaining_errors(), inside_solver(self.solver, self.spaces):
+            yield
+
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        """Name the likely cause if PETSc cannot set up a split."""
+        try:
+            yield
+        except PETSc.Error as error:
+            if "PCFieldSplitSetDefaults" in str(error):
+                raise ValueError(ONE_STAGE) from error
+            raise
+
+    def recovers(self) -> bool:
+        """Clear a failed factorization, which PETSc would keep, and tell whether another try may succeed."""
+        pc, option = self.snes.ksp.pc, "mat_mumps_icntl_14"
+        if pc.getType() not in ("lu", "cholesky") or not self.layout.anywhere(pc.getFailedReason() != 0):
+            return False
+        workspace = int(self.solver.parameters.get(option, FIRST_WORKSPACE))
+        is_widened = lacks_workspace(pc) and workspace < MOST_WORKSPACE
+        if is_widened:
+            self.solver.set_default_parameter(option, workspace)
+            self.solver.parameters[option] = 4 * max(workspace, FIRST_WORKSPACE)
+        operators = pc.getOperators()
+        pc.reset()
+        pc.setFailedReason(0)
+        pc.setOperators(*operators)
+        return is_widened
+
+    def vector(self, values: Array) -> PETSc.Vec:
+        """Return an array as a new vector."""
+        self.layout.write(self._scratch, values)
+        with self._scratch.dat.vec_ro as vector:
+            return vector.copy()
+
+    def array(self, vector: PETSc.Vec) -> Array:
+        """Return a vector as a new array."""
+        if not len(self.layout.reals):
+            return np.array(vector.array_r)
+        with self._scratch.dat.vec_wo as target:
+            vector.copy(target)
+        return self.layout.read(self._scratch)
+
+    def take(self, jacobian: BlockJacobian) -> bool:
+        """Copy our Jacobian into the solver's matrix. Tell whether that was possible."""
+        matrix, fields = self.snes.getJacobian()[0], self.layout.sparse
+        if self._copied is None or len(self.layout.reals):
+            return False
+        if self._copied != jacobian.version or self._scale != jacobian.scale:
+            whole = jacobian.blocks[0, 0]
+            if len(fields) > 1:
+                self._whole = whole = joined(jacobian.blocks, fields, self._whole)
+            if self._copied == -1 and not have_same_pattern(matrix, whole):
+                self._copied = None
+                return False
+            whole.copy(matrix, SAME_PATTERN)
+            matrix.scale(jacobian.scale)
+            matrix.stateIncrease()
+            self._copied, self._scale = jacobian.version, jacobian.scale
+        return True
+
+    def _add_load(self, _: PETSc.Vec, residual: PETSc.Vec) -> None:
+        if self._has_load and not self._load_is_in_form:
+            with self._load.dat.vec_ro as load:
+                # The coarse levels of a nonlinear multigrid call this too, and get their load from the fine residual.
+                if residual.getSize() == load.getSize():
+                    residual.axpy(1.0, load)
+
+
+class PlainResidual:
+    """The residual as Firedrake assembles it, for the forms that `KeptResidual` does not serve."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+
+    def __call__(self, step: Step, new: Array, load: Array | None) -> Array:
+        """Return the residual plus ``load``, with zeros in the Dirichlet rows."""
+        host = self._host
+        host.set_data(step, load)
+        state = host.vector(new)
+        residual = state.duplicate()
+        with host.entered():
+            host.snes.computeFunction(state, residual)
+        return host.array(residual)
+
+
+class HostJacobian:
+    """The matrices of Firedrake's solver: a copy of our kept Jacobian if they can take one, else assembled afresh."""
+
+    def __init__(self, host: Host, kept: BlockJacobian | None) -> None:
+        self._host, self._kept = host, kept
+        self.is_kept = kept is not None
+        self.is_exact = host.form.is_linear if kept is None else kept.is_exact
+        self._weights: tuple[float, float] | None = None
+        self._state: Array | None = None
+
+    def linearize(self, step: Step, new: Array, precisely: bool) -> None:
+        """Take note of the state. Preconditioners that assemble forms of their own read it from the symbol."""
+        self._state = new
+        self._host.layout.write(self._host.form.symbols.new, new)
+        if self._kept is not None:
+            self._kept.linearize(step, new, precisely)
+
+    def update(self, step: Step, held: Mask | None = None) -> None:
+        """Bring the matrices up to date."""
+        host = self._host
+        if self._kept is not None:
+            self._kept.update(step, held)
+            if host.take(self._kept):
+                return
+            if held is not None:
+                raise NotImplementedError("bounds cannot be combined with these options. Add snes_type: vinewtonrsls.")
+            self._kept, self.is_kept = None, False
+        if self._weights != (weights := (step.weights.rate[2], step.weights.beta[2])):
+            self._weights = weights
+            invalidate_jacobian(host.solver)
+        if self._state is not None:
+            with host.entered():
+                host.snes.computeJacobian(host.vector(self._state), *host.snes.getJacobian()[:2])
+            self._state = None

@@ -1,0 +1,240 @@
+"""A step's Jacobian as a weighted sum of kept matrices, so that a new step size assembles nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+
+from ..forms.expressions import involves, map_integrals
+from ..forms.step import StepForm
+from ..numerics.history import Array
+from .blocks import SAME_PATTERN, BlockMatrix, Key, Workspace, have_same_pattern
+from .layout import Mask
+from .problem import Step
+from .residual import ASSEMBLY_EVENT, AVERAGE, NEW, RATE, STAGE, KeptResidual, sorted_terms
+
+_SUM_EVENT = PETSc.Log.Event("DLNJacobian")
+#: The relative change of a weight that the sum follows. The part in ``u_θ`` is always that of an earlier state anyway.
+_FOLLOWED = {RATE: 1e-12, STAGE: 1e-12, AVERAGE: 0.05}
+#: Taking more than this factor away from a sum would leave its rounding errors.
+_CANCELLATION = 10
+Part = tuple[int, BlockMatrix]
+
+
+class BlockJacobian:
+    """The Jacobian over ``β2``, which is the matrix of a backward Euler step, with unit rows for fixed entries.
+
+    Attributes
+    ----------
+    blocks, columns, rows
+        As in a `BlockMatrix`. Each field has a diagonal block, if only of zeros.
+    scale : float
+        ``β2``.
+    fixed : array of bool
+        The Dirichlet rows, and the entries that are held at a bound.
+    version, assemblies : int
+        They count the changes of the sum, and those of its parts.
+    """
+
+    is_kept = True
+
+    def __init__(
+        self,
+        form: StepForm,
+        rough: Callable[[], StepForm],
+        residual: KeptResidual,
+        workspace: Workspace,
+        dirichlet: Mask,
+    ) -> None:
+        self.workspace, self.layout = workspace, workspace.layout
+        self._form, self._rough, self._residual, self._dirichlet = form, rough, residual, dirichlet
+        self._constant = [(STAGE if i == NEW else i, matrix) for i, matrix in residual.matrices.items()]
+        self._varying: list[Part] = []
+        self.is_exact = not sorted_terms(form)[2]
+        self.blocks: dict[Key, PETSc.Mat] = {}
+        self.columns, self.rows = np.zeros((2, len(self.layout.reals), self.layout.size))
+        self.scale, self.fixed, self.version, self._linearizations = 1.0, dirichlet, 0, 0
+        self.fixed_fields = self._fields_of(dirichlet)
+        self.weights: dict[int, float] = {}
+        self._largest_rate, self._summed = 0.0, -1
+        self._structures: dict[tuple[int, Key], int] = {}
+
+    @property
+    def parts(self) -> list[Part]:
+        """Each matrix of the sum, with the unknown whose weight it takes."""
+        return self._constant + self._varying
+
+    @property
+    def assemblies(self) -> int:
+        """Counts the assemblies of parts."""
+        return self._residual.version + self._linearizations
+
+    def keys(self, unknown: int | None = None) -> set[Key]:
+        """Return the blocks that the equation has, or those that hold one unknown."""
+        return {key for kind, matrix in self.parts if unknown in (None, kind) for key in matrix.blocks}
+
+    def linearize(self, step: Step, new: Array, precisely: bool) -> None:
+        """Assemble the derivatives of the terms that are in no matrix."""
+        if not self.is_exact:
+            self._varying = self._precise if precisely else self._cheap
+            with ASSEMBLY_EVENT:
+                self._residual.fill(step, new)
+                for _, matrix in self._varying:
+                    matrix.assemble()
+            self._linearizations += 1
+
+    def update(self, step: Step, held: Mask | None = None, extra_mass: float = 0.0) -> None:
+        """Take the weights of a step, and hold these entries fixed besides the Dirichlet rows."""
+        self.scale = scale = step.weights.beta[2]
+        weights = {RATE: (step.weights.rate[2] + extra_mass) / scale, STAGE: 1.0, AVERAGE: step.weights.lead / scale}
+        fixed = self._dirichlet if held is None else self._dirichlet | held
+        is_refixed = fixed is not self.fixed and self.layout.anywhere((fixed != self.fixed).any())
+        self.fixed = fixed
+        if is_refixed:
+            self.fixed_fields = self._fields_of(fixed)
+        if is_refixed or self._summed != self.assemblies or weights[RATE] < self._largest_rate / _CANCELLATION:
+            with _SUM_EVENT:
+                self._summed, self._largest_rate, self.weights = (
+                    self.assemblies,
+                    weights[RATE],
+                    dict.fromkeys(weights, 0.0),
+                )
+                self._clear()
+                self._add(weights, set(self.blocks))
+        elif changed := {
+            i: w for i, w in weights.items() if self._has_part(i) and abs(w - self.weights[i]) > _FOLLOWED[i] * w
+        }:
+            with _SUM_EVENT:
+                self._largest_rate = max(self._largest_rate, weights[RATE])
+                self._add(changed, set())
+
+    def _has_part(self, unknown: int) -> bool:
+        """Tell whether any part takes the weight of an unknown."""
+        return any(kind == unknown for kind, _ in self.parts)
+
+    def product(self, values: Array) -> Array:
+        """Return the product with the sparse blocks as a view, which the next product overwrites."""
+        return self.workspace.product(self.blocks, values)
+
+    def mass_product(self, values: Array) -> Array:
+        """Return the product with the matrix that multiplies the rate, with zeros in the fixed rows."""
+        product = np.zeros(self.layout.size)
+        for kind, matrix in self.parts:
+            product += matrix.product(values) if kind == RATE else 0.0
+        product[self.fixed] = 0
+        return product
+
+    def diagonal(self, field: int, unknown: int | None = None) -> Array:
+        """Return the diagonal of a field's block, or the share of it that holds one unknown."""
+        total = np.zeros(self.layout.fields[field].stop - self.layout.fields[field].start)
+        for kind, matrix in self.parts:
+            if unknown in (None, kind) and (field, field) in matrix.blocks:
+                total += self.weights[kind] * matrix.blocks[field, field].getDiagonal().array_r
+        return total
+
+    @cached_property
+    def _precise(self) -> list[Part]:
+        return list(self._derivatives(self._form))
+
+    @cached_property
+    def _cheap(self) -> list[Part]:
+        rough = self._rough()
+        return self._precise if rough is self._form else list(self._derivatives(rough))
+
+    def _derivatives(self, form: StepForm) -> Iterator[Part]:
+        symbols, trial, rest = form.symbols, fd.TrialFunction(self.layout.V), sorted_terms(form)[2]
+        constraints = {id(term) for term in form.constraints}
+
+        def derivative(unknown: int, of_constraints: bool = False) -> list[ufl.Integral]:
+            symbol = symbols.unknowns[unknown]
+            terms = [t for t in rest if (id(t) in constraints) == of_constraints and involves(t.integrand(), [symbol])]
+            varied = expand_derivatives(fd.derivative(ufl.Form(terms), symbol, trial)) if terms else None
+            return list(varied.integrals()) if isinstance(varied, ufl.Form) else []
+
+        # Outside constraints the new level stands only in Dt(g(u)), and so goes with the rate.
+        stored = map_integrals(derivative(NEW), lambda term: term / symbols.rate_new)
+        parts = {
+            RATE: derivative(RATE) + stored,
+            STAGE: derivative(STAGE) + derivative(NEW, True),
+            AVERAGE: derivative(AVERAGE),
+        }
+        return ((kind, BlockMatrix(ufl.Form(terms), self.workspace)) for kind, terms in parts.items() if terms)
+
+    def _fields_of(self, entries: Mask) -> set[int]:
+        return set(np.flatnonzero(self.layout.peaks(1.0 * entries)[0]).tolist())
+
+    def _clear(self) -> None:
+        """Set the sum to zero, in a sparsity that holds all parts."""
+        fresh = [
+            (matrix, key)
+            for _, matrix in self.parts
+            for key in matrix.blocks
+            if (id(matrix), key) not in self._structures
+        ]
+        for matrix, key in fresh:
+            block = matrix.blocks[key]
+            if key not in self.blocks:
+                self.blocks[key] = block.duplicate()
+            elif not have_same_pattern(self.blocks[key], block):
+                self.blocks[key].axpy(1.0, block, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+                self._structures = {
+                    k: PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN if k[1] == key else s
+                    for k, s in self._structures.items()
+                }
+            size, whole = (mat.getInfo()["nz_used"] for mat in (block, self.blocks[key]))
+            self._structures[id(matrix), key] = (
+                SAME_PATTERN if size == whole else PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+            )
+        for i in self.layout.sparse:
+            if (i, i) not in self.blocks:
+                self.blocks[i, i] = diagonal_matrix(np.zeros(self.layout.size)[self.layout.fields[i]], self.layout.comm)
+        for block in self.blocks.values():
+            block.zeroEntries()
+        self.columns[:], self.rows[:] = 0.0, 0.0
+
+    def _add(self, weights: dict[int, float], touched: set[Key]) -> None:
+        """Bring some weights of the sum to new values."""
+        for kind, matrix in self.parts:
+            if kind in weights:
+                change = weights[kind] - self.weights[kind]
+                for key, block in matrix.blocks.items():
+                    self.blocks[key].axpy(change, block, self._structures[id(matrix), key])
+                touched |= matrix.blocks.keys()
+                self.columns += change * matrix.columns
+                self.rows += change * matrix.rows
+        self.weights |= weights
+        for key in sorted(touched):
+            if self.fixed_fields & set(key):
+                self._fix(key)
+            self.blocks[key].stateIncrease()  # A parallel axpy does not, and PETSc would then keep old factors.
+        if self.fixed_fields and len(self.layout.reals):
+            held = self.fixed[self.layout.reals]
+            self.columns[:, self.fixed] = self.rows[:, self.fixed] = self.columns[held] = self.rows[held] = 0.0
+            self.columns[held, self.layout.reals[held]] = 1.0
+        self.version += 1
+
+    def _fix(self, key: Key) -> None:
+        block, (rows, columns) = self.blocks[key], (self.fixed[self.layout.fields[i]] for i in key)
+        if key[0] == key[1]:
+            size = block.getDiagonal().norm(PETSc.NormType.NORM_1) / block.getSize()[0] if key in self.keys() else 0.0
+            block.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            block.zeroRowsColumns(
+                (np.flatnonzero(rows) + block.getOwnershipRange()[0]).astype(PETSc.IntType), size or 1.0
+            )
+        else:
+            right, left = block.createVecs()
+            left.array_w[:], right.array_w[:] = ~rows, ~columns
+            block.diagonalScale(left, right)
+
+
+def diagonal_matrix(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:
+    """Return a sparse matrix that stores just its diagonal, zeros included."""
+    size, first = len(entries), comm.scan(len(entries)) - len(entries)
+    starts = np.arange(size + 1, dtype=PETSc.IntType)
+    return PETSc.Mat().createAIJ(((size, None), (size, None)), csr=(starts, starts[:-1] + first, entries), comm=comm)

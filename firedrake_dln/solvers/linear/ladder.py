@@ -1,0 +1,197 @@
+"""The solve with the sparse blocks, by the cheapest method that is seen to work.
+
+It decides by iteration counts, never by the clock, so that every rank and every run decides alike.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from enum import IntEnum
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...numerics.history import Array
+from ...numerics.krylov import gmres
+from ..preconditioners.base import SMALL, System
+from ..preconditioners.factors import Factors
+from ..preconditioners.structure import groups_of
+from ..preconditioners.sweep import Sweep
+from ..problem import SingularError, Work
+from .nullspace import Nullspace, without
+
+logger = logging.getLogger("firedrake_dln")
+SOLVE_EVENT, _SETUP_EVENT = PETSc.Log.Event("DLNLinearSolve"), PETSc.Log.Event("DLNLinearSetup")
+
+
+class Rung(IntEnum):
+    """The methods, from the cheapest to the most robust."""
+
+    #: Conjugate gradients with Jacobi's preconditioner, for one field with a symmetric matrix.
+    DIAGONAL = 0
+    #: GMRES on the groups of fields, with incomplete factors inside; and with full ones or multigrid.
+    CHEAP = 1
+    STRONG = 2
+    #: Factors of the whole matrix.
+    WHOLE = 3
+
+
+#: The iterations for each digit above which the next rung is the cheaper one; and where that would be a large one.
+PATIENCE = {Rung.DIAGONAL: 18, Rung.CHEAP: 8, Rung.STRONG: 8, Rung.WHOLE: 8}
+PATIENCE_IF_LARGE = {Rung.DIAGONAL: 18, Rung.CHEAP: 20, Rung.STRONG: 100, Rung.WHOLE: 8}
+#: Once the step is this much shorter than the one that needed a higher rung, the lower ones get another chance.
+SECOND_CHANCE = 4
+#: The scale of a field that nothing is known of, so that it has no say.
+_UNWATCHED = 1e100
+
+
+class Ladder:
+    """Solves with the present matrix, while it keeps a costly preconditioner of an earlier one."""
+
+    def __init__(self, system: System, nullspace: Nullspace, work: Work) -> None:
+        self._system, self._nullspace, self._work = system, nullspace, work
+        self._jacobian, self._layout = system.jacobian, system.jacobian.layout
+        self._is_large = system.is_large(self._layout.sparse)
+        self.rung = self._lowest = Rung.DIAGONAL if system.is_large(self._layout.sparse, SMALL) else Rung.WHOLE
+        self._step_at_climb = 0.0
+        self._sweep: Sweep | None = None
+        self._cg: PETSc.KSP | None = None
+        #: The version of the matrix that the preconditioner was made for, and the iterations that this has wasted.
+        self._version, self._waste, self._least_effort = -1, math.inf, math.inf
+
+    def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
+        """Return the solution and its relative error."""
+        if self.rung > self._lowest and self._step < self._step_at_climb / SECOND_CHANCE:
+            self._use(self._lowest)
+        right = without(self._nullspace.left, right, self._layout)
+        while (result := self._try(right, rtol, scales)) is None:
+            if self._sweep is not None and self._version != self._jacobian.version:
+                self._waste = math.inf
+            elif not self._climb():
+                raise SingularError("The Jacobian is singular. Check the boundary conditions, or pass nullspace.")
+        return result
+
+    def doubt(self) -> None:
+        """Renew the preconditioner if it is old, and else climb, though not to the factors of a large matrix."""
+        if self._sweep is not None and self._version != self._jacobian.version:
+            self._waste = math.inf
+        elif not (self._is_large and self.rung is Rung.STRONG):
+            self._climb()
+
+    def renew(self) -> None:
+        """Set the preconditioner up afresh at the next solve."""
+        self._waste = math.inf
+
+    @property
+    def _step(self) -> float:
+        return 1 / self._jacobian.weights[0]
+
+    def _climb(self) -> bool:
+        if self.rung is Rung.WHOLE:
+            return False
+        self._step_at_climb = self._step
+        self._use(Rung(self.rung + 1))
+        return True
+
+    def _use(self, rung: Rung) -> None:
+        if self._layout.comm.rank == 0:
+            logger.debug("linear solver %s from a step of about %g", rung.name.lower(), 2 * self._step)
+        self.rung, self._sweep, self._cg, self._waste = rung, None, None, math.inf
+
+    def _try(self, right: Array, rtol: float, scales: Array | None) -> tuple[Array, float] | None:
+        digits = max(-math.log10(rtol), 1.0)
+        limit = math.ceil((PATIENCE_IF_LARGE if self._is_large else PATIENCE)[self.rung] * (digits + 1))
+        if self.rung is Rung.DIAGONAL:
+            return self._by_cg(right, rtol, limit)
+        if (sweep := self._prepared()) is None:
+            return None
+        is_old = self._version != self._jacobian.version
+        with SOLVE_EVENT:
+            first = self._preconditioned(sweep, right)
+            whole = sweep.groups[0] if len(sweep.groups) == 1 else None
+            if isinstance(whole, Factors) and not is_old:
+                self._work.linear += 1
+                return first, min(whole.factorization.error, 1.0)
+            limit = min(limit, math.ceil(sweep.setup_cost)) if isinstance(whole, Factors) else limit
+            solution, reduction, count = gmres(
+                lambda x: self._preconditioned(sweep, self._jacobian.product(x)),
+                *(first, self._entry_scales(first, scales), self._layout.sum, rtol, limit),
+            )
+        self._work.linear += count
+        if not reduction <= rtol:
+            return None
+        self._least_effort = 0.0 if isinstance(whole, Factors) else min(self._least_effort, count / digits)
+        self._waste += max(count - 1 - self._least_effort * digits, 0) if is_old else 0
+        return solution, reduction
+
+    def _preconditioned(self, sweep: Sweep, right: Array) -> Array:
+        return without(self._nullspace.right, sweep(right), self._layout)
+
+    def _entry_scales(self, first: Array, scales: Array | None) -> Array | float:
+        """Return the scale of each entry. A field without one counts as much as the field that is farthest off."""
+        if len(self._layout.fields) == 1:
+            return 1.0
+        sizes = self._layout.norms(first)[0]
+        if scales is not None and (known := scales > 0).any():
+            sizes = np.where(known, scales * (np.max(sizes[known] / scales[known]) or 1.0), sizes)
+        return self._layout.spread(np.where(sizes > 0, sizes, _UNWATCHED))
+
+    def _prepared(self) -> Sweep | None:
+        """Return the preconditioner of this rung, set up afresh if that pays, or None if the rung has none."""
+        if self._sweep is None:
+            whole = [Factors(self._system, self._layout.sparse)]
+            groups = whole if self.rung is Rung.WHOLE else groups_of(self._system, self.rung is Rung.STRONG)
+            if groups is None:
+                return None
+            if len(self._layout.sparse) == 1 and self.rung is Rung.STRONG and not self._is_large:
+                groups = whole
+            self._sweep = Sweep(self._system, groups)
+        if self._waste >= self._sweep.setup_cost:
+            self._version, self._waste, self._least_effort = self._jacobian.version, 0.0, math.inf
+            try:
+                with _SETUP_EVENT:
+                    self._sweep.set_up()
+            except SingularError:
+                self._sweep, self._waste = None, math.inf
+                if self.rung is Rung.WHOLE:
+                    raise
+        return self._sweep
+
+    def _by_cg(self, right: Array, rtol: float, limit: int) -> tuple[Array, float] | None:
+        field, *others = self._layout.sparse
+        matrix, entries = self._jacobian.blocks[field, field], self._layout.fields[field]
+        if self._cg is None:
+            if (
+                others
+                or len(self._nullspace.right)
+                or not self._is_symmetric()
+                or not matrix.getDiagonal().min()[1] > 0
+            ):
+                self._lowest = Rung.CHEAP
+                return None
+            self._cg = PETSc.KSP().create(self._layout.comm)
+            self._cg.setType("cg")
+            self._cg.getPC().setType("jacobi")
+            self._cg.setNormType(PETSc.KSP.NormType.NATURAL)  # CG has it anyway, so it needs no reduction of its own.
+            self._cg.setConvergenceHistory(length=400, reset=True)
+            self._cg.setOperators(matrix)
+            self._vectors = matrix.createVecs()
+        with SOLVE_EVENT:
+            self._vectors[0].array_w[:] = right[entries]
+            self._cg.setTolerances(rtol=rtol, atol=0.0, max_it=limit)
+            self._cg.solve(*self._vectors)
+        self._work.linear += self._cg.getIterationNumber()
+        norms = self._cg.getConvergenceHistory()
+        if self._cg.getConvergedReason() < 0 and len(norms) and norms[-1] != 0:
+            return None
+        solution = np.zeros_like(right)
+        solution[entries] = self._vectors[1].array_r
+        return solution, float(norms[-1] / norms[0]) if len(norms) and norms[0] else 0.0
+
+    def _is_symmetric(self) -> bool:
+        """Tell by a probe that works in parallel too."""
+        x, y = self._layout.noise(0), self._layout.noise(1)
+        forward, backward = y * self._jacobian.product(x), x * self._jacobian.product(y)
+        gap, size = self._layout.sum(np.array([forward.sum() - backward.sum(), forward @ forward]))
+        return bool(abs(gap) <= 1e-9 * np.sqrt(size))

@@ -1,0 +1,70 @@
+"""The linear solver that the user's options describe, inside our iteration."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+
+from ...numerics.history import Array
+from ..jacobian import BlockJacobian
+from ..problem import Work
+from .balance import Balance
+from .ladder import SOLVE_EVENT
+
+if TYPE_CHECKING:
+    from ..host import Host
+
+
+def true_reduction(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> float:
+    """Return the share of the right side that a solution leaves, apart from what no solution can remove."""
+    left = right.duplicate()
+    matrix.mult(solution, left)
+    left.axpy(-1.0, right)
+    if nullspace := matrix.getTransposeNullSpace() or matrix.getNullSpace():
+        nullspace.remove(left)
+    return float(left.norm() / (right.norm() or 1.0))
+
+
+class UsersSolver:
+    """The KSP of Firedrake's solver. It solves as tightly as the iteration needs, unless the user has set that."""
+
+    def __init__(self, host: Host, jacobian: BlockJacobian | None, has_tolerance: bool, work: Work) -> None:
+        self._host, self._has_tolerance, self._work = host, has_tolerance, work
+        self._jacobian, self._balance = jacobian, None if jacobian is None else Balance(jacobian)
+        host.snes.ksp.setConvergenceHistory(length=10_000, reset=True)
+
+    @property
+    def has_matrix(self) -> bool:
+        """Whether there has been a matrix to solve with."""
+        return self._work.nonlinear > 0 and bool(self._host.snes.ksp.getSolution())
+
+    def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
+        """Return the solution and its relative error, as far as the KSP's own norm shows it."""
+        host, ksp = self._host, self._host.snes.ksp
+        vector = host.vector(right)
+        solution, tolerances = vector.duplicate(), ksp.getTolerances()
+        with host.entered(), SOLVE_EVENT:
+            ksp.setTolerances(rtol=None if self._has_tolerance else rtol)
+            while True:
+                ksp.setOperators(*host.snes.getJacobian()[:2])
+                solution.zeroEntries()
+                ksp.solve(vector, solution)
+                self._work.linear += ksp.getIterationNumber()
+                if (reason := ksp.getConvergedReason()) > 0 or not host.recovers():
+                    break
+            ksp.setTolerances(*tolerances)
+        if reason < 0:
+            name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+            raise fd.ConvergenceError(f"The linear solver of solver_parameters failed: {name}.")
+        norms = ksp.getConvergenceHistory()
+        is_measured = len(norms) > 1 and norms[0] > 0
+        reduction = norms[-1] / norms[0] if is_measured else true_reduction(ksp.getOperators()[0], vector, solution)
+        values = host.array(solution)
+        if self._jacobian is not None and self._balance is not None and self._jacobian.version:
+            self._balance.correct(right / self._jacobian.scale, values)
+        return values, float(reduction)
+
+    def doubt(self) -> None:
+        """Do nothing: the method is the user's choice."""

@@ -1,0 +1,147 @@
+"""LU factors, which count as exact only once they have solved a problem whose solution is known."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+
+from ...numerics.history import Array
+from ...numerics.scaling import equilibration
+from ..blocks import Blocks, Key, joined
+from ..layout import Mask
+from ..problem import SingularError
+from .base import System
+
+#: Factors without pivoting are given up if they leave this share of a residual. With pivoting the matrix is singular.
+UNSOUND, SINGULAR = 1e-9, 1e-4
+#: MUMPS's extra workspace, in percent of its own estimate: at first, and at most.
+FIRST_WORKSPACE, MOST_WORKSPACE = 100, 25_600
+_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+#: About how many solves one factorization by MUMPS costs.
+PIVOTING_COST = 25
+
+
+def lacks_workspace(pc: PETSc.PC) -> bool:
+    """Tell whether a factorization has failed only because MUMPS underestimated its pivoting."""
+    return pc.getFactorSolverType() == "mumps" and pc.getFactorMatrix().getMumpsInfog(1) in _OUT_OF_WORKSPACE
+
+
+class Factorization:
+    """Factors of some blocks, scaled so that the units of the fields play no part.
+
+    Attributes
+    ----------
+    error : float
+        The relative error with which they solved for a random vector.
+    cost : float
+        About how many solves the factorization costs.
+    """
+
+    def __init__(self) -> None:
+        self._pc: PETSc.PC | None = None
+        self._whole: PETSc.Mat | None = None
+        self._pattern: list[float] = []
+        self._pivots, self._workspace = False, FIRST_WORKSPACE
+        self.error, self.cost = math.inf, float(PIVOTING_COST)
+
+    def factor(
+        self, blocks: Blocks, fields: tuple[int, ...], present: Collection[Key], fixed: Mask, pins: Mask
+    ) -> None:
+        """Factor the blocks among ``fields``. Those that are not ``present`` hold no more than fixed rows."""
+        pattern = [block.getInfo()["nz_used"] for key, block in blocks.items() if set(key) <= set(fields)]
+        if pattern != self._pattern:
+            self._whole, self._pc, self._pattern = None, None, pattern
+        self._whole = whole = joined(blocks, fields, self._whole)
+        self._right, self._solution = whole.createVecs()
+        self._scale(blocks, fields, present)
+        diagonal = whole.getDiagonal()
+        entries = diagonal.array
+        entries[pins] += np.where(entries[pins] < 0, -1.0, 1.0)
+        entries[fixed] = 1.0
+        whole.setDiagonal(diagonal)
+        whole.stateIncrease()
+        self._pivots |= whole.comm.size > 1 or any((i, i) not in present for i in fields)
+        while (left := self._try(whole)) > (SINGULAR if self._pivots else UNSOUND):
+            failed, self._pc = self._pc, None  # MUMPS does not recover from a failure.
+            if not self._pivots:
+                self._pivots = True
+            elif math.isinf(left) and lacks_workspace(failed) and self._workspace < MOST_WORKSPACE:
+                self._workspace *= 4
+            else:
+                raise SingularError("The Jacobian is singular. Check the boundary conditions, or pass nullspace.")
+
+    def __call__(self, right: Array) -> Array:
+        """Return the solution."""
+        assert self._pc is not None
+        np.multiply(right, self._rows, out=self._right.array_w)
+        self._pc.apply(self._right, self._solution)
+        solution: Array = self._solution.array_r * self._columns
+        return solution
+
+    def _scale(self, blocks: Blocks, fields: tuple[int, ...], present: Collection[Key]) -> None:
+        def magnitude(key: Key) -> float:
+            return float(blocks[key].norm() / math.sqrt(blocks[key].getSize()[0])) if key in present else 0.0
+
+        magnitudes = np.array([[magnitude((i, j)) for j in fields] for i in fields])
+        if not np.isfinite(magnitudes).all():
+            raise SingularError("The Jacobian holds values that are not finite. Try a smaller dt.")
+        sizes = [blocks[i, i].getLocalSize()[0] for i in fields]
+        self._rows, self._columns = (np.repeat(factors, sizes) for factors in equilibration(magnitudes))
+        self._right.array_w[:], self._solution.array_w[:] = self._rows, self._columns
+        assert self._whole is not None
+        self._whole.diagonalScale(self._right, self._solution)
+
+    def _try(self, whole: PETSc.Mat) -> float:
+        """Factor, solve for a known vector, and return the share of the residual that is left."""
+        if self._pc is None:
+            self._pc = PETSc.PC().create(whole.comm)
+            self._pc.setType("lu")
+            self._pc.setOperators(whole)
+            self._pc.setFactorSolverType(DEFAULT_DIRECT_SOLVER if self._pivots else "petsc")
+            if self._pc.getFactorSolverType() == "mumps":
+                self._pc.setFactorSetUpSolverType()
+                self._pc.getFactorMatrix().setMumpsIcntl(14, self._workspace)
+        self._pc.setUp()
+        if whole.comm.tompi4py().allreduce(abs(self._pc.getFailedReason())):
+            return math.inf
+        known, left = whole.createVecs()
+        known.array_w[:] = np.random.default_rng(whole.comm.rank).standard_normal(known.getLocalSize())
+        whole.mult(known, self._right)
+        self._pc.apply(self._right, self._solution)
+        whole.mult(self._solution, left)
+        self.error = (self._solution - known).norm() / known.norm()
+        # Its cost in solves grows with the length of the factors' rows.
+        self.cost = (
+            PIVOTING_COST
+            if self._pivots
+            else 2 + 0.4 * self._pc.getFactorMatrix().getInfo()["nz_used"] / whole.getSize()[0]
+        )
+        return float(np.nan_to_num((left - self._right).norm() / (self._right.norm() or math.nan), nan=math.inf))
+
+
+class Factors:
+    """Solves for some fields together, by their factors."""
+
+    def __init__(self, system: System, fields: tuple[int, ...]) -> None:
+        self._system, self.fields = system, fields
+        self._entries = np.concatenate([np.arange(system.entries(i).start, system.entries(i).stop) for i in fields])
+        self.factorization = Factorization()
+
+    @property
+    def setup_cost(self) -> float:
+        """About how many applications one `set_up` costs."""
+        return self.factorization.cost
+
+    def set_up(self) -> None:
+        """Factor the present matrix."""
+        jacobian, entries = self._system.jacobian, self._entries
+        self.factorization.factor(
+            jacobian.blocks, self.fields, jacobian.keys(), jacobian.fixed[entries], self._system.pins[entries]
+        )
+
+    def apply(self, right: Array, solution: Array) -> None:
+        """Write its own fields of ``solution``."""
+        solution[self._entries] = self.factorization(right[self._entries])

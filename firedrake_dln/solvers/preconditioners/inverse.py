@@ -1,0 +1,94 @@
+"""An approximate inverse of one matrix of a single field: cheap, or robust against stiffness."""
+
+from __future__ import annotations
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...numerics.history import Array
+from ..linear.nullspace import smooth_modes
+from .base import System
+from .factors import Factorization
+
+#: About how many applications the set-up of incomplete factors costs, and that of multigrid.
+INCOMPLETE_COST, MULTIGRID_COST = 3, 30
+
+
+class Inverse:
+    """Incomplete factors of each rank's own part. A strong one has full factors, or multigrid if those are too large."""
+
+    def __init__(self, system: System, field: int, is_strong: bool) -> None:
+        self._system, self._field = system, field
+        self._by_multigrid = is_strong and system.is_large((field,))
+        self._factorization = Factorization() if is_strong and not self._by_multigrid else None
+        self._pc: PETSc.PC | None = None
+
+    @property
+    def setup_cost(self) -> float:
+        """About how many applications one `set_up` costs."""
+        if self._factorization is not None:
+            return self._factorization.cost
+        return MULTIGRID_COST if self._by_multigrid else INCOMPLETE_COST
+
+    def set_up(self, matrix: PETSc.Mat) -> None:
+        """Follow a matrix, which may change afterwards."""
+        pins = self._system.pins[self._system.entries(self._field)]
+        self._right, self._solution = matrix.createVecs()
+        self._scale = 1.0
+        if self._factorization is not None:
+            self._factorization.factor({(0, 0): matrix}, (0,), [(0, 0)], np.zeros_like(pins), pins)
+        elif self._by_multigrid:
+            self._set_up_multigrid(matrix.duplicate(copy=True), pins)
+        else:
+            self._set_up_incomplete(matrix)
+
+    def __call__(self, right: Array) -> Array:
+        """Return the approximate solution."""
+        if self._factorization is not None:
+            return self._factorization(right)
+        assert self._pc is not None
+        self._right.array_w[:] = right
+        self._pc.apply(self._right, self._solution)
+        solution: Array = self._solution.array_r * self._scale
+        return solution
+
+    def _set_up_incomplete(self, matrix: PETSc.Mat) -> None:
+        own = matrix.getDiagonalBlock()
+        self._right, self._solution = own.createVecs()
+        if self._pc is None or self._pc.getOperators()[0] != own or self._pc.getFailedReason():
+            self._pc = PETSc.PC().create(own.comm)
+            self._pc.setType("ilu" if own.getSize()[0] else "none")
+            self._pc.setFactorPivot(zeropivot=0.0)  # PETSc's threshold is absolute, and so depends on the units.
+            self._pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
+            self._pc.setOperators(own)
+        self._pc.setReusePreconditioner(False)
+        self._pc.setUp()
+        self._pc.setReusePreconditioner(True)
+
+    def _set_up_multigrid(self, matrix: PETSc.Mat, pins: Array) -> None:
+        diagonal = matrix.getDiagonal()
+        self._scale = diagonal.getSize() / (diagonal.sum() or 1.0)
+        diagonal.array[pins] *= 2
+        matrix.setDiagonal(diagonal)
+        matrix.scale(self._scale)
+        if (modes := smooth_modes(self._system.jacobian.layout, self._field, self._system.near_nullspace)) is not None:
+            matrix.setNearNullSpace(modes)
+        if self._pc is not None:
+            self._pc.destroy()
+        self._pc = PETSc.PC().create(matrix.comm)
+        self._pc.setType("gamg")
+        self._pc.setOperators(matrix)
+        self._pc.setUp()
+
+
+def times(matrix: PETSc.Mat, values: Array) -> Array:
+    """Return the product of a matrix and an array."""
+    product = np.empty(matrix.getLocalSize()[0])
+    rows, columns = matrix.getSizes()
+    vectors = [
+        PETSc.Vec().createWithArray(a, size, comm=matrix.comm) for a, size in ((values, columns), (product, rows))
+    ]
+    matrix.mult(*vectors)
+    for vector in vectors:
+        vector.destroy()
+    return product

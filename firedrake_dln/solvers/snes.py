@@ -1,0 +1,196 @@
+"""The iteration by SNES, for a user who addresses it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .._private import assembling_with, can_enter
+from ..numerics import newton
+from ..numerics.history import Array
+from .assembly import value_of
+from .bounds import Bounds
+from .host import Host, invalidate_jacobian, renew_lagged_jacobian
+from .jacobian import BlockJacobian
+from .linear.users import true_reduction
+from .options import Parameters
+from .problem import LinearSolver, Residual, Step, Work
+
+#: An update below this share of each field is rounding, so no further one can lower the residual.
+STALLED = 1e-12
+#: A lagged Jacobian that SNES corrects is renewed once the step has changed by this share, as in CVODE.
+LAGGED_CHANGE = 0.3
+#: A single linear solve that leaves this share of the residual makes an error of first order.
+POOR_SOLVE = 1e-3
+
+
+class Snes:
+    """Solves a step with Firedrake's solver. Our residual, Jacobian and linear solver stand in where they are given."""
+
+    def __init__(
+        self,
+        host: Host,
+        parameters: Parameters,
+        bounds: Bounds | None,
+        work: Work,
+        residual: Residual | None = None,
+        jacobian: BlockJacobian | None = None,
+        linear: LinearSolver | None = None,
+    ) -> None:
+        self.host, self._parameters, self._bounds, self._work = host, parameters, bounds, work
+        self._residual = residual if can_enter(host.solver) else None
+        self._jacobian, self._linear = jacobian, linear
+        self._weights = np.zeros(3)
+        self._record = newton.Record()
+        self._has_warned = False
+        self._first_norm = 0.0
+        if linear is not None:
+            host.snes.ksp.pc.setType("python")
+            host.snes.ksp.pc.setPythonContext(self)
+        if float(parameters.get("snes_stol", 1.0)) < STALLED:
+            host.snes.setMonitor(self._stop_at_rounding)
+
+    def invalidate_jacobian(self) -> None:
+        """Have the Jacobian assembled afresh at the next solve."""
+        self._weights = np.zeros(3)
+
+    def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
+        """Return the new level, from a guess that has the Dirichlet values."""
+        host, layout, new = self.host, self.host.layout, self.host.form.symbols.new
+        self._step, self._load = step, load
+        host.set_data(step, load)
+        stand_in = (
+            nullcontext() if self._residual is None else assembling_with(host.solver, self._fill, self._linearize)
+        )
+        with host.explaining_errors(), stand_in:
+            self._follow(step)
+            while not self._converges(guess):
+                self.invalidate_jacobian()
+                self._follow(step)
+        self._check_single_solve()
+        values = layout.read(new)
+        if layout.anywhere(not np.isfinite(values).all()):
+            raise fd.ConvergenceError("The solve gave values that are not finite. Try a smaller dt.")
+        return values
+
+    def apply(self, pc: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Serve as the preconditioner, with a solve by our linear solver that is good enough to end the iteration."""
+        snes, linear = self.host.snes, self._linear
+        assert linear is not None
+        rtol = (
+            0.0
+            if snes.getType() == "ksponly"
+            else 0.5 * snes.getTolerances()[0] * self._first_norm / (right.norm() or 1.0)
+        )
+        try:
+            values = linear.solve(self.host.array(right), min(max(rtol, newton.TIGHTEST_SOLVE), newton.GOOD_RATE))[0]
+        except fd.ConvergenceError:
+            values = np.full(self.host.layout.size, np.nan)
+        self.host.vector(values).copy(solution)
+
+    def _converges(self, guess: Array) -> bool:
+        """Run the solver. Return False if another try may succeed."""
+        host, snes = self.host, self.host.snes
+        host.layout.write(host.form.symbols.new, guess)
+        self._first_norm = 0.0
+        try:
+            host.solver.solve_as_set_up(None if self._bounds is None else self._bounds.functions)
+        except fd.ConvergenceError:
+            if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH and self._has_stalled():
+                return True
+            self._record = newton.outdated(self._record)
+            if host.recovers():
+                return False
+            self.invalidate_jacobian()
+            raise
+        finally:
+            self._work.nonlinear += snes.getIterationNumber()
+            self._work.linear += snes.getLinearSolveIterations() if self._linear is None else 0
+        return True
+
+    def _follow(self, step: Step) -> None:
+        """Renew a Jacobian that the user's options keep, if it was made for other weights."""
+        host, parameters = self.host, self._parameters
+        holds_dt = host.form.equation.holds_dt
+        weights = np.array([step.weights.rate[2], step.weights.beta[2], value_of(host.form.symbols.dt) * holds_dt])
+        lags = [int(parameters.get(f"snes_lag_{name}", 1)) for name in ("jacobian", "preconditioner")]
+        is_corrected = min(lags) > 0 and max(lags) > 1 and host.snes.getType() != "ksponly"
+        if not np.allclose(weights, self._weights, rtol=LAGGED_CHANGE if is_corrected else 1e-12, atol=0):
+            self._weights = weights
+            invalidate_jacobian(host.solver)
+            if lags != [1, 1] or "ksp_reuse_preconditioner" in parameters:
+                renew_lagged_jacobian(host.solver, host.spaces)
+
+    def _fill(self, cofunction: fd.Cofunction) -> None:
+        host, residual = self.host, self._residual
+        assert residual is not None
+        load = self._load if host.form.equation.loads else None  # Else the host adds it.
+        host.layout.write(cofunction, residual(self._step, host.layout.read(host.form.symbols.new), load))
+
+    def _linearize(self, plainly: Callable[[], Any]) -> None:
+        host, jacobian, iteration = self.host, self._jacobian, self.host.snes.getIterationNumber()
+        if jacobian is not None:
+            if self._wants_jacobian(iteration):
+                state = host.layout.read(host.form.symbols.new)
+                jacobian.linearize(self._step, state, precisely=iteration > 1 or not self._may_keep)
+                self._record = newton.renewed(self._record)
+            jacobian.update(self._step)
+        if jacobian is None or not host.take(jacobian):
+            plainly()
+
+    @property
+    def _may_keep(self) -> bool:
+        """Whether only the result of the iteration is the user's concern, and not how it gets there."""
+        return self._parameters.only_watch_snes and self._parameters.address_snes and self._bounds is None
+
+    def _wants_jacobian(self, iteration: int) -> bool:
+        """Keep the Jacobian as our own iteration does, by the fall of the residual."""
+        norm = self.host.snes.getFunctionNorm()
+        if iteration:
+            self._record = newton.after_later(self._record, 1.0, self._last_norm / (norm or math.inf), 0.0)
+        self._last_norm, self._first_norm = norm, self._first_norm or norm
+        is_poor = iteration > 1 or (iteration > 0 and (self._record.rate or 0.0) > newton.LOOSEST_SOLVE)
+        return (
+            not self._may_keep
+            or newton.wants_jacobian(self._record)
+            or (is_poor and (self._record.rate or 0.0) > newton.GOOD_RATE)
+        )
+
+    def _has_stalled(self) -> bool:
+        snes = self.host.snes
+        if snes.getSolution().getSize() != self.host.layout.V.dim():
+            return bool(snes.getSolutionUpdate().norm() <= STALLED * snes.getSolution().norm())
+        update, size = self.host.layout.norms(*map(self.host.array, (snes.getSolutionUpdate(), snes.getSolution())))
+        return bool((update <= STALLED * size).all())
+
+    def _stop_at_rounding(self, snes: PETSc.SNES, iteration: int, _: float) -> None:
+        if iteration and snes.getConvergedReason() <= 0 and snes.getType() == "newtonls" and self._has_stalled():
+            snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE)
+
+    def _check_single_solve(self) -> None:
+        """Warn if neither SNES nor KSP looks at a residual, and the one application of the preconditioner is poor."""
+        snes = self.host.snes
+        if (
+            self._has_warned
+            or self._linear is not None
+            or (snes.getType(), snes.ksp.getType()) != ("ksponly", "preonly")
+        ):
+            return
+        ksp = snes.ksp
+        left = true_reduction(ksp.getOperators()[0], ksp.getRhs(), ksp.getSolution())
+        if left > POOR_SOLVE and not self._has_stalled():
+            self._has_warned = True
+            warnings.warn(
+                f"The step's one linear solve leaves {left:.1%} of the residual, so the result is wrong: with ksponly "
+                f"and preonly, the preconditioner ({ksp.pc.getType()}) must invert the whole Jacobian of an implicit "
+                "step, not a mass matrix alone. Choose a Krylov method or lu, or pass no solver_parameters.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
