@@ -1,14 +1,18 @@
 """Timing, the search for an entrant's loosest setting, and the table of ratios."""
 
 import gc
+import json
 import math
+import os
+import subprocess
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from firedrake import ConvergenceError
+from firedrake import COMM_WORLD, ConvergenceError
 from matplotlib.figure import Figure
 
 #: What each benchmark found: a label, the figure, the target, and whether it is met.
@@ -31,6 +35,25 @@ def seconds(action: Callable[[], Any]) -> float:
     start = perf_counter()
     action()
     return perf_counter() - start
+
+
+def megabytes(entry: str) -> float:
+    """The ranks' total resident size, now (VmRSS) or at its peak (VmHWM). getrusage counts the parent too."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text(encoding="utf-8").splitlines())
+    return COMM_WORLD.allreduce(int(status[entry].split()[0]) / 1024)
+
+
+def in_own_process(script: str, arguments: list, ranks: int = 1, environment: dict | None = None) -> dict[str, float]:
+    """Run a script that takes its arguments and prints its figures as JSON."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    # The child must not join this process's MPI session.
+    inherited = {
+        k: v for k, v in os.environ.items() if "ALLOW_RUN" in k or not k.startswith(("OMPI_", "PMIX_", "ORTE_"))
+    }
+    call = [*launcher, sys.executable, script, json.dumps(arguments)]
+    return json.loads(
+        subprocess.run(call, env=inherited | (environment or {}), check=True, stdout=subprocess.PIPE).stdout
+    )
 
 
 def fastest(actions: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, float]:
@@ -84,7 +107,14 @@ class Entrant:
         self.setting = passed
 
 
-def contest(title: str, entrants: list[Entrant], build: Callable[[], Any], target: float, picture: str) -> None:
+def contest(
+    title: str,
+    entrants: list[Entrant],
+    build: Callable[[], Any],
+    target: float,
+    picture: str,
+    gains: tuple = (0.3, 1, 3),
+) -> None:
     """Bring each entrant to the target error, time them side by side, and draw work against precision."""
     print(f"\n### {title}\n", flush=True)
     for entrant in entrants:
@@ -98,9 +128,9 @@ def contest(title: str, entrants: list[Entrant], build: Callable[[], Any], targe
     for number, entrant in enumerate(entrants):
         time, error, steps = entrant.runs[entrant.setting]
         print(f"| {entrant.name} | {entrant.setting:g} | {steps} | {error:.1e} | {time:.2f} |", flush=True)
-        shown = (
-            [entrant.setting * gain ** (1 / entrant.order) for gain in (0.3, 1, 3)] if time < 12 else [entrant.setting]
-        )
+        shown = [
+            entrant.setting * gain ** (1 / entrant.order) for gain in gains if gain == 1 or time < 12 or gain / 3 > 1
+        ]
         for setting in set(shown) - set(entrant.runs):
             entrant.run(build, setting)
         times, errors, _ = zip(*(entrant.runs[setting] for setting in shown), strict=True)

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from irksome import BDF, GaussLegendre
 from petsctools import OptionsManager
 
-from firedrake_dln import AdaptiveStepper, TimeStepper, integrate
+from firedrake_dln import AdaptiveStepper, RichardsonStepper, TimeStepper, integrate
 
 Solve = Callable[[Any, float], int]
 EXPERT = {
@@ -34,6 +34,18 @@ def ours(method: Any, knob: str = "tol") -> Solve:
     def solve(problem: Any, setting: float) -> int:
         stepper = TimeStepper(problem.F, method, Constant(0.0), Constant(0.01), problem.u)
         return driven(AdaptiveStepper(stepper, **{knob: setting}), problem)
+
+    return solve
+
+
+def extrapolated(method: Any) -> Solve:
+    """Two runs and their extrapolation, with ``rtol`` as the setting."""
+
+    def solve(problem: Any, setting: float) -> int:
+        stepper = TimeStepper(problem.F, method, Constant(0.0), Constant(0.01), problem.u)
+        steps = driven(both := RichardsonStepper(AdaptiveStepper(stepper, rtol=setting)), problem)
+        problem.u.assign(both.extrapolated())
+        return steps
 
     return solve
 

@@ -1,27 +1,17 @@
 """Time and memory against the size of the problem, the ranks and the length of the run. Each is its own process."""
 
 import json
-import os
-import subprocess
 import sys
-from pathlib import Path
 from time import perf_counter
 from unittest.mock import patch
 
 from firedrake import *
 from firedrake.petsc import PETSc
-from measure import finding
-from mpi4py import MPI
+from measure import finding, in_own_process, megabytes
 
 from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
 from firedrake_dln.solvers.assembly import Functional
 from firedrake_dln.solvers.layout import Layout
-
-
-def megabytes(entry: str) -> float:
-    """The ranks' total resident size, now (VmRSS) or at its peak (VmHWM). getrusage counts the parent too."""
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text(encoding="utf-8").splitlines())
-    return COMM_WORLD.allreduce(int(status[entry].split()[0]) / 1024, MPI.SUM)
 
 
 def worker(dimension: int, cells: int, side: float, steps: int) -> None:
@@ -62,13 +52,7 @@ def reductions_in_a_step(stepper: AdaptiveStepper) -> float:
 
 def measured(dimension: int, cells: int, side: float, steps: int, ranks: int = 1) -> dict[str, float]:
     """Run the worker in a process of its own."""
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    call = [*launcher, sys.executable, __file__, json.dumps([dimension, cells, side, steps])]
-    # The child must not join this process's MPI session.
-    inherited = {
-        k: v for k, v in os.environ.items() if "ALLOW_RUN" in k or not k.startswith(("OMPI_", "PMIX_", "ORTE_"))
-    }
-    figures = json.loads(subprocess.run(call, env=inherited, check=True, stdout=subprocess.PIPE).stdout)
+    figures = in_own_process(__file__, [dimension, cells, side, steps], ranks)
     print(
         f"{dimension}D, side {side:.3g}, {figures['unknowns']} unknowns, {ranks} rank(s): {figures['ms']:.3g} ms and "
         f"{figures['iterations']:.1f} linear iterations a step, peak {figures['peak']:.0f} MB",

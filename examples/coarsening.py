@@ -5,6 +5,7 @@ import argparse
 import numpy as np
 from firedrake import *
 from firedrake.petsc import PETSc
+from helpers.flags import parse
 from matplotlib.figure import Figure
 
 from firedrake_dln import (
@@ -77,14 +78,10 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=100, help="cells along each side")
     parser.add_argument("--end-time", type=float, default=320.0, help="where the run ends")
     parser.add_argument("--seed", type=int, default=0, help="of the random start")
-    parser.add_argument("--picture", default="coarsening.png", help="where the picture goes")
     parser.add_argument("--paraview", metavar="FILE.pvd", help="write the field there, at 101 even times")
     parser.add_argument("--checkpoint", metavar="FILE.h5", help="written every ten minutes, on Ctrl-C and at the end")
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint, if it exists")
-    args, others = parser.parse_known_args()  # PETSc's own options, such as -log_view, have one dash.
-    if unknown := [word for word in others if word.startswith("--")]:
-        parser.error(f"unknown flag {unknown[0]}")
-    PETSc.Options()["options_left"] = bool(others)  # Else PETSc warns of our flags as it ends.
+    args = parse(parser, picture="coarsening.png")
     if args.cells < 3 or not args.end_time > 0:
         parser.error("--cells must be at least 3, and --end-time must be positive")
 

@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 from coarsening import EPSILON, random_start
 from firedrake import *
-from flags import parse
-from pictures import new_figure, report, save
+from helpers.flags import parse
+from helpers.pictures import new_figure, report, save
 
 from firedrake_dln import SAVDLN, AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
 
@@ -14,7 +14,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--scheme", choices=("modified", "sav"), default="modified")
 parser.add_argument("--cells", type=int, default=100)
 parser.add_argument("--end-time", type=float, default=30.0, help="the paper runs to 320")
-args = parse(parser)
+args = parse(parser, picture="coarsening_energies.png")
 
 scheme = {"modified": ModifiedDLN, "sav": SAVDLN}[args.scheme]
 results = {}
@@ -38,4 +38,4 @@ for (label, result), style in zip(results.items(), ("k-", "C0--", "C1-.", "C2:")
 energy_axes.set(xlabel="t", ylabel="discrete energy")
 energy_axes.legend(loc="lower left", fontsize="small")
 gap_axes.set(xlabel="t", ylabel="gap to the constant step / starting energy")
-save(figure, "coarsening_energies.png")
+save(figure, args.picture)

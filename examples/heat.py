@@ -1,10 +1,13 @@
 """The heat equation: an Irksome model in which only the two marked lines have changed."""
 
 from firedrake import *
+from helpers.flags import writable
+from helpers.pictures import new_figure, report, save, show_field
 from irksome import Dt
-from pictures import new_figure, report, save, show_field
 
 from firedrake_dln import DLN, TimeStepper  # was: from irksome import GaussLegendre, TimeStepper
+
+picture = writable("heat.png")
 
 mesh = UnitSquareMesh(32, 32)
 V = FunctionSpace(mesh, "CG", 2)
@@ -24,4 +27,4 @@ error = errornorm(exact, u) / norm(u)
 report(f"relative L2 error at t = {float(t)}: {error:.2e}")
 figure, axes = new_figure(1)
 show_field(axes, u, f"u at t = {float(t)}")
-save(figure, "heat.png")
+save(figure, picture)

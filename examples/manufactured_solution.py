@@ -1,7 +1,7 @@
 """The paper's second experiment: a manufactured solution of the Allen-Cahn equation in 2D."""
 
 from firedrake import *
-from studies import Experiment, Problem, Study, constant_steps, main, random_steps
+from helpers.studies import Experiment, Problem, Study, constant_steps, main, random_steps
 
 from firedrake_dln import AllenCahn
 

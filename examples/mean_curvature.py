@@ -4,14 +4,14 @@ import argparse
 
 import numpy as np
 from firedrake import *
-from flags import parse
-from pictures import new_figure, report, save
+from helpers.flags import parse
+from helpers.pictures import new_figure, report, save
 
 from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--epsilon", type=float, default=0.03, help="the law holds as this goes to zero")
-args = parse(parser)
+args = parse(parser, picture="mean_curvature.png")
 epsilon, first_radius, cells = args.epsilon, 0.7, round(0.6 / args.epsilon)
 
 
@@ -40,4 +40,4 @@ def shrink(mesh: Mesh, axes: object) -> float:
 figure, (circle, sphere) = new_figure(2)
 square = UnitSquareMesh(cells, cells, quadrilateral=True)
 errors = shrink(square, circle), shrink(ExtrudedMesh(square, cells), sphere)
-save(figure, "mean_curvature.png")
+save(figure, args.picture)

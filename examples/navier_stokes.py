@@ -1,10 +1,13 @@
 """Navier-Stokes with Taylor-Hood elements under step control, against the Taylor-Green vortex."""
 
 from firedrake import *
+from helpers.flags import writable
+from helpers.pictures import new_figure, report, save, show_convergence, show_field
 from irksome import Dt
-from pictures import new_figure, report, save, show_convergence, show_field
 
 from firedrake_dln import DLN, AdaptiveStepper, TimeStepper, integrate
+
+picture = writable("navier_stokes.png")
 
 mesh = UnitSquareMesh(12, 12)
 Z = VectorFunctionSpace(mesh, "CG", 4) * FunctionSpace(mesh, "CG", 3)  # So that the error in time shows.
@@ -33,4 +36,4 @@ figure, (field_axes, error_axes) = new_figure(2)
 show_field(field_axes, Function(FunctionSpace(mesh, "DG", 3)).interpolate(curl(u)), f"vorticity at t = {T:g}")
 order = show_convergence(error_axes, mean_steps, errors, "mean step")
 report(f"order in time: {order:.2f}")
-save(figure, "navier_stokes.png")
+save(figure, picture)

@@ -4,8 +4,8 @@ import argparse
 
 import numpy as np
 from firedrake import *
-from flags import parse
-from pictures import new_figure, report, save, save_energy_csv, show_field
+from helpers.flags import parse, writable
+from helpers.pictures import new_figure, report, save, save_energy_csv, show_field
 
 from firedrake_dln import AdaptiveStepper, CahnHilliard, ModifiedDLN, TimeStepper, integrate
 
@@ -37,7 +37,8 @@ if __name__ == "__main__":
     parser.add_argument("--cells", type=int, default=80, help="Q2 cells along each side")
     parser.add_argument("--end-time", type=float, default=10_000)
     parser.add_argument("--tol", type=float, default=3e-3, help="the tolerance of each step's L2 error")
-    args = parse(parser)
+    parser.add_argument("--csv", type=writable, default="free_energy_1b.csv")
+    args = parse(parser, picture="pfhub_1b.png")
 
     z, model = spinodal(args.cells)
     c, t, dt = z.sub(0), Constant(0.0), Constant(0.1)
@@ -54,7 +55,7 @@ if __name__ == "__main__":
     report(f"{result.steps} steps, {result.rejections} rejections; mass {mass:.4f}, changed by {mass_change:.1e}")
     for time, energy in energies.items():
         report(f"t = {time:<6g} energy {energy:8.3f}   public codes {PUBLIC_RANGE[time][0]} to {PUBLIC_RANGE[time][1]}")
-    save_energy_csv("free_energy_1b.csv", result)
+    save_energy_csv(args.csv, result)
 
     figure, (field_axes, energy_axes) = new_figure(2)
     show_field(field_axes, c, f"c at t = {result.t:g}")
@@ -63,4 +64,4 @@ if __name__ == "__main__":
     energy_axes.plot(list(energies), ranges.T, "k_", label=["public codes", None])
     energy_axes.set(xlabel="t", ylabel="free energy")
     energy_axes.legend()
-    save(figure, "pfhub_1b.png")
+    save(figure, args.picture)

@@ -3,9 +3,9 @@
 import argparse
 
 from firedrake import *
-from flags import parse
+from helpers.flags import parse, writable
+from helpers.pictures import new_figure, report, save, save_energy_csv, show_convergence, show_field
 from irksome import Dt, expand_time_derivatives
-from pictures import new_figure, report, save, save_energy_csv, show_convergence, show_field
 
 from firedrake_dln import AllenCahn, ModifiedDLN, Result, TimeStepper, integrate
 
@@ -13,7 +13,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, nargs="+", default=[80, 120, 160], help="Q2 cells along x, for space")
 parser.add_argument("--steps", type=int, nargs="+", default=[20, 40, 80], help="numbers of steps, for time")
 parser.add_argument("--end-time", type=float, default=8.0)
-args = parse(parser)
+parser.add_argument("--csv", type=writable, default="free_energy_7.csv")
+args = parse(parser, picture="pfhub_7.png")
 KAPPA = 4e-4
 
 
@@ -51,5 +52,5 @@ space_order = show_convergence(space_axes, [1 / n for n in args.cells], [row[1] 
 time_errors = [errornorm(finest, field) for field in in_time]
 time_order = show_convergence(time_axes, [args.end_time / n for n in args.steps], time_errors, "k")
 report(f"order in space: {space_order:.2f} (theory 3)\norder in time: {time_order:.2f} (theory 2)")
-save_energy_csv("free_energy_7.csv", result)
-save(figure, "pfhub_7.png")
+save_energy_csv(args.csv, result)
+save(figure, args.picture)

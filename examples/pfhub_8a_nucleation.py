@@ -3,8 +3,8 @@
 import argparse
 
 from firedrake import *
-from flags import parse
-from pictures import new_figure, report, save, save_energy_csv, show_field
+from helpers.flags import parse, writable
+from helpers.pictures import new_figure, report, save, save_energy_csv, show_field
 
 from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
 
@@ -12,7 +12,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=125, help="Q2 cells along each side")
 parser.add_argument("--side", type=float, default=100.0, help="of the periodic square")
 parser.add_argument("--end-time", type=float, default=200.0)
-args = parse(parser)
+args = parse(parser, picture="pfhub_8a.png")
+tables = {seed: writable(f"free_energy_8a_{seed}.csv") for seed in (4.95, 5.05)}
 
 mesh = PeriodicSquareMesh(args.cells, args.cells, args.side, quadrilateral=True)
 V = FunctionSpace(mesh, "CG", 2)
@@ -31,7 +32,7 @@ for seed in (4.95, 5.0, 5.05):
         stepper, args.end_time, callbacks=lambda _, to=history: to.append(sqrt(abs(assemble(phi * dx)) / pi))
     )
     report(f"seed {seed}: radius {history[-1]:.3f} at t = {result.t:g}, after {result.steps} steps")
-    save_energy_csv(f"free_energy_8a_{seed}.csv", result)
+    save_energy_csv(tables[seed], result)
     radius_axes.plot(result.times, history, label=f"seed {seed}")
     energy_axes.plot(result.times, result.energies)
 
@@ -39,4 +40,4 @@ show_field(field_axes, phi, f"seed {seed} at t = {result.t:g}")
 radius_axes.set(xlabel="t", ylabel="radius of a disc of the same area")
 radius_axes.legend()
 energy_axes.set(xlabel="t", ylabel="free energy")
-save(figure, "pfhub_8a.png")
+save(figure, args.picture)

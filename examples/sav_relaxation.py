@@ -1,9 +1,12 @@
 """At a large step the paper's SAV drifts to a wrong answer, while its energy still falls. Relaxation cures it."""
 
 from firedrake import *
-from pictures import new_figure, report, save
+from helpers.flags import writable
+from helpers.pictures import new_figure, report, save
 
 from firedrake_dln import SAVDLN, AllenCahn, ModifiedDLN, TimeStepper, integrate
+
+picture = writable("sav_relaxation.png")
 
 V = FunctionSpace(IntervalMesh(100, 2 * pi), "CG", 2)
 (x,) = SpatialCoordinate(V.mesh())
@@ -31,4 +34,4 @@ for label, method in {"paper": SAVDLN(shift=0, relaxation=0), "relaxed": SAVDLN(
 field_axes.set(xlabel="x", ylabel=f"error of u at t = {T:g}")
 drift_axes.set(xlabel="t", ylabel="drift of r")
 drift_axes.legend()
-save(figure, "sav_relaxation.png")
+save(figure, picture)

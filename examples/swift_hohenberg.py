@@ -3,16 +3,16 @@
 import argparse
 
 from firedrake import *
-from flags import parse
+from helpers.flags import parse
+from helpers.pictures import new_figure, report, save, show_field
 from irksome import Dt
-from pictures import new_figure, report, save, show_field
 
 from firedrake_dln import AdaptiveStepper, FreeEnergy, ModifiedDLN, TimeStepper, integrate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=48, help="Q2 cells along each side; a stripe needs about six")
 parser.add_argument("--end-time", type=float, default=200.0)
-args = parse(parser)
+args = parse(parser, picture="swift_hohenberg.png")
 
 mesh = SquareMesh(args.cells, args.cells, args.cells, quadrilateral=True)
 V = FunctionSpace(mesh, "CG", 2)
@@ -34,4 +34,4 @@ figure, (field_axes, energy_axes) = new_figure(2)
 show_field(field_axes, z.sub(0), f"u at t = {result.t:g}")
 energy_axes.semilogx(result.times, result.energies)
 energy_axes.set(xlabel="t", ylabel="energy")
-save(figure, "swift_hohenberg.png")
+save(figure, args.picture)

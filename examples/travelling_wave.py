@@ -1,7 +1,7 @@
 """The paper's first experiment: a travelling wave of the Allen-Cahn equation in 1D, with P2 elements."""
 
 from firedrake import *
-from studies import Experiment, Problem, Study, alternating_steps, constant_steps, main, random_steps
+from helpers.studies import Experiment, Problem, Study, alternating_steps, constant_steps, main, random_steps
 
 from firedrake_dln import AllenCahn
 

@@ -1,9 +1,12 @@
 """A first-order heat solver becomes second order, and then adaptive, with no change to its solve."""
 
 from firedrake import *
-from pictures import new_figure, report, save, show_convergence
+from helpers.flags import writable
+from helpers.pictures import new_figure, report, save, show_convergence
 
 from firedrake_dln import DLN, AdaptiveStepper, BackwardEulerStep, FilteredStepper, integrate
+
+picture = writable("upgrade_backward_euler.png")
 
 # The code that you have: one backward Euler solve, from u_old to u.
 V = FunctionSpace(UnitIntervalMesh(64), "CG", 3)
@@ -51,4 +54,4 @@ report(f"{result.steps:3} adaptive steps: error {errornorm(exact, u):.2e}")
 figure, (left, right) = new_figure(2)
 steps = [T / count for count in counts]
 orders = show_convergence(left, steps, before, "backward Euler step"), show_convergence(right, steps, after, "DLN step")
-save(figure, "upgrade_backward_euler.png")
+save(figure, picture)

@@ -1,8 +1,10 @@
 import fcntl
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from mpi4py import MPI
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("LOOPY_NO_CACHE", "1")  # PyOP2 caches the same kernels, so this only slows a cold run.
@@ -10,6 +12,28 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")  # pytest's flags are not meant for PETSc.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=200, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_itemcollected(item):
+    """Hand the tests that suit any number of ranks to mpi-pytest, for as many as there are."""
+    if MPI.COMM_WORLD.size > 1 and item.get_closest_marker("any_ranks") and not item.get_closest_marker("one_rank"):
+        item.add_marker(pytest.mark.parallel(MPI.COMM_WORLD.size))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """End the run if a test fails on some ranks: the others would wait for them for ever."""
+    report = yield
+    if MPI.COMM_WORLD.size > 1 and report.failed and "KEEP_GOING" not in os.environ:
+        print(f"\n{item.nodeid} failed on rank {MPI.COMM_WORLD.rank}:\n{report.longreprtext}", flush=True)
+        MPI.COMM_WORLD.Abort(1)
+    return report
+
+
+@pytest.fixture
+def tmp_path(tmp_path):
+    """One folder for all ranks."""
+    return Path(MPI.COMM_WORLD.bcast(tmp_path))
 
 
 @pytest.fixture(autouse=True)

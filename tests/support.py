@@ -17,7 +17,10 @@ THETAS = (2 / 3, 2 / sqrt(5), 1.0)
 TIGHT = {"snes_rtol": 1e-13, "snes_atol": 1e-13, "snes_stol": 1e-13, "ksp_type": "preonly", "pc_type": "lu"}
 every_scheme = pytest.mark.parametrize("scheme", [DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN])
 stable_schemes = pytest.mark.parametrize("scheme", [ModifiedDLN, SAVDLN])
-both_solvers = pytest.mark.parametrize("solver", [{}, {"solver_parameters": TIGHT}], ids=["tuned", "firedrake"])
+both_solvers = pytest.mark.parametrize("solver", [{}, {"solver_parameters": TIGHT}], ids=["default", "snes"])
+
+#: Under mpiexec such a test runs on all ranks, unless it is for one alone.
+any_ranks, one_rank, three_ranks = pytest.mark.any_ranks, pytest.mark.one_rank, pytest.mark.three_ranks
 
 
 def slow(*arguments):
@@ -34,7 +37,12 @@ def clock(step=0.1, time=0.0):
 
 
 def values(u):
-    return np.concatenate([dat.data_ro.ravel() for dat in u.dat])
+    """The values of all ranks, field after field."""
+    fields = zip(u.dat, u.function_space(), strict=True)
+    parts = [
+        u.comm.allgather(dat.data_ro.ravel())[: 1 if V.ufl_element().family() == "Real" else None] for dat, V in fields
+    ]
+    return np.concatenate([share for part in parts for share in part])
 
 
 def uneven(count, T=1.0):

@@ -97,3 +97,12 @@ def test_step_size_as_a_control_refuses():
     TimeStepper(AllenCahn(u, 0.1).form, DLN(), t, dt, u).advance()
     with pytest.raises(NotImplementedError, match="with respect to t, dt"):
         ReducedFunctional(assemble(u**4 * dx), control).derivative()
+
+
+def test_constant_in_boundary_data_as_a_control_refuses():
+    V, x = interval()
+    u, (t, dt), c = Function(V).interpolate(x), clock(), Constant(0.3)
+    control = Control(c)
+    march(TimeStepper(AllenCahn(u, 0.1).form, DLN(), t, dt, u, bcs=DirichletBC(V, c * t, 1)), [0.1] * 2)
+    with pytest.raises(NotImplementedError, match="or a Constant"):
+        ReducedFunctional(assemble(u**4 * dx), control).derivative()

@@ -7,6 +7,7 @@ from irksome import Dt, GaussLegendre
 from support import *
 
 from firedrake_dln import *
+from firedrake_dln.schemes.base import require_real_scalars
 
 
 @every_scheme
@@ -38,6 +39,7 @@ def test_bad_dt(step, control, call):
         ({"adaptive_parameters": {"dtmin": 1, "dtmax": 0.1}}, "dtmin.*dtmax"),
         ({"adaptive_parameters": {"controller": "paper"}}, "controller"),
         ({"adaptive_parameters": {"norm": "H1"}}, "norm must be a callable"),
+        ({"adaptive_parameters": {"estimate": "true"}}, "estimate must be"),
         ({"stage_type": "derivative"}, "stage_type"),
         ({"bcs": [0.0]}, "bcs must hold"),
         ({"bounds": (0,)}, "bounds must be"),
@@ -100,6 +102,8 @@ def test_quadratic_part_that_is_not_quadratic(density):
         (lambda p: FreeEnergy(p.u**2, None), "measure"),
         (lambda p: FreeEnergy(None, p.u * TestFunction(p.V) * dx), "test or trial"),
         (lambda p: p.model.energy.variation(p.start, TestFunction(p.V)), "does not depend"),
+        (lambda p: FreeEnergy(p.u**2 * dx, None, kinetic=p.u**3 * dx), "`kinetic` part is not quadratic"),
+        (lambda p: RichardsonStepper(p.stepper(GaussLegendre(1))), "wraps a DLN stepper"),
         (lambda p: CahnHilliard(p.u, 0.1), "two fields"),
         (lambda p: AllenCahn(p.u, 0.1, potential=p.u**4), "Python function"),
         (lambda p: SAVDLN(relaxation=2), "relaxation"),
@@ -130,3 +134,8 @@ def test_start_value_that_is_not_finite():
     p.u.dat.data[3] = np.nan
     with pytest.raises(ValueError, match="not finite"):
         p.stepper(DLN()).advance()
+
+
+def test_complex_scalars_are_refused():
+    with pytest.raises(NotImplementedError, match="real scalars"):
+        require_real_scalars(np.complex128)

@@ -8,6 +8,7 @@ from support import *
 
 from firedrake_dln import DLN, AdaptiveStepper, CahnHilliard, FreeEnergy, ModifiedDLN, TimeStepper, integrate
 
+pytestmark = any_ranks
 SECOND = pytest.approx(2, abs=0.2)
 
 
@@ -17,7 +18,7 @@ def test_moving_data_hold_on_the_new_level(packed, solver):
     p = Heat()
     stepper = p.stepper(bcs=packed(p.bc), **solver)
     assert observed_order(stepper, p.error) == SECOND
-    assert sorted(values(p.u)[p.bc.nodes]) == pytest.approx([2 * cos(2), cos(2)], abs=1e-12)
+    assert [assemble(p.u * ds(end)) for end in (2, 1)] == pytest.approx([2 * cos(2), cos(2)], abs=1e-12)
 
 
 @pytest.mark.parametrize("kind", ["field", "component"])
@@ -47,7 +48,7 @@ def test_data_that_the_user_updates(kind):
     for value in (1.5, -2.0, 3.0):
         bc.set_value(Constant(value)) if kind == "set_value" else data.assign(value)
         march(stepper, [0.1])
-        assert values(p.u)[bc.nodes] == pytest.approx([value])
+        assert assemble(p.u * ds(1)) == pytest.approx(value)
 
 
 @pytest.mark.parametrize("theta", THETAS)
@@ -56,8 +57,8 @@ def test_start_that_violates_the_data_does_not_oscillate(theta):
     u, v, bc = Function(V), TestFunction(V), DirichletBC(V, 1, "on_boundary")
     stepper = TimeStepper(Dt(u) * v * dx + inner(grad(u), grad(v)) * dx, DLN(theta), *clock(), u, bcs=bc)
     levels = march(stepper, [0.02] * 10, lambda: values(u))
-    assert levels[1:, bc.nodes] == pytest.approx(1)
-    assert levels.max() < 1 + 1e-3
+    assert assemble(u * ds) == pytest.approx(2)
+    assert levels[1:].max(axis=1) == pytest.approx(1, abs=1e-3)
     assert np.diff(levels, axis=0).min() > -1e-3
     assert levels[-1].min() == pytest.approx(1 - 4 / pi * exp(-(pi**2) * 0.2), abs=3e-3)
 
@@ -157,3 +158,14 @@ def test_algebraic_field_in_an_energy_is_made_consistent():
     F = Dt(u) * v * dx + energy.variation(w, v) + (w - u) * q * dx
     stepper = TimeStepper(F, ModifiedDLN(), *clock(), z)
     assert observed_order(stepper, lambda: norm(u - x * exp(-1)) + norm(w - x * exp(-1))) == SECOND
+
+
+def test_constant_that_was_given_as_function_arg():
+    p, data = Heat(), Constant(1.0)
+    bc = DirichletBC(p.V, 0.0, 1)
+    stepper = p.stepper(bcs=bc)
+    bc.function_arg = data
+    for value in (1.5, -2.0):
+        data.assign(value)
+        march(stepper, [0.1])
+        assert assemble(p.u * ds(1)) == pytest.approx(value)

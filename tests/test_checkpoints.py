@@ -7,10 +7,13 @@ import h5py
 import numpy as np
 import pytest
 from firedrake import *
+from irksome import Dt, GaussLegendre, RadauIIA, StageDerivativeNystromTimeStepper
 from support import *
 
 from firedrake_dln import *
+from firedrake_dln.driver.storage import room_needed
 
+pytestmark = any_ranks
 LONG_RUN = ROOT / "tests" / "programs" / "long_run.py"
 
 
@@ -55,8 +58,9 @@ def test_mixed_system_in_a_users_own_loop(tmp_path):
 
 def test_format_1_still_opens(tmp_path):
     # Written by integrate(adaptive(SAVDLN(), solver_parameters=TIGHT), 1.0, checkpoint=..., callbacks=after(9)).
-    path = shutil.copy(ROOT / "tests" / "data" / "checkpoint_format_1.h5", tmp_path)
-    with h5py.File(path) as file:
+    source = ROOT / "tests" / "data" / "checkpoint_format_1.h5"
+    path = COMM_WORLD.bcast(shutil.copy(source, tmp_path) if COMM_WORLD.rank == 0 else None)
+    with h5py.File(source) as file:
         assert file["firedrake_dln"].attrs["format_version"] == 1
         record = file["firedrake_dln/record"][()]
     stepper, p = adaptive(SAVDLN(), solver_parameters=TIGHT), Phases()
@@ -116,6 +120,7 @@ def refused(path, stepper, message):
         (lambda path: path.write_text("my notes"), "no HDF5 file"),
     ],
 )
+@one_rank
 def test_bad_file(damage, message, written, tmp_path):
     path = Path(shutil.copy(written, tmp_path))
     damage(path)
@@ -130,10 +135,12 @@ def test_bad_file(damage, message, written, tmp_path):
         (ModifiedDLN(0.8), 8, "unknowns"),
     ],
 )
+@one_rank
 def test_other_stepper(method, cells, message, written):
     assert refused(written, adaptive(method, cells), message)
 
 
+@one_rank
 def test_other_file_is_not_overwritten(tmp_path):
     path, stepper = tmp_path / "results.h5", adaptive(DLN())
     path.write_text("my results")
@@ -151,6 +158,7 @@ def wait_for(condition, process):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT], ids=lambda number: number.name)
+@one_rank
 def test_killed_run_goes_on(number, tmp_path):
     path, partial = tmp_path / "run.h5", tmp_path / "run.h5.partial"
     call, environment = command(LONG_RUN, path)
@@ -176,6 +184,7 @@ def test_killed_run_goes_on(number, tmp_path):
     assert values(stepper.u0) == pytest.approx(values(whole.u0), abs=5e-5)
 
 
+@one_rank
 def test_write_that_runs_out_of_room_leaves_the_last_checkpoint(tmp_path):
     call, environment = command(LONG_RUN, tmp_path / "run.h5", "full")
     done = subprocess.run(call, env=environment, capture_output=True, text=True, timeout=300)
@@ -184,3 +193,87 @@ def test_write_that_runs_out_of_room_leaves_the_last_checkpoint(tmp_path):
     load_checkpoint(tmp_path / "run.h5", stepper)
     assert float(stepper.t) == 0.01
     assert [path.name for path in tmp_path.iterdir()] == ["run.h5"]
+
+
+def second_order_in_time():
+    V, x = interval()
+    u, rate, v = Function(V).interpolate(cos(pi * x)), Function(V), TestFunction(V)
+    return StageDerivativeNystromTimeStepper(
+        (Dt(u, 2) * v + u.dx(0) * v.dx(0)) * dx, GaussLegendre(2), *clock(), u, rate
+    )
+
+
+def test_nystrom_stepper_resumes_with_its_velocity(tmp_path):
+    whole, resumed = second_order_in_time(), second_order_in_time()
+    integrate(whole, 1.0)
+    integrate(second_order_in_time(), 0.5, checkpoint=tmp_path / "run.h5")
+    integrate(resumed, 1.0, checkpoint=tmp_path / "run.h5", resume=True)
+    assert values(resumed.u0) == pytest.approx(values(whole.u0), abs=1e-8)
+
+
+def imex():
+    p = Heat()
+    return p.stepper(RadauIIA(2), stage_type="imex", Fexp=p.u * p.v * dx)
+
+
+def at_points():
+    y = Function(FunctionSpace(UnitIntervalMesh(4), "Quadrature", 2))
+    return TimeStepper((Dt(y) - 1) * TestFunction(y.function_space()) * dx(degree=2), DLN(), *clock(), y)
+
+
+@pytest.mark.parametrize(("build", "message"), [(imex, "carries its stages"), (at_points, "single points")])
+def test_what_could_not_be_loaded_is_refused_before_the_first_step(build, message, tmp_path):
+    stepper = build()
+    with pytest.raises(CheckpointError, match=message):
+        integrate(stepper, 1.0, checkpoint=tmp_path / "run.h5")
+    assert (float(stepper.t), list(tmp_path.iterdir())) == (0, [])
+
+
+@pytest.mark.parametrize(
+    ("family", "degree", "variant"),
+    [
+        ("Morley", 2, None),
+        slow("HCT", 3, None),
+        ("CG", 2, "alfeld"),
+        slow("CG", 1, "iso"),
+        slow("RT", 2, None),
+        slow("Argyris", 5, None),
+    ],
+)
+def test_any_element_loads(family, degree, variant, tmp_path):
+    def build():
+        u = Function(FunctionSpace(UnitSquareMesh(3, 3), family, degree, variant=variant))
+        return FilteredStepper(lambda step: step.u_old, DLN(), *clock(), u)
+
+    written, loaded = build(), build()
+    written.u0.dat.data[:] = np.random.default_rng(COMM_WORLD.rank).standard_normal(written.u0.dat.data.shape)
+    save_checkpoint(tmp_path / "run.h5", written)
+    load_checkpoint(tmp_path / "run.h5", loaded)
+    assert values(loaded.u0) == pytest.approx(values(written.u0), abs=1e-6)
+
+
+@pytest.mark.parametrize("mesh", [lambda: UnitCubeMesh(8, 8, 8), lambda: UnitSquareMesh(40, 40)], ids=["3D", "2D"])
+def test_room_that_is_checked_holds_the_mesh(mesh, tmp_path):
+    u = Function(FunctionSpace(mesh(), "CG", 1))
+    save_checkpoint(tmp_path / "run.h5", FilteredStepper(lambda step: step.u_old, DLN(), *clock(), u))
+    assert 1 < room_needed(u.function_space(), 1) / (tmp_path / "run.h5").stat().st_size < 3
+
+
+@one_rank
+def test_link_stays_and_its_target_is_replaced(tmp_path):
+    link, target, stepper = tmp_path / "link.h5", tmp_path / "scratch" / "run.h5", adaptive(DLN())
+    link.symlink_to(target)
+    for T in (0.1, 0.2):
+        integrate(stepper, T, checkpoint=link)
+    load_checkpoint(target, resumed := adaptive(DLN()))
+    assert (link.is_symlink(), float(resumed.t)) == (True, 0.2)
+
+
+@one_rank
+def test_signal_during_the_last_write_is_not_lost(tmp_path):
+    class Signalling(AdaptiveStepper):
+        def snapshot(self):
+            signal.raise_signal(signal.SIGUSR1)
+            return super().snapshot()
+
+    assert integrate(Signalling(Phases().stepper(DLN())), 0.1, checkpoint=tmp_path / "run.h5").reason == "interrupted"

@@ -8,8 +8,9 @@ from firedrake import *
 from firedrake.petsc import PETSc
 from irksome import Dt
 from support import *
+from sweep_models import Setting, cahn_hilliard
 
-from firedrake_dln import DLN, AllenCahn, CahnHilliard, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln import DLN, AdaptiveStepper, AllenCahn, CahnHilliard, ModifiedDLN, TimeStepper, integrate
 from firedrake_dln.solvers.preconditioners.base import LARGE
 from firedrake_dln.solvers.preconditioners.pair import Pair
 
@@ -99,3 +100,31 @@ def test_log_events_show_that_the_jacobian_is_kept():
     assert counts["Residual"] < 1.5 * result.steps
     assert 0 < counts["Linearize"] < result.steps / 5
     assert np.median(result.linear_iterations) < 15
+
+
+@any_ranks
+def test_mixed_heat_whose_step_grows_a_thousandfold():
+    for keywords in ({}, {"solver_parameters": {"ksp_type": "preonly", "pc_type": "lu"}}):
+        mesh = UnitSquareMesh(32, 32)
+        z, (x, y) = Function(FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "DG", 0)), SpatialCoordinate(mesh)
+        (flux, u), (w, v) = split(z), TestFunctions(z.function_space())
+        mode = sin(pi * x) * sin(pi * y)
+        z.sub(1).interpolate(mode)
+        F = ((Dt(u) + div(flux) - 2 * pi**2 * mode) * v + inner(flux, w) - u * div(w)) * dx
+        march(TimeStepper(F, DLN(), *clock(), z, **keywords), [1e-3] * 3 + [1.0] * 3)
+        assert norm(u - mode) < 0.04 * norm(mode)
+
+
+@any_ranks
+@stable_schemes
+def test_si_units_change_neither_the_result_nor_the_work(scheme):
+    runs = []
+    for units in ({}, {"length": 1e-7, "time": 3600.0, "density": 1e8}):
+        setting = Setting(16, 2, 1, "none", **units)
+        model = cahn_hilliard(setting)
+        setting.dt.assign(1e-3 * float(setting.T))
+        stepper = AdaptiveStepper(TimeStepper(model.F, scheme(), setting.t, setting.dt, model.u), rtol=1e-4)
+        integrate(stepper, 5 * float(setting.T))
+        runs.append((values(model.u.sub(0)), stepper.solver_stats()))
+    assert runs[1][0] == pytest.approx(runs[0][0], abs=1e-4)
+    assert runs[1][1] == pytest.approx(runs[0][1], rel=0.1)

@@ -34,7 +34,16 @@ def test_coarsening_with_output_and_a_resume(example, capsys, tmp_path):
     assert (tmp_path / "out" / "u.pvd").read_text().count("timestep") == 101
 
 
-@pytest.mark.parametrize(("flags", "cause"), [("--theta 2", "theta"), ("--dt -1", "dt"), ("--cels 9", "--cels")])
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--theta 2", "theta"),
+        ("--dt -1", "dt"),
+        ("--cels 9", "--cels"),
+        ("--picture no/such.png", "no folder"),
+        ("--picture a.txt", "ending"),
+    ],
+)
 def test_coarsening_names_a_bad_flag(example, capsys, flags, cause):
     with pytest.raises(SystemExit):
         example("coarsening", f"--cells 4 {flags}")
@@ -47,7 +56,9 @@ def test_coarsening_energies(example):
 
 def test_travelling_wave(example, capsys):
     example("travelling_wave", "--study adaptive --scheme sav --theta 1")
-    assert "140/43" in capsys.readouterr().out
+    (row,) = (line.split("|") for line in capsys.readouterr().out.splitlines() if "| adaptive" in line)
+    assert float(row[3]) == pytest.approx(float(row[4]), rel=0.1)  # Our largest error, and the paper's.
+    assert int(row[-2]) < 140
 
 
 def test_manufactured_solution(example, capsys):

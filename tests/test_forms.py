@@ -8,6 +8,7 @@ from support import *
 
 from firedrake_dln import DLN, TimeStepper
 
+pytestmark = any_ranks
 SECOND = pytest.approx(2, abs=0.2)
 
 

@@ -13,6 +13,8 @@ from support import *
 
 from firedrake_dln import *
 
+pytestmark = any_ranks
+
 
 def gradient(u, weight=0.01):
     return weight / 2 * inner(grad(u), grad(u)) * dx
@@ -131,6 +133,7 @@ def test_energy_law_of_a_logarithm_is_an_equality():
 
 
 @stable_schemes
+@one_rank
 def test_step_that_leaves_the_logarithms_range_is_retried(scheme, caplog):
     V, x = interval()
     u = Function(V).interpolate(0.7 + 0.1 * cos(pi * x))

@@ -6,10 +6,12 @@ import re
 import numpy as np
 import pytest
 from firedrake import *
-from irksome import GaussLegendre, RadauIIA
+from irksome import Dt, GaussLegendre, RadauIIA
 from support import *
 
 from firedrake_dln import *
+
+pytestmark = any_ranks
 
 
 def decay(tol=1e-7, **keywords):
@@ -117,6 +119,7 @@ def test_parts_work_in_a_users_own_loop():
     assert np.array(seen) == pytest.approx(np.array([(0, 1), (0.5, exp(-0.5))]), abs=2e-5)
 
 
+@one_rank
 def test_result_holds_the_record(tmp_path):
     p = Phases(step=5.0)
     stepper = AdaptiveStepper(p.stepper(ModifiedDLN()), 1e-5)
@@ -146,6 +149,7 @@ def test_paraview_output_goes_on_after_a_resume(tmp_path):
 @pytest.mark.parametrize(
     "change", [lambda text: text.replace(b"\n", b"\r\n"), lambda text: text[:-9]], ids=["CRLF", "cut"]
 )
+@one_rank
 def test_paraview_file_that_was_changed_is_left_alone(change, tmp_path):
     path = tmp_path / "u.pvd"
     integrate(Phases(step=0.1).stepper(DLN()), 0.1, output=path)
@@ -155,10 +159,71 @@ def test_paraview_file_that_was_changed_is_left_alone(change, tmp_path):
     assert path.read_bytes() == changed
 
 
+@one_rank
 def test_quiet_unless_asked(capsys, caplog):
     integrate(decay(1e-3), 1.0)
     assert tuple(capsys.readouterr()) == ("", "")
     with caplog.at_level(logging.INFO, "firedrake_dln"):
         integrate(decay(1e-3), 1.0, progress=True)
-    assert "100%" in capsys.readouterr().err
+    first, *_, last = capsys.readouterr().err.split("\n")[:-1]
+    assert "compiling" in first
+    assert re.fullmatch(r"100% [^\r]* steps \[00:\d\d, 00:00 left\]", last)
     assert "finished at t = 1" in caplog.text
+
+
+def test_event_in_a_subfunction():
+    V, _ = interval()
+    z = Function(V * V).assign(1.0)
+    stepper = TimeStepper(inner(Dt(z) + z, TestFunction(V * V)) * dx, DLN(), *clock(0.01), z)
+    assert integrate(stepper, 2.0, events=Event(z.sub(0) * dx, 0.5)).t == pytest.approx(np.log(2), abs=1e-4)
+
+
+def test_irksome_does_not_lengthen_its_first_step_past_the_end():
+    stepper = ode(lambda t, y: -y, 1.0, 0.01, RadauIIA(3), bcs=[], adaptive_parameters={"tol": 1e-2})
+    integrate(stepper, 0.1)
+    assert values(stepper.u0) == pytest.approx([exp(-0.1)], abs=1e-6)
+    assert stepper.dt_max == 1
+
+
+LAGGED = {"snes_type": "ksponly", "pc_type": "lu", "snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"constant_jacobian": True}, {"solver_parameters": LAGGED}], ids=["constant", "lagged"]
+)
+def test_irksomes_kept_jacobian_follows_a_cut_step(keywords):
+    V, _ = interval()
+    u, w, v = Function(V).assign(1.0), TrialFunction(V), TestFunction(V)
+    stepper = TimeStepper((Dt(w) + 3 * w) * v * dx, GaussLegendre(2), *clock(0.2), u, **keywords)
+    for T in (0.45, 1.0):
+        integrate(stepper, T)
+        assert values(u) == pytest.approx(exp(-3 * T), rel=1e-3)
+
+
+def test_output_between_steps_keeps_the_bounds():
+    p, seen = Phases(step=0.2), []
+    integrate(
+        p.stepper(DLN(), bounds=(-0.35, 0.6)),
+        2.0,
+        output=lambda t, u: seen.append(values(u)),
+        output_times=np.linspace(0, 2, 99),
+    )
+    assert (np.min(seen), np.max(seen)) == (-0.35, 0.6)
+
+
+def test_paraview_output_in_a_users_own_loop_is_appended(tmp_path):
+    stepper = Phases(step=0.1).stepper(DLN())
+    for _ in range(4):
+        output = Output(tmp_path / "u.pvd", append=True)
+        march(stepper, [0.1])
+        output(stepper)
+    COMM_WORLD.barrier()
+    assert (tmp_path / "u.pvd").read_text().count("timestep") == 4
+
+
+def test_summaries():
+    stepper = RichardsonStepper(AdaptiveStepper(Phases().stepper(ModifiedDLN()), 1e-4))
+    result = integrate(stepper, 1.0)
+    assert f"finished at t = 1 after {result.steps} steps" in repr(result)
+    assert f"global error {stepper.global_error:.2g}" in repr(result)
+    assert re.search(f"ModifiedDLN.*33 unknowns, {result.steps} steps.*tol=0.0001", repr(stepper))

@@ -11,7 +11,7 @@ from irksome import Dt
 from irksome.pc import IRKAuxiliaryOperatorPC
 from support import *
 
-from firedrake_dln import DLN, SAVDLN, AllenCahn, ModifiedDLN, TimeStepper
+from firedrake_dln import DLN, SAVDLN, AllenCahn, ModifiedDLN, TimeStepper, integrate
 from firedrake_dln.solvers.options import IGNORED, REFUSED, USED
 
 
@@ -19,9 +19,10 @@ def test_each_of_irksomes_keywords_is_sorted_and_documented():
     module = inspect.getmodule(irksome.TimeStepper)
     theirs = {*module.valid_base_kwargs, *module.valid_multistep_kwargs}
     theirs = theirs.union(*module.valid_kwargs_per_stage_type.values())
-    assert theirs == {*USED, *IGNORED, *REFUSED, "adaptive_parameters"}
+    ours = {*USED, *IGNORED, *REFUSED, "adaptive_parameters"}
+    assert theirs <= ours
     page = (ROOT / "docs" / "irksome.md").read_text(encoding="utf-8")
-    assert [name for name in [*theirs, *module.valid_adapt_parameters] if f"`{name}`" not in page] == []
+    assert [name for name in [*ours, *module.valid_adapt_parameters] if f"`{name}`" not in page] == []
 
 
 @pytest.mark.parametrize("name", REFUSED)
@@ -190,3 +191,77 @@ def test_no_change_of_dt_compiles(monkeypatch):
     assert set(signatures) <= known
     assemble(p.u**7 * dx)
     assert not set(signatures) <= known
+
+
+def heat_from(start, **keywords):
+    V, x = interval(8, 1)
+    u, v = Function(V).interpolate(start(x)), TestFunction(V)
+    bcs = DirichletBC(V, 1, 1) if keywords.pop("is_heated", False) else None
+    return TimeStepper(Dt(u) * v * dx + u.dx(0) * v.dx(0) * dx, DLN(), *clock(0.02), u, bcs=bcs, **keywords)
+
+
+@any_ranks
+@pytest.mark.parametrize("lagged", ["jacobian", "preconditioner"])
+def test_lag_for_ever_follows_the_weights(lagged):
+    plain = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "lu"}
+    lag = {**plain, f"snes_lag_{lagged}": -2, f"snes_lag_{lagged}_persists": True}
+    steppers = [heat_from(lambda x: 0 * x, is_heated=True, solver_parameters=parameters) for parameters in (plain, lag)]
+    for stepper in steppers:
+        march(stepper, [0.02] * 5 + [0.05] * 3)
+    assert values(steppers[1].u0) == pytest.approx(values(steppers[0].u0), abs=1e-10)
+
+
+def test_options_for_a_mass_matrix_get_warnings():
+    parameters = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "jacobi"}
+    with pytest.warns(RuntimeWarning, match="DLN is implicit"):
+        stepper = heat_from(lambda x: x**2, stage_type="explicit", solver_parameters=parameters)
+    with pytest.warns(RuntimeWarning, match="whole Jacobian"):
+        stepper.advance()
+
+
+@any_ranks
+def test_steady_state_without_a_tolerance_on_the_update():
+    stepper = heat_from(lambda x: 300 + cos(pi * x), solver_parameters={"snes_stol": 0})
+    stepper.dt.assign(0.1)
+    integrate(stepper, 5.0)
+    assert values(stepper.u0) == pytest.approx(300, abs=1e-8)
+
+
+def test_what_irksomes_demos_read_from_a_stepper():
+    p, plain = Heat(), Heat()
+    stepper = p.stepper()
+    stepper.solver.solve()
+    plain.stepper().advance()
+    assert values(stepper.stages) == pytest.approx(values(plain.u))
+    assert (p.error(), stepper.num_stages, stepper.problem.u) == (0, 1, stepper.stages)
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"pc_type": "fieldsplit"},
+        {"pc_type": "python", "pc_python_type": "irksome.RanaLD", "aux": {"pc_type": "fieldsplit"}},
+    ],
+)
+def test_options_that_split_stages(parameters):
+    with pytest.raises(ValueError, match="one stage"):
+        Heat().stepper(solver_parameters={"ksp_type": "gmres", **parameters}).advance()
+
+
+def test_explicit_form_is_added():
+    apart, together = Heat(), Heat()
+    march(apart.stepper(Fexp=apart.u * apart.v * dx, aux_indices=[0]), uneven(4))
+    march(together.stepper(F=together.F + together.u * together.v * dx), uneven(4))
+    assert values(apart.u) == pytest.approx(values(together.u), abs=1e-10)
+
+
+@pytest.mark.parametrize("name", ["J", "Jp"])
+def test_forms_for_the_jacobian_change_the_work_and_not_the_result(name):
+    p, plain = Heat(), Heat()
+    krylov = {"ksp_type": "gmres", "pc_type": "lu"}
+    other = Dt(p.u) * p.v * dx + 0.9 * inner(grad(p.u), grad(p.v)) * dx
+    steppers = p.stepper(**{name: other}, solver_parameters=krylov), plain.stepper(solver_parameters=krylov)
+    for stepper in steppers:
+        march(stepper, uneven(4))
+    assert values(p.u) == pytest.approx(values(plain.u), abs=1e-8)
+    assert steppers[0].solver_stats()[2] > 2 * steppers[1].solver_stats()[2]

@@ -6,7 +6,7 @@ from firedrake import *
 from irksome import Dt, RadauIIA
 from support import *
 
-from firedrake_dln import DLN, TimeStepper
+from firedrake_dln import DLN, TimeStepper, integrate
 
 
 @every_scheme
@@ -146,3 +146,23 @@ def test_strang_splitting_with_two_steppers_on_one_u():
         errors.append(abs(values(y)[0] - 1 / (1 + 9 * exp(-1))))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.25)
     assert first.solver.options_prefix != second.solver.options_prefix
+
+
+def test_time_that_is_moved_by_the_next_step_gets_one_warning():
+    stepper = ode(lambda t, y: 1 + t - y, 0.0, adaptive_parameters={"tol": 1e-4})
+    with pytest.warns(RuntimeWarning, match="step that advance.. returns") as caught:
+        for _ in range(6):
+            stepper.advance()
+            stepper.t.assign(stepper.t + stepper.dt)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("interval", [1, 2, 5])
+def test_edits_under_step_control_do_not_shorten_the_step(interval):
+    def limiter(stepper):
+        if stepper.num_steps % interval == 0:
+            stepper.u0.dat.data[:] *= 1 + 1e-14
+
+    plain, edited = (ode(lambda t, y: -y, 1.0, method=DLN(1), adaptive_parameters={"rtol": 1e-6}) for _ in range(2))
+    assert integrate(edited, 3.0, callbacks=limiter).steps < 1.5 * integrate(plain, 3.0).steps
+    assert values(edited.u0) == pytest.approx([exp(-3)], rel=2e-4)

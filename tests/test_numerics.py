@@ -8,10 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from firedrake_dln.numerics import newton
 from firedrake_dln.numerics.coefficients import DEFAULT_THETA, dln_weights
 from firedrake_dln.numerics.controllers import DefaultController, PaperController, PIController
 from firedrake_dln.numerics.estimate import error_constant, error_weights, prediction_weights
 from firedrake_dln.numerics.history import History, Level
+from firedrake_dln.numerics.krylov import gmres
+from firedrake_dln.numerics.scaling import equilibration
 
 floats = partial(st.floats, allow_subnormal=False)  # Firedrake's kernels flush them to zero.
 thetas = floats(0, 1)
@@ -106,3 +109,51 @@ def test_controllers_settle_just_below_the_tolerance(controller, first):
     assert 0.25 < step**3 < 0.9
     assert max(error for _, error in outcomes) <= 1
     assert controller.after_rejection(1.0, 1.001) < 0.95
+
+
+@given(floats(1e-3, 1e6), floats(0, 0.9))
+def test_newton_stops_only_when_the_corrections_to_come_are_small(excess, contraction):
+    to_come = excess * sum(contraction**n for n in range(1, 400))
+    assert newton.has_converged(excess, contraction) == (to_come <= 1) or to_come == pytest.approx(1)
+
+
+@given(floats(0, 1), floats(0.1, 10), st.integers(1, 1000))
+def test_kept_jacobian_is_never_trusted_more_with_age(rate, step, age):
+    assert newton.aged(newton.Record(rate, age, 0, 1.0), step).rate >= rate
+
+
+@given(floats(0.02, 0.9))
+def test_slow_iterations_pay_for_a_new_jacobian(rate):
+    record = newton.renewed(newton.Record())
+    for _ in range(newton.JACOBIAN_COST):
+        assert not newton.wants_jacobian(record)
+        record = newton.after_later(record, 10.0, 10.0 / rate, 0.0)
+    assert newton.wants_jacobian(record)
+
+
+@given(st.none() | floats(0, 1), floats(0, 1e20), st.booleans())
+def test_linear_tolerance_stays_in_its_range(rate, excess, is_exact):
+    assert (
+        newton.TIGHTEST_SOLVE <= newton.linear_tolerance(newton.Record(rate), excess, is_exact) <= newton.LOOSEST_SOLVE
+    )
+
+
+@given(st.integers(0, 999), st.integers(1, 50), ratios)
+def test_gmres_solves_in_any_units(seed, size, unit):
+    rng = np.random.default_rng(seed)
+    matrix, known = np.eye(size) + 0.4 * rng.standard_normal((size, size)) / math.sqrt(size), rng.standard_normal(size)
+    scales = unit ** rng.integers(-3, 4, size)
+    solution, share, _ = gmres(
+        lambda x: matrix @ (x / scales) * scales, matrix @ known * scales, scales, lambda x: x, 1e-9, 500
+    )
+    assert share <= 1e-9
+    assert solution / scales == pytest.approx(known, abs=1e-6)
+
+
+@given(st.integers(0, 999))
+def test_equilibrated_matrix_has_no_units(seed):
+    rng = np.random.default_rng(seed)
+    plain = rng.uniform(0.1, 1, (4, 4)) * (np.eye(4) + rng.integers(0, 2, (4, 4)))
+    scaled = plain * np.outer(*10.0 ** rng.integers(-12, 12, (2, 4)))
+    first, second = (np.outer(*equilibration(matrix)) * matrix for matrix in (plain, scaled))
+    assert second == pytest.approx(first, rel=1e-6)

@@ -68,9 +68,14 @@ def test_private_names_still_mean_the_same():
 
     cancelled = expand_derivatives(derivative(sign(z[0]) * TestFunction(V) * dx, z))
     assert cancelled.empty() or not _private.has_kernels(get_assembler(cancelled))
-    assert _private.can_enter(NonlinearVariationalSolver(NonlinearVariationalProblem(inner(z, TestFunction(V * V)) * dx, z)))
+    assert _private.can_enter(
+        NonlinearVariationalSolver(NonlinearVariationalProblem(inner(z, TestFunction(V * V)) * dx, z))
+    )
     overlap = (DistributedMeshOverlapType.VERTEX, 2)
-    assert _private.distribution_of(UnitIntervalMesh(4, distribution_parameters={"overlap_type": overlap}))["overlap_type"] == overlap
+    assert (
+        _private.distribution_of(UnitIntervalMesh(4, distribution_parameters={"overlap_type": overlap}))["overlap_type"]
+        == overlap
+    )
 
 
 MISSING_NAMES = """
@@ -108,6 +113,7 @@ def test_installed_package_runs_outside_the_checkout(source, tmp_path):
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
     shutil.copy(ROOT / "examples" / "coarsening.py", tmp_path)
+    shutil.copytree(ROOT / "examples" / "helpers", tmp_path / "helpers")
     environment = {**command()[1], "PYTHONPATH": str(site)}
 
     def run(*words, cwd=tmp_path):

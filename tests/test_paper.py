@@ -3,8 +3,18 @@
 import pytest
 from coarsening import EPSILON, random_start
 from firedrake import Constant
+from helpers.studies import (
+    NORMS,
+    SCHEMES,
+    THETAS,
+    constant_steps,
+    fitted_order,
+    published,
+    run_adaptive,
+    run_steps,
+    run_study,
+)
 from manufactured_solution import MANUFACTURED
-from studies import NORMS, SCHEMES, THETAS, constant_steps, fitted_order, published, run_adaptive, run_steps, run_study
 from support import slow
 from travelling_wave import WAVE
 

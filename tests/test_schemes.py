@@ -9,6 +9,8 @@ from support import *
 
 from firedrake_dln import DLN, SAVDLN, AllenCahn, DLNTimeStepper, FreeEnergy, ModifiedDLN, TimeStepper
 
+pytestmark = any_ranks
+
 
 @pytest.fixture(scope="module")
 def radau():
@@ -79,6 +81,7 @@ def test_step_equals_the_form_written_by_hand():
 @pytest.mark.parametrize("theta", [0.0, *THETAS])
 @pytest.mark.parametrize("kind", ["modified", "sav"])
 @both_solvers
+@one_rank
 def test_energy_law_is_an_equality(kind, theta, solver):
     p, steps = Phases(), random_steps(12, seed=1)
     stepper = p.stepper(ModifiedDLN(theta) if kind == "modified" else SAVDLN(theta, shift=0, relaxation=0), **solver)

@@ -7,6 +7,8 @@ from support import *
 
 from firedrake_dln import *
 
+pytestmark = any_ranks
+
 
 @pytest.mark.parametrize("theta", THETAS)
 @pytest.mark.parametrize(
@@ -170,6 +172,7 @@ def solved(name, tolerances, **keywords):
 
 
 @pytest.mark.parametrize("name", ["oscillator", "Robertson"])
+@one_rank
 def test_global_error_falls_with_the_tolerance_over_four_decades(name):
     tolerances = 10.0 ** -np.arange(5, 10)
     errors = [error for error, _ in solved(name, tolerances)]
@@ -185,6 +188,7 @@ def test_kept_jacobian_does_not_disturb_a_stiff_run():
 
 
 @pytest.mark.parametrize(("name", "bound"), [("Robertson", 3e-5), ("van der Pol", 1e-3)])
+@one_rank
 def test_stiff_classics_against_scipy(name, bound):
     ((error, result),) = solved(name, [1e-7])
     assert error < bound

@@ -123,7 +123,8 @@ class Judge:
             if (response := self._stepper.sensitivity(attempt, change)) is not None:
                 sample = replace(sample, sensitivity=np.maximum(norms(response), sample.sensitivity or 0.0).tolist())
         assert verdict.nodal_tolerance is not None
-        nodal = np.nan_to_num(ratio(self._stepper.layout.norms(error)[0], errors) * limits(), nan=math.inf)
+        with np.errstate(invalid="ignore"):
+            nodal = np.nan_to_num(ratio(self._stepper.layout.norms(error)[0], errors) * limits())
         nodal = np.where(tolerance.field_norms.counted | (nodal == 0), verdict.nodal_tolerance, nodal)
         return Verdict(verdict.estimate, max(verdict.scaled, scaled()), nodal, sample)
 

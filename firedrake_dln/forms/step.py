@@ -26,7 +26,7 @@ class Symbols:
         self.old_average = fd.Function(V)
         #: Placeholders for ``u_α / k̂``, ``u_β`` and ``u_θ[n+1]``. A solver either expands them or fills them in.
         self.rate, self.stage, self.new_average = (fd.Function(V) for _ in range(3))
-        self.rate_new, self.rate_previous, self.beta_new, self.beta_previous, self.lead = _constants(5)
+        self.rate_new, self.rate_previous, self.beta_new, self.beta_previous, self.lead, self.is_instant = _constants(6)
         self.previous_time, self.time, self.stage_time, self.new_time, self.dt = _constants(5)
 
     @property

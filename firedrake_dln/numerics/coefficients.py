@@ -19,6 +19,8 @@ class Weights:
     step: float
     previous_step: float
     beta: Triple
+    #: The step is so short that only what has no rate moves, to where its equation holds.
+    is_instant: bool = False
 
     @property
     def alpha(self) -> Triple:

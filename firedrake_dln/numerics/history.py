@@ -140,5 +140,4 @@ class History:
 
 def combine_scalars(parts: Sequence[tuple[float, Level]]) -> dict[str, float]:
     """Return the weighted sum of the levels' scalars, name by name."""
-    names = [name for name in parts[0][1].scalars if all(name in level.scalars for _, level in parts)]
-    return {name: sum(weight * level.scalars[name] for weight, level in parts) for name in names}
+    return {name: sum(weight * level.scalars[name] for weight, level in parts) for name in parts[0][1].scalars}

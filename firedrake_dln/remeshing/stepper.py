@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 
@@ -100,7 +101,7 @@ class RemeshingStepper(Wrapper):
     ) -> None:
         _refuse_taping()
         for name, function in (("build", build), ("indicator", indicator or build), ("remesher", remesher or build)):
-            if not callable(function) or isinstance(function, fd.ufl.classes.Expr):
+            if not callable(function) or isinstance(function, ufl.classes.Expr):
                 raise TypeError(
                     f"{name} must be a Python function, not {function!r}. See RemeshingStepper's docstring."
                 )
@@ -253,7 +254,7 @@ class RemeshingStepper(Wrapper):
         state = self._state
         state.age += 1
         is_wasteful = survey.cell_count > WASTE * state.margin * survey.wanted_cells and state.age >= SHORT_LIFE
-        state.is_due = survey.excess > DUE or is_wasteful
+        state.is_due = bool(survey.excess > DUE or is_wasteful)
         return outcome  # type: ignore[no-any-return]
 
     def _renew(self) -> None:

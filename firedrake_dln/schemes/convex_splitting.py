@@ -42,8 +42,10 @@ class ConvexSplittingStepper(ModifiedStepper):
         super()._set_up_scheme()
 
     def _energy_rule(self, part: Part, variation: Expr) -> Expr:
-        start, end = self._segment
-        return self._mean(variation, start, end if self._is_implicit(part) else self._symbols.explicit)
+        symbols = self._symbols
+        return self._mean(
+            variation, *(self._segment if self._is_implicit(part) else (symbols.old_average, symbols.explicit))
+        )
 
     def _is_implicit(self, part: Part) -> bool:
         return part is not Part.CONCAVE

@@ -19,7 +19,7 @@ from ..forms.expressions import Expr
 from ..forms.functionals import EnergyIntegrals
 from ..forms.law import varied_rows
 from ..forms.step import StepForm, Symbols
-from ..numerics.coefficients import Weights
+from ..numerics.coefficients import Weights, backward_euler_weights
 from ..numerics.estimate import prediction_weights
 from ..numerics.history import Array, History, Level, combine
 from ..numerics.multipliers import extrapolation_error, start_extrapolation_error, with_extrapolated_multipliers
@@ -318,7 +318,28 @@ class DLNTimeStepper(IrksomeManners):
             return super()._step(history, time, step, accuracy)
         tightly = partial(self._step_with, accuracy=None)
         if not self._solver.records:
-            self._start.plan(history, time, step, tightly)
+            self._start.plan(history, time, step, tightly, partial(self._meets_constraints, history, time, step))
+        try:
+            return self._first_step(history, time, step, accuracy)
+        except fd.ConvergenceError:
+            if self._solver.records or not self._start.finds_guess(time, tightly):
+                raise
+        return self._first_step(history, time, step, accuracy)
+
+    def _meets_constraints(self, start: History, time: float, step: float) -> bool:
+        weights, values = backward_euler_weights(step), start.newest.values
+        self._set_scalars(weights, time - step)
+        for symbol in (
+            self._symbols.previous,
+            self._symbols.current,
+            self._symbols.explicit,
+            self._symbols.old_average,
+        ):
+            self.layout.write(symbol, values)
+        return self._step_solver.meets_constraints(Step(weights, values, values, values))
+
+    def _first_step(self, history: History, time: float, step: float, accuracy: Array | None) -> History:
+        tightly = partial(self._step_with, accuracy=None)
         values = self._start.consistent(history, time, tightly, self._solver)
         if values is not history.newest.values:
             with stop_annotating():
@@ -369,6 +390,9 @@ class DLNTimeStepper(IrksomeManners):
 
     def _set_scalars(self, weights: Weights, time: float) -> None:
         s, rate, beta = self._symbols, weights.rate, weights.beta
+        if value_of(s.is_instant) != weights.is_instant:
+            set_constant(s.is_instant, weights.is_instant)
+            self._step_solver.invalidate_jacobian()
         for constant, value in (
             *((s.rate_previous, rate[0]), (s.rate_new, rate[2]), (s.beta_previous, beta[0]), (s.beta_new, beta[2])),
             *((s.lead, weights.lead), (s.previous_time, time - weights.previous_step), (s.time, time)),

@@ -54,7 +54,11 @@ class ModifiedStepper(DLNTimeStepper):
 
     def _set_up_scheme(self) -> None:
         s = self._symbols
-        self._segment = s.old_average, s.new_average
+        self._segment, self._collapse = (s.old_average, s.new_average), 0.0
+        if self._equation.algebraic != self._equation.unfiltered:
+            # A secant would mirror a wrong start value of an algebraic field. In an instant it shrinks to its end.
+            self._collapse = s.is_instant
+            self._segment = s.old_average + s.is_instant * (s.new_average - s.old_average), s.new_average
         parts = [part for energy in self._equation.energies for part in (energy.potential, energy.concave)]
         degree = max((degrees(i.integrand(), [self.u0])[1] for part in parts for i in part.integrals()), default=1)
         self._is_polynomial = degree <= 2 * MOST_POINTS
@@ -76,7 +80,7 @@ class ModifiedStepper(DLNTimeStepper):
 
         def rule(part: Part, variation: Expr) -> Expr:
             point = {self._symbols.stage: (start + 2 * end) / 3}
-            return 0.75 * substitute(variation, point) if self._is_implicit(part) else ufl.zero()
+            return (3 + self._collapse) / 4 * substitute(variation, point) if self._is_implicit(part) else ufl.zero()
 
         return (
             StepForm(self._equation, self._symbols, rule, self._term_rule)
@@ -112,7 +116,7 @@ class ModifiedStepper(DLNTimeStepper):
         layout, lead = self._solver.layout, step.weights.lead
         layout.write(self._symbols.old_average, layout.combine([(lead, step.current), (1 - lead, step.previous)]))
         result = super()._new_level(history, step, guess)
-        if self._is_polynomial or self._solver.records:
+        if self._is_polynomial or self._solver.records or step.weights.is_instant:
             return result
         self.layout.write(self._symbols.new, result.newest.values)
         gap, size = self._gap(), self._potential_size()

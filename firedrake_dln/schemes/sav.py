@@ -63,8 +63,8 @@ class SAVDLN(Method):
 class SAVStepper(DLNTimeStepper):
     """Solves for two values of ``r_β``, and takes the combination that fits the equation for ``r``.
 
-    A level's scalars are ``r``, the ``shift`` that it was computed with, the true ``potential``, the ``slip``
-    between the two that its step added, and the largest ``r²`` so far, as a ``reference`` for that.
+    A level's scalars are ``r``, the ``shift`` that it was computed with, the true ``potential``, and the ``slip``
+    between the two that its step added.
     """
 
     method: SAVDLN
@@ -81,8 +81,12 @@ class SAVStepper(DLNTimeStepper):
         return _share_of_force(self._own_history().newest) - 1
 
     def relative_error(self, attempt: Attempt) -> float:
-        """Return the local error of ``r``."""
-        return attempt.history.newest.scalars["slip"]
+        """Return what the local error of ``r`` does to the step."""
+        history = attempt.history
+        change, size = self.layout.norms(history.newest.values - history.previous.values, history.newest.values)
+        return history.newest.scalars["slip"] * float(
+            np.max(change / (size + change + 1e-300), where=self._evolving_fields, initial=0.0)
+        )
 
     def accept(self, attempt: Attempt) -> None:
         """Make an attempt the new state."""
@@ -187,7 +191,6 @@ class SAVStepper(DLNTimeStepper):
             "shift": shift,
             "potential": potential,
             "slip": 0.0,
-            "reference": 0.0,
         }
 
     def _for_present_data(self, history: History) -> History:
@@ -232,7 +235,7 @@ class SAVStepper(DLNTimeStepper):
         def r_stage(new: Array) -> float:
             return beta[2] * r_new(new) + beta[1] * r + beta[0] * r_previous
 
-        reference = max(r**2, past[1].get("reference", 0.0), potential + shift)
+        reference = max(r**2, potential + shift)
         new = self._coupled_solve(step, guess, force, r_stage, math.sqrt(reference) or 1.0)
         self._last_coupling = r_stage(new), force, float(np.dot(alpha, (r_previous, r, r_new(new))))
         scalars = self._relaxed(step, new, shift, r_previous, r, r_new(new))
@@ -242,7 +245,7 @@ class SAVStepper(DLNTimeStepper):
             - scalars["potential"]
             - (past[1]["r"] ** 2 - past[1]["shift"] - past[1]["potential"])
         )
-        scalars |= {"slip": abs(mismatch) / (2 * reference) if reference else 0.0, "reference": reference}
+        scalars["slip"] = min(abs(mismatch) / (2 * reference), 1.0) if reference else 0.0
         return history.extended(Level(new, step.weights.step, step.weights.theta, scalars))
 
     def _first_shift(self, step: Step, guess: Array, shift: float) -> float:

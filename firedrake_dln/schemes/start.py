@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
+import firedrake as fd
 import numpy as np
 
 from ..forms.equation import Equation
@@ -35,6 +37,7 @@ class _Plan:
     settling: Mask | None
     settled: Array | None
     is_rough: bool
+    has_guess: bool = False
 
 
 class Start:
@@ -56,29 +59,61 @@ class Start:
         """Take note of the last boundary data imposed, as part of a level. None says that the data may have jumped."""
         self._last, self._follows_start, self._plan = values, follows_start, None
 
-    def plan(self, start: History, time: float, step: float, take_step: TakeStep) -> None:
+    def plan(
+        self, start: History, time: float, step: float, take_step: TakeStep, meets_constraints: Callable[[], bool]
+    ) -> None:
         """Examine a start value, unless that has been done."""
         if self._plan is not None and self._plan.start is start:
             return
         values, instant = start.newest.values, INSTANT * step
-        is_rough = self._boundary.is_violated(values, time, self._last)
         # Our own level meets the constraints. If every step is a start, as under operator splitting, the step does.
         is_own = values is self._last
-        may_jump = not self._has_plain_mass or (self._has_constraints and not is_own and not self._follows_start)
-        settling = settled = None
-        if may_jump or self._has_filtered:
-            first, second = self._instants(start, time, instant, take_step)
-            settled, free = 2 * first - second, ~self._algebraic & ~self._boundary.mask
-            jump, drift, size = self._layout.peaks(
-                (settled - values) * free, (second - first) * free, np.maximum(abs(values), abs(settled))
-            )
-            jumps = (jump > JUMP * drift + 100 * ROUNDING * size) & may_jump
-            is_rough |= bool((jumps & (jump > VIOLATION * size)).any())
-            if jumps.any() or self._has_filtered:
-                settling = ~self._unfiltered if jumps.any() else self._algebraic & ~self._unfiltered
+        may_miss = self._has_constraints and not is_own and not self._follows_start
+        may_jump = not self._has_plain_mass or (may_miss and not meets_constraints())
         # Step control restarts at a jump in the data, which an entry without a rate must follow at once.
-        is_rough |= is_own and not self._has_plain_mass
-        self._plan = _Plan(start, instant, settling, settled, is_rough)
+        is_rough = self._boundary.is_violated(values, time, self._last) or (is_own and not self._has_plain_mass)
+        plan = _Plan(start, instant, None, None, is_rough)
+        if may_jump or self._has_filtered:
+            try:
+                plan = self._settled(plan, time, take_step, may_jump)
+            except (
+                fd.ConvergenceError
+            ):  # The user's solver may not suit so short a step. Damping serves nearly as well.
+                plan = replace(plan, is_rough=True)
+        self._plan = plan
+
+    def finds_guess(self, time: float, take_step: TakeStep) -> bool:
+        """After a failed step, solve for the algebraic fields, whose start value was only a guess. Tell if that is new."""
+        plan = self._plan
+        assert plan is not None
+        if plan.has_guess or not self._has_algebraic:
+            return False
+        self._plan = plan = replace(plan, has_guess=True)
+        with suppress(fd.ConvergenceError):
+            first, second = self._instants(plan.start, time, plan.instant, take_step)
+            settling = self._unfiltered if plan.settling is None else self._unfiltered | plan.settling
+            self._plan = replace(
+                plan, settling=settling, settled=np.where(self._unfiltered, second, 2 * first - second)
+            )
+        return self._plan is not plan
+
+    def _settled(self, plan: _Plan, time: float, take_step: TakeStep, may_jump: bool) -> _Plan:
+        values, free = plan.start.newest.values, ~self._algebraic & ~self._boundary.mask
+        first, second = self._instants(plan.start, time, plan.instant, take_step)
+        settled = 2 * first - second
+        jump, drift, size = self._layout.peaks(
+            (settled - values) * free, (second - first) * free, np.maximum(abs(values), abs(settled))
+        )
+        jumps = (jump > JUMP * drift + 100 * ROUNDING * size) & may_jump
+        settling = (
+            ~self._unfiltered if jumps.any() else self._algebraic & ~self._unfiltered if self._has_filtered else None
+        )
+        return replace(
+            plan,
+            settling=settling,
+            settled=settled,
+            is_rough=plan.is_rough or bool((jumps & (jump > VIOLATION * size)).any()),
+        )
 
     def consistent(self, history: History, time: float, take_step: TakeStep, solver: Solver) -> Array:
         """Return the start value, with those entries corrected that would have an effect."""
@@ -105,6 +140,6 @@ class Start:
 
     @staticmethod
     def _instants(start: History, time: float, instant: float, take_step: TakeStep) -> tuple[Array, Array]:
-        weights = backward_euler_weights(instant)
+        weights = replace(backward_euler_weights(instant), is_instant=True)
         first = take_step(start, weights, time)
         return first.newest.values, take_step(first, weights, time + instant).newest.values

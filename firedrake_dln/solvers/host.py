@@ -30,7 +30,7 @@ def solver_keywords(V: Space, options: Mapping[str, Any], defaults: Mapping[str,
     keywords = {name: options[name] for name in SOLVER_KEYWORDS if name in options}
     keywords |= {name: as_basis(options[name], V) for name in NULLSPACE_KEYWORDS if name in options}
     given = {**defaults, **flatten_parameters(options.get("solver_parameters") or {})}
-    if "nullspace" in options and DEFAULT_DIRECT_SOLVER == "mumps" and not given.keys() & {"pc_type", "mat_type"}:
+    if "nullspace" in options and DEFAULT_DIRECT_SOLVER == "mumps" and given.get("pc_type", "lu") == "lu":
         given.setdefault("mat_mumps_icntl_24", 1)  # Else the factorization divides by a pivot that is only rounding.
     return {**keywords, "solver_parameters": given, "appctx": dict(options["appctx"])}
 
@@ -91,6 +91,7 @@ class Host:
     ) -> None:
         self.form, self.layout, self._rows = form, layout, boundary.rows
         self._boundary_values, self._scratch = fd.Function(layout.V), fd.Function(layout.V)
+        self.has_users_jacobian = "J" in options
         self._load, self._has_load = fd.Cofunction(layout.V.dual()), False
         #: A restricted problem has a residual of another size, so only the form can carry a load to it.
         self._load_is_in_form = bool(form.equation.loads)
@@ -216,7 +217,7 @@ class HostJacobian:
     def __init__(self, host: Host, kept: BlockJacobian | None) -> None:
         self._host, self._kept = host, kept
         self.is_kept = kept is not None
-        self.is_exact = host.form.is_linear if kept is None else kept.is_exact
+        self.is_exact = (host.form.is_linear and not host.has_users_jacobian) if kept is None else kept.is_exact
         self._weights: tuple[float, float] | None = None
         self._state: Array | None = None
 

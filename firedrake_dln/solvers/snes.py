@@ -54,6 +54,8 @@ class Snes:
         if linear is not None:
             host.snes.ksp.pc.setType("python")
             host.snes.ksp.pc.setPythonContext(self)
+        elif host.snes.getType() == "ksponly":
+            host.snes.ksp.setPostSolve(self._check_single_solve)
         if float(parameters.get("snes_stol", 1.0)) < STALLED:
             host.snes.setMonitor(self._stop_at_rounding)
 
@@ -74,7 +76,6 @@ class Snes:
             while not self._converges(guess):
                 self.invalidate_jacobian()
                 self._follow(step)
-        self._check_single_solve()
         values = layout.read(new)
         if layout.anywhere(not np.isfinite(values).all()):
             raise fd.ConvergenceError("The solve gave values that are not finite. Try a smaller dt.")
@@ -174,18 +175,13 @@ class Snes:
         if iteration and snes.getConvergedReason() <= 0 and snes.getType() == "newtonls" and self._has_stalled():
             snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE)
 
-    def _check_single_solve(self) -> None:
+    def _check_single_solve(self, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Warn if neither SNES nor KSP looks at a residual, and the one application of the preconditioner is poor."""
         snes = self.host.snes
-        if (
-            self._has_warned
-            or self._linear is not None
-            or (snes.getType(), snes.ksp.getType()) != ("ksponly", "preonly")
-        ):
+        if self._has_warned or (snes.getType(), ksp.getType()) != ("ksponly", "preonly"):
             return
-        ksp = snes.ksp
-        left = true_reduction(ksp.getOperators()[0], ksp.getRhs(), ksp.getSolution())
-        if left > POOR_SOLVE and not self._has_stalled():
+        left = true_reduction(ksp.getOperators()[0], right, solution)
+        if left > POOR_SOLVE and solution.norm() > STALLED * snes.getSolution().norm():
             self._has_warned = True
             warnings.warn(
                 f"The step's one linear solve leaves {left:.1%} of the residual, so the result is wrong: with ksponly "

@@ -10,6 +10,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER
 
 from .._private import can_enter
 from ..forms.step import StepForm
@@ -23,6 +24,7 @@ from .host import Host, HostJacobian, PlainResidual
 from .jacobian import BlockJacobian
 from .layout import Layout
 from .linear.default import DefaultSolver
+from .linear.nullspace import given_vectors, orthonormal, without
 from .linear.users import UsersSolver
 from .loads import Loads
 from .newton import Newton
@@ -30,6 +32,9 @@ from .options import Parameters
 from .problem import LinearSolver, SingularError, Step, Work
 from .residual import KeptResidual
 from .snes import Snes
+
+#: A level meets its constraints if it misses them by less than a relative change of this size does.
+SHAKE = 1e-9
 
 
 class StepSolver:
@@ -139,6 +144,13 @@ class StepSolver:
             residual[self._bounds.held(new, residual)] = 0
         return residual
 
+    def meets_constraints(self, step: Step) -> bool:
+        """Tell whether the present level solves the equations that hold on a level, as far as rounding lets it."""
+        values, rows = step.current, self.layout.mask(self.form.equation.constraint_rows)
+        own, shaken = (self.probe(step, new) * rows for new in (values, values * (1 + SHAKE * self.layout.noise())))
+        left, effect = self.layout.norms(own, shaken - own)
+        return bool((left <= effect).all())
+
     def response(self, residual: Array) -> Array | None:
         """Return roughly how far a residual moves the last solve's result, or None if there is no matrix to ask."""
         linear = self._probing_solver()
@@ -214,8 +226,15 @@ class StepSolver:
             defaults = {**real_block_parameters(self.layout), **defaults}
         return Host(self.form, self._boundary, self.layout, options, defaults)
 
+    @cached_property
+    def _given_null(self) -> Array:
+        return orthonormal(list(given_vectors(self._options.get("nullspace"), self.layout)), self.layout)
+
     def _start(self, step: Step, guess: Array) -> Array:
         """Return a copy of a guess, within the bounds and with the Dirichlet values."""
+        # No solve corrects a guess within the nullspace, so predictions would feed on each other there.
+        if len(null := self._given_null if self._default is None else self._default.free_directions):
+            guess = step.current + without(null, guess - step.current, self.layout)
         start, rows = self.within_bounds(guess).copy(), self._boundary.rows
         start[rows] = step.boundary_values[rows]
         return start
@@ -245,5 +264,5 @@ def real_block_parameters(layout: Layout) -> dict[str, Any]:
         **{f"pc_fieldsplit_{n}_fields": ",".join(map(str, fields)) for n, fields in enumerate((layout.sparse, reals))},
         **{"fieldsplit_0_ksp_type": "preonly", "fieldsplit_0_pc_type": "python", "fieldsplit_1_pc_type": "none"},
         **{"fieldsplit_0_pc_python_type": "firedrake.AssembledPC", "fieldsplit_0_assembled_pc_type": "lu"},
-        "fieldsplit_0_assembled_pc_factor_mat_solver_type": fd.petsc.DEFAULT_DIRECT_SOLVER,
+        "fieldsplit_0_assembled_pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER,
     }

@@ -33,6 +33,11 @@ class DefaultSolver:
         """Whether there has been a matrix to solve with."""
         return self._jacobian.version > 0
 
+    @property
+    def free_directions(self) -> Array:
+        """An orthonormal basis of what no solve determines, as far as it has been seen."""
+        return self._nullspace.right[: None if self._border is None else 0]
+
     def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
         """Return the solution and its relative error. ``scales`` are errors of equal weight, one for each field."""
         jacobian, nullspace = self._jacobian, self._nullspace

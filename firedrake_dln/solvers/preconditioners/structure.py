@@ -65,7 +65,8 @@ def _saddles(system: System, is_strong: bool) -> Iterator[Preconditioner]:
 
 
 def _fields(system: System, is_strong: bool) -> Iterator[Preconditioner]:
+    keys = system.jacobian.keys()
     for field in system.jacobian.layout.sparse:
-        if (field, field) in system.jacobian.keys():
+        if (field, field) in keys:
             is_elliptic = (field, field) not in system.jacobian.keys(RATE) and _is_differential(system, (field, field))
             yield Field(system, field, is_strong or is_elliptic)

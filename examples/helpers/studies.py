@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from firedrake import *
 from firedrake.assemble import get_assembler
-from flags import parse
 from matplotlib.figure import Figure
-from pictures import report, save
 
 from firedrake_dln import SAVDLN, AdaptiveStepper, ConvexSplittingDLN, ModifiedDLN, TimeStepper, integrate
+from helpers.flags import parse
+from helpers.pictures import report, save
 
 THETAS = {"2/3": 2 / 3, "2/sqrt(5)": 2 / sqrt(5), "1": 1.0}
 SCHEMES = {
@@ -57,7 +57,7 @@ class Experiment:
     name: str
     studies: dict[str, Study]
     adaptive_problem: Callable[[], Problem]
-    #: For each scheme. The estimate misses the error of an extrapolation, so a scheme with one needs a tighter one.
+    #: For each scheme. The paper's estimate misses an extrapolation's error, so a scheme with one needs a tighter one.
     tolerances: dict[str, float]
 
 
@@ -127,9 +127,9 @@ def run_steps(problem: Problem, method: Any, steps: Sequence[float]) -> dict[str
 
 
 def run_adaptive(problem: Problem, method: Any, tolerance: float) -> dict[str, float]:
-    """Run under step control with the paper's limits. ``solves`` includes the extra ones that judge a start."""
+    """Run under step control with the paper's estimate and limits. ``solves`` includes the extra ones that judge a start."""
     stepper, errors = started(problem, method, 1e-3)
-    stepper = AdaptiveStepper(stepper, tolerance, dtmin=1e-5, dtmax=0.1)
+    stepper = AdaptiveStepper(stepper, tolerance, dtmin=1e-5, dtmax=0.1, estimate="paper")
     result = integrate(stepper, problem.end_time, callbacks=lambda s: errors.add(s.last_step), record_energy=False)
     return {**errors.norms(), "steps": result.steps, "rejections": result.rejections, "solves": stepper.num_attempts}
 
@@ -150,7 +150,7 @@ def fitted_order(study: Study, rows: dict[float, dict[str, float]]) -> float:
 
 def published(table: str, **keys: Any) -> dict[str, float]:
     """Return the figures of the paper's row with these keys, or nothing if it has no such row."""
-    with (Path(__file__).parent / "data" / f"published_{table}.csv").open(encoding="utf-8") as file:
+    with (Path(__file__).parents[1] / "data" / f"published_{table}.csv").open(encoding="utf-8") as file:
         for row in csv.DictReader(file):
             if all(type(value)(row[key]) == value for key, value in keys.items()):
                 return {name: float(row[name]) for name in (*NORMS, "steps", "rejections") if name in row}
@@ -231,7 +231,7 @@ def main(experiment: Experiment, description: str) -> None:
     parser.add_argument("--study", nargs="+", choices=names, default=names)
     parser.add_argument("--scheme", nargs="+", choices=experiment.tolerances, default=list(experiment.tolerances))
     parser.add_argument("--theta", nargs="+", choices=THETAS, default=list(THETAS))
-    args = parse(parser)
+    args = parse(parser, picture=f"{experiment.name}.png")
     figure = Figure(figsize=(3.6 * len(args.study), 0.4 + 3 * len(args.scheme)), layout="constrained")
     figure.suptitle(f"{experiment.name} (rings: the paper)")
     panels = figure.subplots(len(args.scheme), len(args.study), squeeze=False)
@@ -241,4 +241,4 @@ def main(experiment: Experiment, description: str) -> None:
             adaptive_table(experiment, args.scheme[row], args.theta, args.all, axes)
         else:
             convergence_table(experiment, args.study[column], args.scheme[row], args.theta, args.all, axes)
-    save(figure, f"{experiment.name}.png")
+    save(figure, args.picture)
