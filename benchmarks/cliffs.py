@@ -81,9 +81,7 @@ def loose_tolerances() -> None:
         u = random_start(100)
         stepper = TimeStepper(AllenCahn(u, EPSILON).form, ModifiedDLN(), Constant(0.0), Constant(0.01), u)
         result = integrate(AdaptiveStepper(stepper, rtol=rtol), 320.0, record_energy=False)
-        print(
-            f"rtol {rtol:g}: {result.steps} steps, {result.rejections} rejections, {stepper.solver_stats()[1:]} iterations"
-        )
+        print(f"rtol {rtol:g}: {result!r}")
 
     times = [seconds(lambda rtol=rtol: run(rtol)) for rtol in (3e-4, 7e-4, 1.5e-3, 3.6e-3, 1e-2, 3e-2, 1e-1)]
     print("seconds:", np.round(times, 2))

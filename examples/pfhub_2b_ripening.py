@@ -20,12 +20,10 @@ def ripening(cells: int) -> tuple[Function, Form, FreeEnergy]:
     ripple = cos(0.105 * x) * cos(0.11 * y) + (cos(0.13 * x) * cos(0.087 * y)) ** 2
     z.sub(0).interpolate(0.5 + 0.05 * (ripple + cos(0.025 * x - 0.15 * y) * cos(0.07 * x - 0.02 * y)))
     for field, i in enumerate(map(Constant, (1, 2, 3, 4)), start=2):
-        waves = cos(0.01 * i * x - 4) * cos((0.007 + 0.01 * i) * y) + cos((0.11 + 0.01 * i) * x) * cos(
-            (0.11 + 0.01 * i) * y
-        )
-        slanted = cos((0.046 + 0.001 * i) * x + (0.0405 + 0.001 * i) * y) * cos(
-            (0.031 + 0.001 * i) * x - (0.004 + 0.001 * i) * y
-        )
+        waves = cos(0.01 * i * x - 4) * cos((0.007 + 0.01 * i) * y)
+        waves += cos((0.11 + 0.01 * i) * x) * cos((0.11 + 0.01 * i) * y)
+        slanted = cos((0.046 + 0.001 * i) * x + (0.0405 + 0.001 * i) * y)
+        slanted *= cos((0.031 + 0.001 * i) * x - (0.004 + 0.001 * i) * y)
         z.sub(field).interpolate(0.1 * (waves + 1.5 * slanted**2) ** 2)
 
     (c, mu, *etas), (q, w, *tests) = split(z), TestFunctions(z.function_space())

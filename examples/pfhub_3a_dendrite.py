@@ -31,9 +31,8 @@ def crystal(mesh: Mesh, degree: int = 2, tol: float = 3e-2) -> AdaptiveStepper:
     (phi, U), (v, w) = split(z), TestFunctions(z.function_space())
     a, slope = anisotropy(phi)
     force = (phi - COUPLING * U * (1 - phi**2)) * (1 - phi**2)
-    F = ((a**2 * Dt(phi) - force) * v + inner(a**2 * grad(phi) + a * slope * perp(grad(phi)), grad(v))) * dx(
-        degree=2 * degree
-    )
+    flux = a**2 * grad(phi) + a * slope * perp(grad(phi))
+    F = ((a**2 * Dt(phi) - force) * v + inner(flux, grad(v))) * dx(degree=2 * degree)
     F += ((Dt(U) - Dt(phi) / 2) * w + DIFFUSIVITY * inner(grad(U), grad(w))) * dx
     return AdaptiveStepper(TimeStepper(F, DLN(), Constant(0.0), Constant(0.01), z), tol)
 
@@ -81,10 +80,9 @@ if __name__ == "__main__":
     errors = {}
     for time, _, fraction, tip in rows:
         if time in REFERENCE:
-            errors[time] = np.divide((tip, fraction * 960**2), REFERENCE[time]) - 1
-            report(
-                f"t = {time:<5g} tip {tip:6.1f} ({errors[time][0]:+.1%})   area {fraction * 960**2:6.0f} ({errors[time][1]:+.1%})"
-            )
+            area = fraction * 960**2
+            errors[time] = tip_error, area_error = np.divide((tip, area), REFERENCE[time]) - 1
+            report(f"t = {time:<5g} tip {tip:6.1f} ({tip_error:+.1%})   area {area:6.0f} ({area_error:+.1%})")
     save_csv(args.csv, ["time", "free_energy", "solid_fraction", "tip_position"], rows)
 
     figure, (whole, close, history) = new_figure(3)

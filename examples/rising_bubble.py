@@ -45,9 +45,8 @@ def build(mesh: Mesh) -> AdaptiveStepper:
     density, viscosity, mobility = 1000 - 900 * inside(c), 10 - 9 * inside(c), 1e-3 * epsilon
     F = (Dt(c) * q - c * dot(u, grad(q)) + mobility * inner(grad(mu), grad(q)) - mu * w) * dx + energy.variation(c, w)
     F += density * inner(Dt(u) + dot(grad(u), u) + as_vector([0, 0.98]), v) * dx(degree=5)
-    F += (2 * viscosity * inner(sym(grad(u)), grad(v)) + c * dot(grad(mu), v)) * dx(degree=5) - (
-        p * div(v) + r * div(u)
-    ) * dx
+    F += (2 * viscosity * inner(sym(grad(u)), grad(v)) + c * dot(grad(mu), v)) * dx(degree=5)
+    F -= (p * div(v) + r * div(u)) * dx
 
     no_slip, free_slip = DirichletBC(Z.sub(2), 0, (3, 4)), DirichletBC(Z.sub(2).sub(0), 0, (1, 2))
     constant_pressure = MixedVectorSpaceBasis(Z, [*Z.subspaces[:3], VectorSpaceBasis(constant=True, comm=mesh.comm)])

@@ -1,4 +1,4 @@
-"""Every use of a private name or an internal of UFL, Firedrake, PyOP2 or Irksome. ``tests/test_package.py`` checks each.
+"""Every use of a private name or an internal of UFL, Firedrake, PyOP2 or Irksome. A test checks each.
 
 Where a name of Firedrake or PyOP2 is missing, a function says so, and its caller takes the public, slower way.
 """

@@ -62,7 +62,7 @@ class Judge:
     def first_tolerance(self, start: Array) -> Array:
         """Return the nodal tolerance before any error has shown how it translates."""
         size = self._tolerance.measure(start)
-        return self._nodal_tolerance(start, size, self._tolerance.allowed(size), start)
+        return self._nodal_tolerance(start, size, self._tolerance.allowed(size))
 
     def __call__(self, attempt: Attempt, error: Array, sample: Sample, checks_algebraic: bool) -> Verdict:
         """Judge the attempt that was solved last, given the paper's estimate of its error, or Richardson's."""
@@ -75,7 +75,7 @@ class Judge:
         if self._sees_blind_spot and len(attempt.steps) == 1:
             errors, sample = self._whole_error(attempt, error, own, allowed, sample)
         errors = np.maximum(errors, relative * size)
-        scaled, nodal = float(ratio(errors, allowed).max()), self._nodal_tolerance(error, own, allowed, new)
+        scaled, nodal = float(ratio(errors, allowed).max()), self._nodal_tolerance(error, own, allowed)
         if not math.isfinite(scaled):
             return Verdict(math.inf, math.inf)
         verdict = Verdict(float(np.linalg.norm(errors)), scaled, nodal, sample)
@@ -124,12 +124,11 @@ class Judge:
                 sample = replace(sample, sensitivity=np.maximum(norms(response), sample.sensitivity or 0.0).tolist())
         assert verdict.nodal_tolerance is not None
         with np.errstate(invalid="ignore"):
-            nodal = np.nan_to_num(ratio(self._stepper.layout.norms(error)[0], errors) * limits())
+            nodal = np.nan_to_num(ratio(self._stepper.layout.norms(error)[0], errors) * limits(), posinf=math.inf)
         nodal = np.where(tolerance.field_norms.counted | (nodal == 0), verdict.nodal_tolerance, nodal)
         return Verdict(verdict.estimate, max(verdict.scaled, scaled()), nodal, sample)
 
-    def _nodal_tolerance(self, error: Array, own: Array, allowed: Array, new: Array) -> Array:
+    def _nodal_tolerance(self, error: Array, own: Array, allowed: Array) -> Array:
         with np.errstate(all="ignore"):
-            nodal = np.nan_to_num(self._tolerance.nodal(error)[0] / own * allowed)
-        counted = self._tolerance.field_norms.counted
-        return nodal * counted if counted.all() else np.where(counted, nodal, self._stepper.layout.norms(new)[0])
+            nodal = np.nan_to_num(self._tolerance.nodal(error)[0] / own * allowed, posinf=math.inf)
+        return np.where(self._tolerance.field_norms.counted, nodal, math.inf)

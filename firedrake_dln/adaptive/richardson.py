@@ -45,7 +45,7 @@ class RichardsonStepper(Wrapper):
     def __init__(self, stepper: TwoStepStepper | AdaptiveStepper) -> None:
         if not isinstance(stepper, TwoStepStepper | AdaptiveStepper):
             raise TypeError(
-                f"RichardsonStepper wraps a DLN stepper, fixed or adaptive, on one mesh, not a {type(stepper).__name__}."
+                f"RichardsonStepper wraps a fixed or adaptive DLN stepper on one mesh, not a {type(stepper).__name__}."
             )
         self.stepper = stepper
         self._halves: TwoStepStepper = stepper.twin()
@@ -195,7 +195,7 @@ class RichardsonStepper(Wrapper):
     def _refuse_edits(self) -> None:
         if self._whole is not None and self.layout.anywhere(self._edit().any()):
             raise ValueError(
-                "u0 has been edited since the last step, and RichardsonStepper cannot tell what that does to the error. "
+                "u0 has been edited since the last step, and RichardsonStepper cannot tell how that moves the error. "
                 "Wrap the stepper in a new RichardsonStepper to count the error from here on."
             )
 

@@ -102,21 +102,23 @@ class Run:
 
     def result(self) -> Result:
         """Return the outcome."""
-        times, steps, errors, energies, *rest = self.table().T
-        work = (column.astype(int) for column in rest[:3])
-        global_errors, energy_gaps = rest[3:]
+        column = dict(zip(COLUMNS, self.table().T, strict=True))
         return Result(
-            *(
-                self.clock.time,
-                self.reason or "failed",
-                self.event,
-                self._start["start_time"],
-                self._start["start_energy"],
-            ),
-            *(times, steps, errors, energies, *work),
-            _writes=self.is_first_rank,  # type: ignore[misc]
-            global_errors=global_errors,
-            energy_gaps=energy_gaps,
+            t=self.clock.time,
+            reason=self.reason or "failed",
+            event=self.event,
+            start_time=self._start["start_time"],
+            start_energy=self._start["start_energy"],
+            times=column["time"],
+            step_sizes=column["dt"],
+            errors=column["error"],
+            energies=column["energy"],
+            nonlinear_iterations=column["nonlinear_iterations"].astype(int),
+            linear_iterations=column["linear_iterations"].astype(int),
+            step_rejections=column["rejections"].astype(int),
+            _writes=self.is_first_rank,
+            global_errors=column["global_error"],
+            energy_gaps=column["energy_gap"],
             remeshes=tuple(self.stepper.readings().get("remeshes", ())),
         )
 

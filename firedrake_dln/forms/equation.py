@@ -109,7 +109,7 @@ class Equation:
             trial[self.u] = lag(self.u)
 
         def prepare(integrand: Expr) -> Expr:
-            integrand = substitute(expand_user_derivatives(integrand), trial)
+            integrand = rewrite(substitute(expand_user_derivatives(integrand), trial), self._with_whole_operands)
             if any(find(node.ufl_operands[0], TimeDerivative) for node in find(integrand, TimeDerivative)):
                 raise ValueError(
                     "F holds a second time derivative, and DLN is a method for first-order equations. "
@@ -138,6 +138,13 @@ class Equation:
     def _loads_hold_time(self) -> bool:
         parts = [part for weight, load in self.loads for part in (ufl.as_ufl(weight), *load.ufl_operands)]
         return any(involves(part, [self.t]) for part in parts if isinstance(part, ufl.classes.Expr))
+
+    def _with_whole_operands(self, node: Expr) -> Expr | None:
+        """Hand an external operator ``u`` as one function: Firedrake cannot differentiate it by one of a sum."""
+        if not isinstance(node, ufl.ExternalOperator):
+            return None
+        whole = {self.u: fd.interpolate(self.u, self.u.function_space())}
+        return with_operands(node, [substitute(operand, whole) for operand in node.ufl_operands])
 
     def _holds_rate(self, integrand: Expr) -> bool:
         return any(involves(node, [self.u]) for node in find(integrand, TimeDerivative))

@@ -297,7 +297,7 @@ class DLNTimeStepper(IrksomeManners):
         for row, (column, _) in varied_rows(self._equation).items():
             if row != column and layout.anywhere(is_bounded[layout.entries(column)].any()):
                 warnings.warn(
-                    "At a bound, the equation of the field's own test function gives way, so the mass will not be kept. "
+                    "At a bound the equation of the field's own test function gives way, so the mass is not kept. "
                     "Swap the test functions: write variation(c, q) with that of c, and the Dt term with that of μ.",
                     RuntimeWarning,
                     stacklevel=4,

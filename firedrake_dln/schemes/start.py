@@ -76,14 +76,13 @@ class Start:
         if may_jump or self._has_filtered:
             try:
                 plan = self._settled(plan, time, take_step, may_jump)
-            except (
-                fd.ConvergenceError
-            ):  # The user's solver may not suit so short a step. Damping serves nearly as well.
+            except fd.ConvergenceError:
+                # The user's solver may not suit so short a step. Damping serves nearly as well.
                 plan = replace(plan, is_rough=True)
         self._plan = plan
 
     def finds_guess(self, time: float, take_step: TakeStep) -> bool:
-        """After a failed step, solve for the algebraic fields, whose start value was only a guess. Tell if that is new."""
+        """After a failed step, solve for the algebraic fields, which were only a guess. Tell if that is new."""
         plan = self._plan
         assert plan is not None
         if plan.has_guess or not self._has_algebraic:

@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 
 from ...numerics.history import Array
 from ...numerics.krylov import gmres
+from ...numerics.newton import LOOSEST_SOLVE
 from ..preconditioners.base import SMALL, System
 from ..preconditioners.factors import Factors
 from ..preconditioners.structure import groups_of
@@ -116,7 +117,7 @@ class Ladder:
             limit = min(limit, math.ceil(sweep.setup_cost)) if isinstance(whole, Factors) else limit
             solution, reduction, count = gmres(
                 lambda x: self._preconditioned(sweep, self._jacobian.product(x)),
-                *(first, self._entry_scales(first, scales), self._layout.sum, rtol, limit),
+                *(first, self._entry_scales(first, scales, rtol), self._layout.sum, rtol, limit),
             )
         self._work.linear += count
         if not reduction <= rtol:
@@ -128,13 +129,15 @@ class Ladder:
     def _preconditioned(self, sweep: Sweep, right: Array) -> Array:
         return without(self._nullspace.right, sweep(right), self._layout)
 
-    def _entry_scales(self, first: Array, scales: Array | None) -> Array | float:
+    def _entry_scales(self, first: Array, scales: Array | None, rtol: float) -> Array | float:
         """Return the scale of each entry. A field without one counts as much as the field that is farthest off."""
         if len(self._layout.fields) == 1:
             return 1.0
         sizes = self._layout.norms(first)[0]
         if scales is not None and (known := scales > 0).any():
-            sizes = np.where(known, scales * (np.max(sizes[known] / scales[known]) or 1.0), sizes)
+            # However far off one field is, the others are still solved for: their errors would feed back into it.
+            farthest, loosest = np.max(sizes[known] / scales[known]) or 1.0, LOOSEST_SOLVE / rtol
+            sizes = np.where(known, np.minimum(scales * farthest, np.maximum(sizes, scales) * loosest), sizes)
         return self._layout.spread(np.where(sizes > 0, sizes, _UNWATCHED))
 
     def _prepared(self) -> Sweep | None:

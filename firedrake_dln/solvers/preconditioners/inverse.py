@@ -15,7 +15,7 @@ INCOMPLETE_COST, MULTIGRID_COST = 3, 30
 
 
 class Inverse:
-    """Incomplete factors of each rank's own part. A strong one has full factors, or multigrid if those are too large."""
+    """Incomplete factors of each rank's own part. A strong one has full factors, or multigrid if it is large."""
 
     def __init__(self, system: System, field: int, is_strong: bool) -> None:
         self._system, self._field = system, field
