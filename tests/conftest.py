@@ -24,7 +24,7 @@ def pytest_itemcollected(item):
 def pytest_runtest_makereport(item, call):
     """End the run if a test fails on some ranks: the others would wait for them for ever."""
     report = yield
-    if MPI.COMM_WORLD.size > 1 and report.failed and "KEEP_GOING" not in os.environ:
+    if MPI.COMM_WORLD.size > 1 and report.failed:
         print(f"\n{item.nodeid} failed on rank {MPI.COMM_WORLD.rank}:\n{report.longreprtext}", flush=True)
         MPI.COMM_WORLD.Abort(1)
     return report

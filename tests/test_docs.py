@@ -7,7 +7,7 @@ from support import ROOT
 
 import firedrake_dln
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 
 
@@ -29,6 +29,11 @@ def test_links_and_paths_exist(page):
     links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text(page))]
     paths = [ROOT / path for path in re.findall(r"\b(?:examples|benchmarks|scripts|tests)/[\w./-]*\w", text(page))]
     assert [path for path in links + paths if not path.exists()] == []
+
+
+def test_every_example_is_in_the_index():
+    index = text(ROOT / "examples" / "README.md")
+    assert [path.name for path in (ROOT / "examples").glob("*.*py*") if f"({path.name})" not in index] == []
 
 
 def test_every_public_name_is_in_the_reference():

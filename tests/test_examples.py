@@ -4,9 +4,11 @@ import runpy
 import sys
 from types import SimpleNamespace
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
-from support import ROOT, never_rises, slow
+from support import ROOT, command, never_rises, slow
 
 
 @pytest.fixture
@@ -120,3 +122,46 @@ def test_pfhub_8a(example, flags):
     assert run.radii[5.05][-1] > 6
     grown = run.results[5.05]  # Against a fine radial solve.
     assert np.interp([0, 50, 100], grown.times, grown.energies) == pytest.approx([3.6435, 3.6208, 3.106], rel=0.02)
+
+
+@pytest.mark.parametrize(("flags", "rows", "bound"), [("--cells 40 --end-time 1", 2, 0.01), slow("", 5, 0.005)])
+def test_pfhub_2b(example, flags, rows, bound):
+    run = example("pfhub_2b_ripening", flags)
+    assert list(run.energies.values()) == pytest.approx(list(run.REFERENCE.values())[:rows], rel=bound)
+    assert never_rises(run.result.energies)
+
+
+@pytest.mark.parametrize(
+    ("flags", "rows", "bound"), [("--end-time 100", 1, 0.03), slow("", 5, 0.03), slow("--accurate", 5, 0.01)]
+)
+def test_pfhub_3a(example, flags, rows, bound):
+    errors = list(example("pfhub_3a_dendrite", flags).errors.values())
+    assert np.shape(errors) == (rows, 2)
+    assert np.abs(errors).max() < bound
+    table = np.genfromtxt("pfhub_3a.csv", delimiter=",", names=True)
+    assert table.dtype.names == ("time", "free_energy", "solid_fraction", "tip_position")
+
+
+@pytest.mark.parametrize(("flags", "figures", "bound"), [("--levels 1 --end-time 1.2", 1, 0.1), slow("", 3, 0.02)])
+def test_rising_bubble(example, flags, figures, bound):
+    run = example("rising_bubble", flags)
+    assert list(run.ours.values())[:figures] == pytest.approx(list(run.PUBLISHED.values())[:figures], rel=bound)
+    assert np.ptp(run.masses) < 1e-10
+
+
+def test_tutorial_runs_and_is_stored_without_output(tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / "tutorial.ipynb", as_version=4)
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
+    checks = """
+    assert abs(loss / law - 1) < 0.02
+    assert abs(area(adaptive.u0) - area(stepper.u0)) < 0.02 * law
+    assert adaptive.u0.function_space().dim() < stepper.u0.function_space().dim() / 4
+    """
+    notebook.cells.append(nbformat.v4.new_code_cell(checks))
+    environment = {name: value for name, value in command()[1].items() if name != "MPLBACKEND"}
+    nbclient.NotebookClient(notebook).execute(cwd=tmp_path, env=environment)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    shown = "".join(output.get("text", "") for output in outputs)
+    assert "compiling" in shown
+    assert "Warning" not in shown

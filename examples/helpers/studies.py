@@ -127,7 +127,7 @@ def run_steps(problem: Problem, method: Any, steps: Sequence[float]) -> dict[str
 
 
 def run_adaptive(problem: Problem, method: Any, tolerance: float) -> dict[str, float]:
-    """Run under step control with the paper's estimate and limits. ``solves`` includes the extra ones that judge a start."""
+    """Run with the paper's estimate and limits. ``solves`` includes the extra ones that judge a start."""
     stepper, errors = started(problem, method, 1e-3)
     stepper = AdaptiveStepper(stepper, tolerance, dtmin=1e-5, dtmax=0.1, estimate="paper")
     result = integrate(stepper, problem.end_time, callbacks=lambda s: errors.add(s.last_step), record_energy=False)
