@@ -25,8 +25,10 @@ class Model:
 class Setting:
     """A mesh and a clock in some units. `x` and `s` are the place and the time without units."""
 
-    def __init__(self, cells, dimension, degree, boundary, length=1.0, time=1.0, size=1.0, density=1.0):
-        self.mesh = (IntervalMesh, SquareMesh, CubeMesh)[dimension - 1](*[cells] * dimension, length)
+    def __init__(
+        self, cells, dimension, degree, boundary, length=1.0, time=1.0, size=1.0, density=1.0, comm=COMM_WORLD
+    ):
+        self.mesh = (IntervalMesh, SquareMesh, CubeMesh)[dimension - 1](*[cells] * dimension, length, comm=comm)
         self.L, self.T, self.U, self.E = map(Constant, (length, time, size, density))
         self.t, self.dt, self.boundary, self.size = Constant(0.0), Constant(time), boundary, size
         self.x, self.s = SpatialCoordinate(self.mesh) / self.L, self.t / self.T

@@ -308,7 +308,7 @@ class AdaptiveStepper(Wrapper):
     def _attempt_with_error(self, step: float, restart: bool) -> tuple[Attempt, Array | None]:
         def attempt(step: float, **kwargs: Any) -> Attempt:
             self.num_attempts += 1
-            return self.stepper.attempt(step, accuracy=np.array(self._state.accuracy), **kwargs)  # type: ignore[no-any-return]
+            return self.stepper.attempt(step, accuracy=np.array(self._state.accuracy), **kwargs)
 
         whole = attempt(step, restart=restart)
         if whole.is_sliver:

@@ -23,7 +23,7 @@ _LAST_STEPS: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 def drivable(stepper: Any, room: Callable[[], float] = lambda: math.inf) -> Stepper:
     """Return ``stepper``, wrapped if it is not one of ours. ``room`` tells how long its next step may be at most."""
     if isinstance(stepper, TwoStepStepper | Wrapper):
-        return stepper  # type: ignore[return-value]
+        return stepper
     if not all(hasattr(stepper, name) for name in ("advance", "solver_stats", "t", "dt", "u0")):
         raise TypeError(f"Expected a stepper, as TimeStepper(...) returns it, but got a {type(stepper).__name__}.")
     return ForeignStepper(stepper, room)
@@ -38,6 +38,9 @@ class ForeignStepper:
     has_energy = False
     algebraic_mask = None
     num_rejections = 0
+    last_step: float
+    _history: History
+    _velocities: History
 
     def __init__(self, stepper: Any, room: Callable[[], float]) -> None:
         self.stepper, self.t, self.dt, self.u0, self._room = stepper, stepper.t, stepper.dt, stepper.u0, room

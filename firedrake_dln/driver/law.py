@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 from .observer import Observer
 from .run import Run
@@ -16,8 +16,8 @@ class LawCheck(Observer):
     """Records each step's gap, and warns once of each cause."""
 
     def __init__(self, run: Run) -> None:
-        self._stepper: Any = run.stepper
-        if not run.stepper.has_energy or not self._stepper.has_law:
+        self._stepper = cast(Any, run.stepper)
+        if not self._stepper.has_energy or not self._stepper.has_law:
             raise ValueError(
                 "check_energy needs a scheme with an energy law. Use ModifiedDLN() or SAVDLN() on a FreeEnergy."
             )

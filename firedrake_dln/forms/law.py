@@ -39,7 +39,7 @@ class Roles:
 
 def varied_rows(equation: Equation) -> dict[int, tuple[int, Expr]]:
     """Return for each row that holds a variation the varied component, and the factor before the variation."""
-    varied = {}
+    varied: dict[int, tuple[int, Expr]] = {}
     for term in equation.marked_terms:
         for label in filter(None, map(energy_label, find(term.integrand(), ufl.classes.Variable))):
             if label.part in (Part.QUADRATIC, Part.POTENTIAL):
@@ -70,15 +70,12 @@ def roles_of(form: StepForm) -> Roles:
         return sorted(held & equation.unfiltered & sparse)
 
     for term in plain:
-        rows, rates = (
-            sorted(components(term.integrand(), test)),
-            sorted(components(term.integrand(), u, only_under_dt=True)),
-        )
-        for row, column in zip(rows, rates, strict=False):
+        columns = sorted(components(term.integrand(), u, only_under_dt=True))
+        for row, column in zip(sorted(components(term.integrand(), test)), columns, strict=False):
             if column in kinetic and row not in roles.varied:
                 roles.moving[row] = column
-            elif column in row_of and row not in roles.varied and (held := potentials_in(row_of[column])):
-                roles.transported[row] = row_of[column], held[min(rates.index(column), len(held) - 1)]
+            elif column in row_of and row not in roles.varied and (mus := potentials_in(row_of[column])):
+                roles.transported[row] = row_of[column], mus[min(columns.index(column), len(mus) - 1)]
 
     for term in plain:
         integrand = term.integrand()

@@ -35,7 +35,7 @@ def extrapolation_error(history: History) -> Array:
 def start_extrapolation_error(whole: History, halves: History) -> Array:
     """Return the same for a start, which has its third value from the step that was taken whole."""
     times, stages = _last_stages(halves)
-    (time,), (stage,) = (values[:1] for values in _last_stages(whole))
+    (time, *_), (stage, *_) = _last_stages(whole)
     line = zip(lagrange_weights(times[:2], time), stages, strict=False)
     # The middle of a parabola is three times nearer to the line through its quarters than its end is.
     return 3 * combine([(-1.0, stage), *line])

@@ -51,7 +51,7 @@ class Carrier:
             self._by_field, self._source.subfunctions, self._target.subfunctions, strict=True
         ):
             transfer(source, target)
-        return self._new.layout.read(self._target)  # type: ignore[no-any-return]
+        return self._new.layout.read(self._target)
 
     def _conserving(self, before: Array, values: Array, free: Array) -> Array:
         """Put what interpolation has lost back between a field's extremes, so that pure phases and bounds stay."""

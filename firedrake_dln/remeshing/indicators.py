@@ -129,7 +129,7 @@ def velocities(now: fd.Function, rate: fd.Function, fields: tuple[int, ...]) -> 
     dimension = mesh.geometric_dimension
     both = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=dimension + 1))
     values = both.interpolate(fd.as_vector([*(flux[i] for i in range(dimension)), square])).dat.data_ro
-    return np.divide(values[:, :-1], values[:, -1:], out=np.zeros_like(values[:, :-1]), where=values[:, -1:] > 0)  # type: ignore[no-any-return]
+    return np.divide(values[:, :-1], values[:, -1:], out=np.zeros_like(values[:, :-1]), where=values[:, -1:] > 0)
 
 
 def _mean_square_jump(field: fd.Function, degree: int) -> Vector:

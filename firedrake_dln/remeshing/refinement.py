@@ -13,6 +13,7 @@ import firedrake as fd
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from .._private import distribution_of
@@ -48,7 +49,7 @@ class Cells:
     def sizes(self) -> Array:
         """The side of a right-angled cell of the same volume. Halving all edges halves it."""
         squares = np.linalg.det(self.edges @ self.edges.transpose(0, 2, 1))
-        return np.abs(squares) ** (0.5 / self.edges.shape[1])  # type: ignore[no-any-return]
+        return np.abs(squares) ** (0.5 / self.edges.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +101,7 @@ class Refiner:
             "pcg,pcgd->pcd", points[:, None] - self._cells.corners[near, 0], np.linalg.pinv(self._cells.edges)[near]
         )
         depths = np.minimum(shares.min(axis=2), 1 - shares.sum(axis=2))
-        return self._sizes[near[np.arange(len(points)), depths.argmax(axis=1)]]  # type: ignore[no-any-return]
+        return self._sizes[near[np.arange(len(points)), depths.argmax(axis=1)]]
 
     def even(self, cells: int) -> fd.MeshGeometry:
         """Return the finest even refinement that has at most about this many cells."""
@@ -148,10 +149,10 @@ def _corners(plex: PETSc.DMPlex) -> Array:
     count, closure = plex.getDimension() + 1, plex.getTransitiveClosure
     vertices = np.array([closure(cell)[0][-count:] for cell in range(*plex.getHeightStratum(0))], dtype=int)
     places = plex.getCoordinatesLocal().array_r.reshape(-1, plex.getCoordinateDim())
-    return places[vertices.reshape(-1, count) - plex.getDepthStratum(0)[0]]  # type: ignore[no-any-return]
+    return places[vertices.reshape(-1, count) - plex.getDepthStratum(0)[0]]
 
 
-def _reached(cells: Cells, requests: Requests, level: int) -> Array:
+def _reached(cells: Cells, requests: Requests, level: int) -> NDArray[np.intp]:
     """Return the cells that a request for this level or a finer one reaches."""
     chosen = requests.levels >= level
     centres, radii = requests.centres[chosen], requests.radii[chosen]
@@ -166,7 +167,7 @@ def _reached(cells: Cells, requests: Requests, level: int) -> Array:
     return np.flatnonzero(marks)
 
 
-def _split(plex: PETSc.DMPlex, cells: Array) -> PETSc.DMPlex:
+def _split(plex: PETSc.DMPlex, cells: NDArray[np.intp]) -> PETSc.DMPlex:
     """Halve the edges of some cells, and as many others as keep the mesh conforming."""
     plex.createLabel(_MARKS)
     plex.getLabel(_MARKS).setStratumIS(

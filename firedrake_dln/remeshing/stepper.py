@@ -156,7 +156,7 @@ class RemeshingStepper(Wrapper):
             if (mesh := self._remesher(self)) is not None and mesh is not self.mesh:
                 with REMESH_EVENT:
                     self._move_to(*self._carried_to(mesh))
-            return self.stepper.advance()  # type: ignore[no-any-return]
+            return self.stepper.advance()
         try:
             if self._state.is_due:
                 self._renew()
@@ -174,7 +174,7 @@ class RemeshingStepper(Wrapper):
     def snapshot(self) -> Snapshot:
         """Return the state, for a checkpoint."""
         snapshot = self.stepper.snapshot()
-        return replace(snapshot, state={**snapshot.state, "remeshing": dict(vars(self._state))})  # type: ignore[no-any-return]
+        return replace(snapshot, state={**snapshot.state, "remeshing": dict(vars(self._state))})
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take up the state of a snapshot on the present mesh. It may come from a run on a fixed one."""
@@ -255,7 +255,7 @@ class RemeshingStepper(Wrapper):
         state.age += 1
         is_wasteful = survey.cell_count > WASTE * state.margin * survey.wanted_cells and state.age >= SHORT_LIFE
         state.is_due = bool(survey.excess > DUE or is_wasteful)
-        return outcome  # type: ignore[no-any-return]
+        return outcome
 
     def _renew(self) -> None:
         assert self._refiner is not None

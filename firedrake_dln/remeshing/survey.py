@@ -72,7 +72,7 @@ class Survey:
 
     def _wanted_levels(self, need: Need) -> Array:
         with np.errstate(divide="ignore"):
-            return np.clip(np.ceil(self._level + np.log2(need.excess) / need.order - 1e-6), 0, self._levels)  # type: ignore[no-any-return]
+            return np.clip(np.ceil(self._level + np.log2(need.excess) / need.order - 1e-6), 0, self._levels)
 
     def _change_ahead(self) -> fd.Function | None:
         """Return how the solution would change over the coming steps, at its last rate."""

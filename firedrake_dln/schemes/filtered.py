@@ -86,6 +86,7 @@ class FilteredStepper(TwoStepStepper):
         Their present values. After an edit, call `restart`.
     """
 
+    method: DLN
     has_energy = False
     algebraic_mask = None
 

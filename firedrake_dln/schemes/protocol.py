@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import firedrake as fd
 
@@ -12,7 +12,7 @@ from ..numerics.history import History
 from ..solvers.layout import Layout, Mask
 
 #: ``t`` and ``dt``: a Constant, or a Function in a Real space.
-Scalar = fd.Constant | fd.Function
+Scalar: TypeAlias = fd.Constant | fd.Function
 
 
 @dataclass(frozen=True, eq=False)

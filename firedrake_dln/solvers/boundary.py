@@ -89,7 +89,7 @@ class Boundary:
 
     def driven_components(self) -> set[int]:
         """Return the components of the unknown whose Dirichlet data may hold ``t``."""
-        V, driven = self._layout.V, set()
+        V, driven = self._layout.V, set[int]()
         for bc, data in zip(self.dirichlet, self.expressions(), strict=True):
             data = boundary_expression(bc) if data is None else data
             if data is None or involves(data, [self._t]):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..numerics.history import Array, Terms, combine
 
 Mask = NDArray[np.bool_]
-Space = fd.functionspaceimpl.WithGeometry
+Space: TypeAlias = fd.functionspaceimpl.WithGeometry
 
 
 def is_real(space: Space) -> bool:
@@ -92,11 +92,11 @@ class Layout:
         """Return the Euclidean product."""
         return float(self.sum(self._products(a, b)).sum())
 
-    def norms(self, *arrays: Array) -> Array:
+    def norms(self, *arrays: NDArray[Any]) -> Array:
         """Return the Euclidean norm of each array (rows) in each field (columns), in one reduction."""
         return np.sqrt(self.sum(np.array([self._products(a, a) for a in arrays])))
 
-    def peaks(self, *arrays: Array) -> Array:
+    def peaks(self, *arrays: NDArray[Any]) -> Array:
         """Return the largest size of an entry of each array (rows) in each field (columns), in one reduction."""
         return self.max(np.array([[np.abs(a[field]).max(initial=0.0) for field in self.fields] for a in arrays]))
 

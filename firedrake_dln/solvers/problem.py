@@ -39,9 +39,11 @@ class SingularError(fd.ConvergenceError):  # type: ignore[misc]
 class Solver(Protocol):
     """What a scheme calls in a step. One solver computes, and another one records for the adjoint."""
 
-    #: Levels are read, combined and written through this.
-    layout: Layout
     records: bool
+
+    @property
+    def layout(self) -> Layout:
+        """Levels are read, combined and written through this."""
 
     def boundary_values(self, time: float) -> Array:
         """Return an array that holds the Dirichlet values at ``time``."""

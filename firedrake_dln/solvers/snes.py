@@ -50,7 +50,7 @@ class Snes:
         self._weights = np.zeros(3)
         self._record = newton.Record()
         self._has_warned = False
-        self._first_norm = 0.0
+        self._first_norm = self._last_norm = 0.0
         if linear is not None:
             host.snes.ksp.pc.setType("python")
             host.snes.ksp.pc.setPythonContext(self)

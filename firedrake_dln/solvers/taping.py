@@ -205,7 +205,7 @@ class TapedSolver:
             return substituted_form(weak_form.integrals(), {**mapping, symbols.new: self._free + self._lift})
 
         with pyadjoint.stop_annotating():
-            residual = taped(form.integral_residual)
+            residual: ufl.BaseForm = taped(form.integral_residual)
             if equation.loads:  # They lack the factor that the constraints otherwise get.
                 unscaled = taped(symbols.in_levels(form.evolution + form.constraints))
                 residual = ufl.FormSum((unscaled, 1), *((load, weight) for weight, load in equation.loads))

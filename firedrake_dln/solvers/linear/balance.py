@@ -35,7 +35,7 @@ class Balance:
         defects = np.array([right[rows].sum() for rows in self._rows])
         for weight, sums in zip(weights, self._sums.values(), strict=True):
             defects -= weight * (sums @ solution)
-        matrix = sum(weight * self._of_constants[kind] for weight, kind in zip(weights, self._sums, strict=True))
+        matrix = np.sum([jacobian.weights[kind] * part for kind, part in self._of_constants.items()], axis=0)
         mass = jacobian.weights[RATE] * np.diag(self._of_constants[RATE])
         safe = np.flatnonzero(np.diag(matrix) * np.sign(mass) > (1 - CANCELLED) * np.abs(mass))
         defects = layout.sum(defects)
@@ -52,8 +52,8 @@ class Balance:
         for i, j in sorted(jacobian.keys(RATE), key=lambda key: (key[0] != key[1], key)):
             if not taken & {i, j} and (size := layout.V[i].block_size) == layout.V[j].block_size:
                 taken |= {i, j}
-                for slices, field in ((self._rows, layout.fields[i]), (self._columns, layout.fields[j])):
-                    slices += [slice(field.start + n, field.stop, size) for n in range(size)]
+                for slices, entries in ((self._rows, layout.fields[i]), (self._columns, layout.fields[j])):
+                    slices += [slice(entries.start + n, entries.stop, size) for n in range(size)]
                 row_fields += [i] * size
         self._sums = {kind: np.zeros((len(self._rows), layout.size)) for kind, _ in jacobian.parts}
         for n, (rows, field) in enumerate(zip(self._rows, row_fields, strict=True)):

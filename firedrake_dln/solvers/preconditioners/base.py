@@ -38,7 +38,9 @@ class System:
 class Preconditioner(Protocol):
     """A fixed linear map that nearly inverts the blocks among some fields."""
 
-    fields: tuple[int, ...]
+    @property
+    def fields(self) -> tuple[int, ...]:
+        """Its fields."""
 
     @property
     def setup_cost(self) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...numerics.history import Array
+from ..layout import Mask
 from ..linear.nullspace import smooth_modes
 from .base import System
 from .factors import Factorization
@@ -65,7 +66,7 @@ class Inverse:
         self._pc.setUp()
         self._pc.setReusePreconditioner(True)
 
-    def _set_up_multigrid(self, matrix: PETSc.Mat, pins: Array) -> None:
+    def _set_up_multigrid(self, matrix: PETSc.Mat, pins: Mask) -> None:
         diagonal = matrix.getDiagonal()
         self._scale = diagonal.getSize() / (diagonal.sum() or 1.0)
         diagonal.array[pins] *= 2
