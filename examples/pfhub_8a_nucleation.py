@@ -13,7 +13,7 @@ parser.add_argument("--cells", type=int, default=125, help="Q2 cells along each 
 parser.add_argument("--side", type=float, default=100.0, help="of the periodic square")
 parser.add_argument("--end-time", type=float, default=200.0)
 args = parse(parser, picture="pfhub_8a.png")
-tables = {seed: writable(f"free_energy_8a_{seed}.csv") for seed in (4.95, 5.05)}
+tables = {seed: writable(f"free_energy_8a_{seed}.csv") for seed in (4.95, 5.0, 5.05)}
 
 mesh = PeriodicSquareMesh(args.cells, args.cells, args.side, quadrilateral=True)
 V = FunctionSpace(mesh, "CG", 2)
@@ -24,7 +24,7 @@ model = AllenCahn(phi, 1, potential=lambda p: p**2 * (1 - p) ** 2 - drive * p**3
 
 figure, (field_axes, radius_axes, energy_axes) = new_figure(3)
 results, radii = {}, {}
-for seed in (4.95, 5.0, 5.05):
+for seed in tables:
     phi.interpolate((1 - tanh((distance - seed) / sqrt(2))) / 2)
     stepper = AdaptiveStepper(TimeStepper(model.form, ModifiedDLN(), Constant(0.0), Constant(0.01), phi), tol=1e-5)
     radii[seed] = history = []

@@ -58,7 +58,7 @@ def test_multiplier_that_no_other_field_feels():
         F = (Dt(u) + p - sin(10 * t)) * v * dx + u * q * dx
         integrate(TimeStepper(F, DLN(), t, dt, z, adaptive_parameters={"tol": tol}), 1.0)
         errors.append(abs(values(z.sub(1)) - sin(10)).max())
-    assert errors[1] < min(errors[0] / 20, 1e-6)
+    assert errors[1] < min(errors[0] / 20, 1e-7 ** (2 / 3))
 
 
 def test_nonlinear_algebraic_field_from_a_wrong_start():

@@ -103,7 +103,7 @@ def test_quadratic_part_that_is_not_quadratic(density):
         (lambda p: FreeEnergy(None, p.u * TestFunction(p.V) * dx), "test or trial"),
         (lambda p: p.model.energy.variation(p.start, TestFunction(p.V)), "does not depend"),
         (lambda p: FreeEnergy(p.u**2 * dx, None, kinetic=p.u**3 * dx), "`kinetic` part is not quadratic"),
-        (lambda p: RichardsonStepper(p.stepper(GaussLegendre(1))), "wraps a DLN stepper"),
+        (lambda p: RichardsonStepper(p.stepper(GaussLegendre(1))), "wraps a fixed or adaptive DLN stepper"),
         (lambda p: CahnHilliard(p.u, 0.1), "two fields"),
         (lambda p: AllenCahn(p.u, 0.1, potential=p.u**4), "Python function"),
         (lambda p: SAVDLN(relaxation=2), "relaxation"),

@@ -56,7 +56,7 @@ def test_matrix_that_is_not_symmetric():
 
 def test_stiff_diffusion_moves_a_large_problem_to_multigrid(monkeypatch, caplog):
     monkeypatch.setitem(LARGE, 2, 0)
-    u = square(100)
+    u = square(150)
     with caplog.at_level(logging.DEBUG, "firedrake_dln"):
         assert distance_to_direct(u, AllenCahn(u, Constant(3.0)).form, ModifiedDLN(), [0.1] * 3) < 1e-8
     assert "solver strong" in caplog.text
@@ -75,6 +75,32 @@ def test_cahn_hilliard_goes_by_blocks_and_keeps_its_mass(monkeypatch, large):
     assert 3 < len(applied) < 300
     integrate(TimeStepper(F, ModifiedDLN(), *clock(1e-3), z, adaptive_parameters={"tol": 1e-3}), 0.02)
     assert assemble(z[0] * dx) == pytest.approx(assemble(c * dx), rel=1e-11)
+
+
+@any_ranks
+def test_coupled_linear_fields_go_by_blocks(caplog):
+    c = square(40)
+    z = Function(c.function_space() * c.function_space())
+    z.sub(0).assign(c)
+    (a, b), (v, w) = split(z), TestFunctions(z.function_space())
+    F = ((Dt(a) + b) * v + (Dt(b) - Dt(a) / 2 - a) * w + 0.01 * inner(grad(z), grad(as_vector([v, w])))) * dx
+    with caplog.at_level(logging.DEBUG, "firedrake_dln"):
+        assert distance_to_direct(z, F, DLN(), [0.02] * 3) < 1e-8
+    assert "strong" not in caplog.text
+
+
+@any_ranks
+def test_old_factors_hide_no_error_once_a_penalty_has_gone():
+    V, _ = interval(8, 1)
+    z, penalty = Function(V * V).assign(1.0), Constant(1e20)
+    (u, w), (v, q) = split(z), TestFunctions(V * V)
+    stepper = TimeStepper(((Dt(u) - 1) * v + (Dt(w) + penalty * (w - 1) * w**2 - u + 1) * q) * dx, DLN(), *clock(), z)
+    march(stepper, [0.1] * 2)
+    penalty.assign(0.0)
+    stepper.restart()
+    stepper.invalidate_jacobian()
+    march(stepper, [0.1] * 2)
+    assert values(z.sub(1)) == pytest.approx(1 + (0.4**2 - 0.2**2) / 2, abs=2e-3)
 
 
 @stable_schemes

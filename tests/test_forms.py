@@ -57,7 +57,7 @@ def test_dt_on_one_part(kind):
     z, t = Function(V).assign(1.0), Constant(0.0)
     (a, b), (v, w) = ((f[0, 0], f[0, 1]) if kind == "tensor" else (f[0], f[1]) for f in (z, TestFunction(V)))
     stepper = TimeStepper((Dt(a) + b) * v * dx + (b - a**2) * w * dx, DLN(), t, Constant(0.1), z)
-    assert observed_order(stepper, lambda: norm(a - 0.5) + norm(b - 0.25)) == SECOND
+    assert observed_order(stepper, lambda: norm(a - 0.5) + norm(b - 0.25), counts=(32, 64)) == SECOND
 
 
 def test_dt_under_grad_and_on_the_boundary():

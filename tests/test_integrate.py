@@ -179,9 +179,12 @@ def test_event_in_a_subfunction():
 
 
 def test_irksome_does_not_lengthen_its_first_step_past_the_end():
-    stepper = ode(lambda t, y: -y, 1.0, 0.01, RadauIIA(3), bcs=[], adaptive_parameters={"tol": 1e-2})
+    V, _ = interval(8, 1)
+    u, v = Function(V).assign(1.0), TestFunction(V)
+    F = inner(Dt(u), v) * dx + inner(u, v) * dx
+    stepper = TimeStepper(F, RadauIIA(3), *clock(0.01), u, bcs=[], adaptive_parameters={"tol": 1e-2})
     integrate(stepper, 0.1)
-    assert values(stepper.u0) == pytest.approx([exp(-0.1)], abs=1e-6)
+    assert values(stepper.u0) == pytest.approx(exp(-0.1), abs=1e-6)
     assert stepper.dt_max == 1
 
 

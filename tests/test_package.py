@@ -80,8 +80,10 @@ def test_private_names_still_mean_the_same():
 
 MISSING_NAMES = """
 import sys, firedrake, irksome
-sys.modules["pyop2.global_kernel"] = None
+module, sys.modules["pyop2.global_kernel"] = sys.modules["pyop2.global_kernel"], None
 from firedrake_dln import _private
+sys.modules["pyop2.global_kernel"] = module  # PyOP2 itself needs it.
+_private.import_module = lambda name: __import__(name + "_has_moved")
 from support import *
 _private.dmhooks = None
 _private.boundary_expression.__code__ = _private.boundary_identity.__code__ = (lambda bc: None).__code__

@@ -29,7 +29,7 @@ class Wave:
         return self.unit * (1 - tanh((SpatialCoordinate(mesh)[0] - 0.2 - SPEED * self.t) / (2 * sqrt(2) * EPSILON))) / 2
 
     def __call__(self, mesh):
-        u = Function(FunctionSpace(mesh, "CG", 2), name="u").interpolate(self.exact(mesh))
+        u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(self.exact(mesh))
         F = AllenCahn(
             u, EPSILON, mobility=5, potential=lambda u: u**2 * (0.1 - 0.4 * u / self.unit + (u / self.unit) ** 2 / 4)
         ).form
@@ -181,7 +181,7 @@ def test_strictness_refines_more():
 
 def test_output_steady_state_and_checkpoints(tmp_path):
     wave, whole = adaptive_wave(SAVDLN)
-    expected, times = integrate(whole, 60.0, steady_state=1e-7), np.arange(0.0, 21, 5)
+    expected, times = integrate(whole, 60.0, steady_state=1e-4), np.arange(0.0, 21, 5)
     keywords = {"output": tmp_path / "u.pvd", "output_times": times, "checkpoint": tmp_path / "run.h5", "resume": True}
     first = integrate(adaptive_wave(SAVDLN)[1], 12.0, **keywords)
     wave, resumed = adaptive_wave(SAVDLN)

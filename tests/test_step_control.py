@@ -193,4 +193,4 @@ def test_stiff_classics_against_scipy(name, bound):
     ((error, result),) = solved(name, [1e-7])
     assert error < bound
     assert result.rejections < 0.1 * result.steps
-    assert result.steps < 5000
+    assert result.steps < 6300

@@ -21,11 +21,12 @@ MODELS = [
     models.elastic,
     models.transport,
 ]
+FACTORS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 OPTIONS = [
     *[None] * 4,
     {"snes_rtol": 1e-10},
-    {"ksp_type": "preonly", "pc_type": "lu"},
-    {"ksp_type": "gmres", "pc_type": "lu", "snes_rtol": 1e-10, "snes_lag_preconditioner": 3},
+    {"ksp_type": "preonly", **FACTORS},
+    {"ksp_type": "gmres", **FACTORS, "snes_rtol": 1e-10, "snes_lag_preconditioner": 3},
 ]
 PLAIN = {"snes_rtol": 1e-12, "snes_atol": 1e-14, "snes_stol": 1e-13}
 END = 0.5

@@ -16,7 +16,7 @@ from pyadjoint import stop_annotating
 from ..numerics import checks
 from ..schemes.protocol import Stepper
 from ..solvers.assembly import value_of
-from ..solvers.layout import is_real
+from ..solvers.layout import Space, is_real
 from .clock import rounding
 from .files import on_first_rank
 from .observer import Observer
@@ -64,7 +64,7 @@ class Output:
         for time in times:
             with stop_annotating():
                 if self._function is None or self._function.function_space() != stepper.layout.V:
-                    self._function = _named_like(stepper.u0)
+                    self._function = _named_like(stepper.u0 if self._function is None else self._function, stepper.layout.V)
                 if time >= now - rounding(now, 0):
                     stepper.layout.write(self._function, stepper.layout.read(stepper.u0))
                 else:
@@ -96,8 +96,9 @@ class Deliveries(Observer):
         self._output(run.stepper)
 
 
-def _named_like(u: fd.Function) -> fd.Function:
-    copy = fd.Function(u.function_space(), name=u.name())
+def _named_like(u: fd.Function, V: Space) -> fd.Function:
+    """Return a new Function with the names of ``u``. They must stay the same from mesh to mesh."""
+    copy = fd.Function(V, name=u.name())
     for part, original in zip(copy.subfunctions, u.subfunctions, strict=True):
         part.rename(original.name())
     return copy

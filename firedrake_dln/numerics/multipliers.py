@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from .coefficients import Weights, lagrange_weights
@@ -22,6 +23,9 @@ def with_extrapolated_multipliers(history: History, weights: Weights, entries: A
     times, stages = _last_stages(history)
     share = 1.0 * entries
     terms = [(weight * share, stage) for weight, stage in zip(lagrange_weights(times, 0.0), stages, strict=True)]
+    if len(history) == 2 and history.previous.stage is None:  # Not even a prediction may see the start value.
+        start = replace(history.previous, values=combine([(1 - share, levels[1]), *terms]))
+        history = History((start, history.newest))
     return history.with_newest(values=combine([(1 - share, levels[2]), *terms]))
 
 

@@ -22,6 +22,8 @@ ROUNDING = 1e-14
 JACOBIAN_COST = 4
 #: A rate below the first is as good as a new Jacobian's. Above the second, a new one is cheaper at once.
 GOOD_RATE, SLOW_RATE = 0.01, 0.3
+#: A new Jacobian whose corrections grow by this factor is leading away from the solution, as in CVODE.
+DIVERGING_RATE = 2.0
 #: Until a rate is measured, a correction is taken to leave an error of its own size.
 UNKNOWN_RATE = 0.5
 #: One lucky correction lowers the rate by no more than this factor, as in CVODE.
@@ -95,6 +97,11 @@ def swing(record: Record) -> float:
 def is_slow(record: Record, excess: float) -> bool:
     """Tell whether the iteration has some way to go, at a poor rate."""
     return record.rate is not None and record.rate > SLOW_RATE and excess > 1
+
+
+def is_diverging(record: Record) -> bool:
+    """Tell whether the corrections of a new Jacobian grow."""
+    return not record.age and record.rate is not None and record.rate > DIVERGING_RATE
 
 
 def contraction(record: Record, reduction: float, is_exact: bool) -> float:

@@ -372,7 +372,7 @@ class DLNTimeStepper(IrksomeManners):
         prediction = combine(history.weighted(prediction_weights(history, weights.step)))
         # Step control keeps the prediction close. Fixed steps may be far too long for it.
         trusted = accuracy is not None or (self._prediction_helps and weights.step < LONG_STEP * history.newest.step)
-        result = self._new_level(history, step, prediction if trusted else current)
+        result = self._new_level(history, step, prediction if trusted and not weights.is_instant else current)
         if accuracy is None:
             new = result.newest.values
             miss, change = self.layout.norms(new - prediction, new - current)

@@ -43,6 +43,8 @@ PATIENCE = {Rung.DIAGONAL: 18, Rung.CHEAP: 8, Rung.STRONG: 8, Rung.WHOLE: 8}
 PATIENCE_IF_LARGE = {Rung.DIAGONAL: 18, Rung.CHEAP: 20, Rung.STRONG: 100, Rung.WHOLE: 8}
 #: Once the step is this much shorter than the one that needed a higher rung, the lower ones get another chance.
 SECOND_CHANCE = 4
+#: GMRES sees an error through the preconditioner, so none serves once a diagonal entry has fallen by this factor.
+OUTGROWN = 4
 #: The scale of a field that nothing is known of, so that it has no say.
 _UNWATCHED = 1e100
 
@@ -60,6 +62,7 @@ class Ladder:
         self._cg: PETSc.KSP | None = None
         #: The version of the matrix that the preconditioner was made for, and the iterations that this has wasted.
         self._version, self._waste, self._least_effort = -1, math.inf, math.inf
+        self._diagonal = np.empty(0)
 
     def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
         """Return the solution and its relative error."""
@@ -150,8 +153,9 @@ class Ladder:
             if len(self._layout.sparse) == 1 and self.rung is Rung.STRONG and not self._is_large:
                 groups = whole
             self._sweep = Sweep(self._system, groups)
-        if self._waste >= self._sweep.setup_cost:
+        if self._waste >= self._sweep.setup_cost or self._is_outgrown():
             self._version, self._waste, self._least_effort = self._jacobian.version, 0.0, math.inf
+            self._diagonal = self._present_diagonal()
             try:
                 with _SETUP_EVENT:
                     self._sweep.set_up()
@@ -160,6 +164,13 @@ class Ladder:
                 if self.rung is Rung.WHOLE:
                     raise
         return self._sweep
+
+    def _present_diagonal(self) -> Array:
+        return np.abs(np.concatenate([self._jacobian.blocks[i, i].getDiagonal().array_r for i in self._layout.sparse]))
+
+    def _is_outgrown(self) -> bool:
+        is_old = self._version != self._jacobian.version
+        return is_old and self._layout.anywhere((OUTGROWN * self._present_diagonal() < self._diagonal).any())
 
     def _by_cg(self, right: Array, rtol: float, limit: int) -> tuple[Array, float] | None:
         field, *others = self._layout.sparse

@@ -30,6 +30,7 @@ class Sweep:
     def __call__(self, right: Array) -> Array:
         """Return the approximate solution."""
         jacobian, solution = self._system.jacobian, np.zeros_like(right)
+        right = right.copy() if len(self.groups) > 1 else right  # It may be a product, which the next one overwrites.
         done: set[int] = set()
         for group in self.groups:
             couplings = {(i, j): block for (i, j), block in jacobian.blocks.items() if i in group.fields and j in done}
