@@ -70,12 +70,12 @@ def shrinkage_error(epsilon: float, radius: float, T: float) -> Callable[[Functi
 
 
 def dendrite() -> None:
-    """PFHub 3a to t = 250. The even mesh has 1.8 million unknowns, and takes some minutes."""
+    """PFHub 3a to t = 250. The even mesh has 2.4 million unknowns, and takes some minutes."""
     faster, _ = both(
         "dendrite",
         crystal,
-        lambda n: SquareMesh(n, n, 960),
-        15,
+        lambda n: SquareMesh(n, n, 960, diagonal="crossed"),
+        12,
         5,
         250.0,
         lambda z: tip_and_area(z)[0] / REFERENCE[250][0] - 1,

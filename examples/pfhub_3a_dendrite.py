@@ -22,7 +22,7 @@ def anisotropy(phi: Function) -> tuple:
     return 1 + 0.05 * (x**4 - 6 * x**2 * y**2 + y**4) / fourth, -0.8 * x * y * (x**2 - y**2) / fourth
 
 
-def crystal(mesh: Mesh, degree: int = 2, tol: float = 3e-2) -> AdaptiveStepper:
+def crystal(mesh: Mesh, degree: int = 2) -> AdaptiveStepper:
     """The whole model on one mesh: the phase φ, and the temperature U."""
     V = FunctionSpace(mesh, "CG", degree)
     z, x = Function(V * V), SpatialCoordinate(mesh)
@@ -34,7 +34,7 @@ def crystal(mesh: Mesh, degree: int = 2, tol: float = 3e-2) -> AdaptiveStepper:
     flux = a**2 * grad(phi) + a * slope * perp(grad(phi))
     F = ((a**2 * Dt(phi) - force) * v + inner(flux, grad(v))) * dx(degree=2 * degree)
     F += ((Dt(U) - Dt(phi) / 2) * w + DIFFUSIVITY * inner(grad(U), grad(w))) * dx
-    return AdaptiveStepper(TimeStepper(F, DLN(), Constant(0.0), Constant(0.01), z), tol)
+    return AdaptiveStepper(TimeStepper(F, DLN(), Constant(0.0), Constant(0.01), z), tol=0.1)
 
 
 def tip_and_area(z: Function) -> tuple[float, float]:
@@ -58,13 +58,9 @@ def free_energy(z: Function) -> float:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--end-time", type=float, default=1500)
-    parser.add_argument("--accurate", action="store_true", help="cubic elements and a tighter tolerance")
+    parser.add_argument("--accurate", action="store_true", help="cubic elements, in place of quadratic ones")
     parser.add_argument("--csv", type=writable, default="pfhub_3a.csv")
     args = parse(parser, picture="pfhub_3a.png")
-
-    def build(mesh: Mesh) -> AdaptiveStepper:
-        """Choose the accuracy."""
-        return crystal(mesh, 3, 3e-2) if args.accurate else crystal(mesh)
 
     rows = []
 
@@ -73,7 +69,8 @@ if __name__ == "__main__":
         tip, area = tip_and_area(z)
         rows.append((time, free_energy(z), area / 960**2, tip))
 
-    stepper = RemeshingStepper(build, SquareMesh(15, 15, 960), levels=5)
+    base = SquareMesh(12, 12, 960, diagonal="crossed")  # Diagonals that all lean one way would steer the crystal.
+    stepper = RemeshingStepper(lambda mesh: crystal(mesh, 3 if args.accurate else 2), base, levels=5)
     result = integrate(stepper, args.end_time, output=measure, output_times=np.arange(0, 1501, 50), progress=True)
 
     report(repr(result))

@@ -107,7 +107,7 @@ def test_wrong_starting_pressure_is_forgotten(theta):
         p = Stokes()
         p.z.sub(1).interpolate(wrong * p.pressure)
         stepper = AdaptiveStepper(p.stepper(DLN(theta)), tol=1e-5)
-        errors = []
+        stepper.solve_share, errors = 1e-6, []  # What a loose solve leaves depends on its guess.
         result = integrate(stepper, 0.5, callbacks=lambda _, p=p, errors=errors: errors.append(p.pressure_error()))
         runs.append((result.step_sizes, values(p.z.sub(0))))
         assert max(errors[2:]) < 0.02

@@ -64,7 +64,9 @@ class Output:
         for time in times:
             with stop_annotating():
                 if self._function is None or self._function.function_space() != stepper.layout.V:
-                    self._function = _named_like(stepper.u0 if self._function is None else self._function, stepper.layout.V)
+                    self._function = _named_like(
+                        stepper.u0 if self._function is None else self._function, stepper.layout.V
+                    )
                 if time >= now - rounding(now, 0):
                     stepper.layout.write(self._function, stepper.layout.read(stepper.u0))
                 else:

@@ -85,7 +85,12 @@ class Newton:
             if last is not None and newton.is_slow(self._record, correction.excess):
                 if (linearizations or self._jacobian.is_exact) and self._is_rounding(step, correction, load):
                     return correction.new
-                if step.accuracy is not None and not self._bounds and linearizations and newton.is_diverging(self._record):
+                if (
+                    step.accuracy is not None
+                    and not self._bounds
+                    and linearizations
+                    and newton.is_diverging(self._record)
+                ):
                     break
                 self._recover(linearizations)
                 if not linearizations and correction.excess > last.excess:
