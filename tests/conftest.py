@@ -30,6 +30,16 @@ def pytest_runtest_makereport(item, call):
     return report
 
 
+@pytest.fixture(autouse=True, scope="module")
+def one_partition(request):
+    """The default partitioner shares out two equal meshes differently, and tests compare their values in order."""
+    from firedrake.petsc import PETSc
+
+    PETSc.Options().delValue("petscpartitioner_type")
+    if MPI.COMM_WORLD.size > 1 and not getattr(request.module, "ANY_PARTITION", False):
+        PETSc.Options()["petscpartitioner_type"] = "simple"
+
+
 @pytest.fixture
 def tmp_path(tmp_path):
     """One folder for all ranks."""

@@ -13,7 +13,7 @@ from support import *
 
 from firedrake_dln import *
 
-pytestmark = any_ranks
+pytestmark, ANY_PARTITION = any_ranks, True
 EPSILON = 0.01
 SPEED = 5 * sqrt(2) * EPSILON * (0.5 - 0.2)
 

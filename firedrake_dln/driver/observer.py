@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .result import COLUMNS
 from .run import Run
 
 logger = logging.getLogger("firedrake_dln")
@@ -38,7 +39,7 @@ class Record(Observer):
         """Log the outcome."""
         if run.is_first_rank and run.reason is not None:
             level = logging.WARNING if run.reason == "interrupted" else logging.INFO
-            rejections = run.result().rejections
+            rejections = run.table()[:, COLUMNS.index("rejections")].sum()
             logger.log(
                 level, "%s at t = %g: %d steps, %d rejections", run.reason, run.clock.time, run.steps, rejections
             )

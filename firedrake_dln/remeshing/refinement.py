@@ -141,7 +141,11 @@ def _gathered(mesh: fd.MeshGeometry) -> PETSc.DMPlex:
         if plex.hasLabel(label):
             plex.removeLabel(label)
     if mesh.comm.size > 1:
-        plex = plex.getGatherDM()[1]
+        usual, gathering = plex.getPartitioner(), PETSc.Partitioner().create(plex.comm)
+        gathering.setType("gather")
+        plex.setPartitioner(gathering)
+        plex.distribute(overlap=0)
+        mesh.topology_dm.setPartitioner(usual)  # A clone shares it.
     return plex
 
 
