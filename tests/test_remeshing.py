@@ -41,13 +41,13 @@ class Wave:
 
 
 def adaptive_wave(scheme=ModifiedDLN, **keywords):
-    wave = Wave(scheme(), adaptive_parameters={"tol": 1e-6})
+    wave = Wave(scheme(), adaptive_parameters={"tol": 1e-5})
     return wave, RemeshingStepper(wave, UnitIntervalMesh(8), 4, **keywords)
 
 
 @pytest.mark.parametrize("scheme", [ModifiedDLN, SAVDLN])
 def test_front_is_as_accurate_as_on_the_even_mesh(scheme):
-    wave = Wave(scheme(), adaptive_parameters={"tol": 1e-6})
+    wave = Wave(scheme(), adaptive_parameters={"tol": 1e-5})
     even = wave(UnitIntervalMesh(128))
     expected, error = integrate(even, 25.0), wave.error(even)
     wave, stepper = adaptive_wave(scheme)

@@ -20,7 +20,6 @@ from ..forms.functionals import EnergyIntegrals
 from ..forms.law import varied_rows
 from ..forms.step import StepForm, Symbols
 from ..numerics.coefficients import Weights, backward_euler_weights
-from ..numerics.estimate import prediction_weights
 from ..numerics.history import Array, History, Level, combine
 from ..numerics.multipliers import extrapolation_error, start_extrapolation_error, with_extrapolated_multipliers
 from ..solvers.assembly import Functional, set_constant, value_of
@@ -33,13 +32,12 @@ from ..solvers.step_solver import StepSolver
 from ..solvers.taping import TapedLayout, TapedSolver
 from .balance import Accountant, Balance
 from .base import Attempt, Method
+from .guess import Guess
 from .manners import IrksomeManners
 from .protocol import Scalar, Snapshot
 from .start import Start
 
 ENERGY_EVENT = PETSc.Log.Event("DLNEnergy")
-#: At a fixed step this much longer than the last, the present level is a safer guess than the prediction.
-LONG_STEP = 3
 
 
 @dataclass(frozen=True)
@@ -110,7 +108,7 @@ class DLNTimeStepper(IrksomeManners):
             self._sort_entries()
             self._start = Start(self._equation, self._boundary, self.layout)
             self._start.note(self._boundary.values(value_of(self.t)))
-            self._prediction_helps = True
+            self._guess = Guess(self.layout, self._evolving_fields)
             self._set_up_scheme()
             self._build_solver()
             self._accountant: Accountant | None = None
@@ -369,14 +367,8 @@ class DLNTimeStepper(IrksomeManners):
         self._last_data = time, explicit
         self._last_step = step = Step(weights, previous, current, solver.boundary_values(time + weights.step), accuracy)
 
-        prediction = combine(history.weighted(prediction_weights(history, weights.step)))
-        # Step control keeps the prediction close. Fixed steps may be far too long for it.
-        trusted = accuracy is not None or (self._prediction_helps and weights.step < LONG_STEP * history.newest.step)
-        result = self._new_level(history, step, prediction if trusted and not weights.is_instant else current)
-        if accuracy is None:
-            new = result.newest.values
-            miss, change = self.layout.norms(new - prediction, new - current)
-            self._prediction_helps = bool((miss <= change)[self._evolving_fields].all())
+        result = self._new_level(history, step, self._guess(history, weights, accuracy is not None))
+        self._guess.learn(result.newest.values)
         if self._extrapolated is None:
             return result
         result = with_extrapolated_multipliers(result, weights, self._extrapolated, solver.layout.combine)

@@ -18,7 +18,7 @@ from ..forms.expressions import Expr, degrees, involves, substitute, substituted
 from ..forms.step import StepForm
 from ..numerics import checks
 from ..numerics.history import Array, History, Level, combine
-from ..numerics.newton import TIGHT
+from ..numerics.newton import TIGHT, targets
 from ..solvers.assembly import Functional, Vector, Watch
 from ..solvers.problem import Step
 from ..solvers.residual import STAGE
@@ -28,6 +28,8 @@ from .protocol import Snapshot
 
 #: The default shift, over the potential at the start; and at least over the work of its force in the first step.
 SHIFT_OVER_POTENTIAL, SHIFT_OVER_WORK = 6, 20
+#: The steps for which the second solve's result serves, while all that it corrects is less than a solve may leave.
+RESPONSE_LIFE = 8
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ class SAVStepper(DLNTimeStepper):
         self._explicit_potential = self._functional(potential)
         self._watch = Watch.of_integrals(potential, [s.explicit])
         self._data_changed = False
-        self._response = np.zeros(layout.size)
+        self._response, self._response_age, self._response_step = np.zeros(layout.size), 0, 0.0
 
         # F may test the potential in another equation than that of its field, as in Cahn-Hilliard.
         marked = StepForm(self._equation, s, super()._energy_rule, lambda term: term, only_marked=True)
@@ -277,12 +279,8 @@ class SAVStepper(DLNTimeStepper):
         new = solve(step, guess, value * force)
         implied = r_stage(new)
         if is_linear:
-            # The second solve enters only by a small share, so it may be that much rougher.
-            accuracy = TIGHT * self.layout.norms(new - step.current)[0] if step.accuracy is None else step.accuracy
-            rough = replace(step, accuracy=accuracy / max(abs(implied - value) / scale, 1e-14))
-            other = solve(rough, combine([(1.0, new), (scale, self._response)]), (value + scale) * force)
-            self._response = (other - new) / scale
-            gain = (r_stage(other) - implied) / scale
+            self._respond(step, new, force, value, abs(implied - value), scale)
+            gain = (r_stage(combine([(1.0, new), (scale, self._response)])) - implied) / scale
             return combine([(1.0, new), ((implied - value) / (1 - gain), self._response)])
         gain = 0.0
         for _ in range(30):
@@ -294,6 +292,18 @@ class SAVStepper(DLNTimeStepper):
             implied, before = r_stage(new), implied
             gain = (implied - before) / change if abs(change) > 1e-7 * scale else gain
         raise fd.ConvergenceError("SAV's iteration for r did not converge. Tighten the solver, or try a smaller dt.")
+
+    def _respond(self, step: Step, new: Array, force: Array, value: float, miss: float, scale: float) -> None:
+        """Find how the level follows ``r_β``. That enters only by the ``miss``, so it may be that much rougher."""
+        self._response_age += 1
+        change, effect = self.layout.norms(new - step.current, miss * self._response)
+        is_recent = self._response_age < RESPONSE_LIFE and step.weights.step < 2 * self._response_step
+        if step.accuracy is not None and is_recent and (effect <= targets(step.accuracy, change, 0 * change)).all():
+            return
+        accuracy = TIGHT * change if step.accuracy is None else step.accuracy
+        rough, guess = replace(step, accuracy=accuracy / max(miss / scale, 1e-14)), new + scale * self._response
+        self._response = (self._solver.solve(rough, guess, (value + scale) * force) - new) / scale
+        self._response_age, self._response_step = 0, step.weights.step
 
     def _relaxed(
         self, step: Step, new: Array, shift: float, r_previous: float, r: float, r_new: float
