@@ -62,11 +62,11 @@ def race(cells: int = 100) -> None:
     reference = FinalField(cells)
     irksome_fixed(RadauIIA(2), {**GMRES, "snes_rtol": 1e-7})(reference, 0.08)
     our_entrants = [
-        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 8.5e-5, 2 / 3),
-        Entrant("ModifiedDLN(1), rtol", ours(ModifiedDLN(1), "rtol"), 5.25e-5, 2 / 3),
-        Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 9.1e-6, 2 / 3),
-        Entrant("SAVDLN(1), rtol", ours(SAVDLN(1), "rtol"), 5e-6, 2 / 3),
-        Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 1.1e-5, 2 / 3),
+        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 1.05e-4, 2 / 3),
+        Entrant("ModifiedDLN(1), rtol", ours(ModifiedDLN(1), "rtol"), 9.5e-5, 2 / 3),
+        Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 1.15e-4, 2 / 3),
+        Entrant("SAVDLN(1), rtol", ours(SAVDLN(1), "rtol"), 9e-5, 2 / 3),
+        Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 1.6e-5, 2 / 3),
     ]
     default = Entrant("default Irksome", irksome_fixed(GaussLegendre(1), None), 0.0915, 2)
     expert = Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), EXPERT), 0.0945, 2)
@@ -101,8 +101,8 @@ def long_coarsening(cells: int = 100) -> None:
     reference = build()
     ours(ModifiedDLN(1))(reference, 1e-6)
     entrants = [
-        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 7e-4, 2 / 3),
-        Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 2.3e-4, 2 / 3),
+        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 1e-3, 2 / 3),
+        Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 1e-3, 2 / 3),
         # Without snes_atol it fails once the field is steady.
         Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), {**EXPERT, "snes_atol": 1e-8}), 0.24, 2),
     ]

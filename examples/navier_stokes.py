@@ -22,7 +22,7 @@ bcs = DirichletBC(Z.sub(0), vortex, "on_boundary")
 nullspace = MixedVectorSpaceBasis(Z, [Z.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)])
 
 mean_steps, errors = [], []
-for tol in (1e-4, 1e-5, 1e-6):
+for tol in (1e-5, 3e-6, 1e-6):
     t.assign(0.0)
     dt.assign(0.01)
     z.zero()  # The pressure needs no start value, and has no say in the step size.

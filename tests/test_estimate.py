@@ -74,13 +74,14 @@ def test_papers_problems(name, scheme):
     assert 1 / 3 < median_ratio(build, set_exact, 2.0, tol=1e-6 if name == "wave" else 1e-5) < 3
 
 
+@one_rank
 def test_sav_is_as_accurate_as_modified_dln_at_the_same_tolerance():
-    p, errors = Phases(), []
-    reference = by_radau(p.model.form, p.t, p.dt, p.u, T=3.0, count=100)
+    errors = []
     for scheme in (ModifiedDLN, SAVDLN):
-        p = Phases()
-        integrate(AdaptiveStepper(p.stepper(scheme()), 1e-6), 3.0)
-        errors.append(np.linalg.norm(values(p.u) - values(reference)))
+        p = wave(0.002)
+        stepper = TimeStepper(p.F, scheme(), p.t, Constant(0.01), p.u.interpolate(p.exact), bcs=p.bcs)
+        integrate(AdaptiveStepper(stepper, 1e-6), 2.0)
+        errors.append(errornorm(p.exact, p.u))
     assert errors[1] < 1.6 * errors[0]
 
 

@@ -16,7 +16,7 @@ from ..schemes.base import Attempt, TwoStepStepper
 from .tolerance import FieldNorms, Tolerance, ratio
 
 #: A sample costs about two thirds of a step. It is taken after this many, or once the step has changed by this factor.
-STEPS_BETWEEN_SAMPLES, STEP_CHANGE = 8, 2.0
+STEPS_BETWEEN_SAMPLES, STEP_CHANGE = 16, 2.0
 #: The two terms may cancel for a moment, so this share of the paper's estimate counts in any case.
 LEAST_SHARE = 0.5
 #: An algebraic field's error does not add up over the steps. It may be this many times what the others' adds up to.
@@ -56,6 +56,7 @@ class Judge:
 
     def __init__(self, stepper: TwoStepStepper, tolerance: Tolerance, sees_blind_spot: bool) -> None:
         self._stepper, self._tolerance, self._sees_blind_spot = stepper, tolerance, sees_blind_spot
+        self._share = stepper.tolerance_share if sees_blind_spot else 1.0
         algebraic = stepper.algebraic_mask
         self._algebraic_norms = None if algebraic is None else FieldNorms(stepper.layout, ~algebraic)
 
@@ -70,7 +71,7 @@ class Judge:
         own, relative = tolerance.measure(error), self._stepper.relative_error(attempt)
         needs_size = relative or tolerance.is_relative or self._algebraic_norms is not None
         size = tolerance.measure(new) if needs_size else 0 * own
-        allowed, errors = tolerance.allowed(size), own
+        allowed, errors = self._share * tolerance.allowed(size), own
         sample = replace(sample, age=sample.age + 1) if sample.serves(step) else Sample(step)
         if self._sees_blind_spot and len(attempt.steps) == 1:
             errors, sample = self._whole_error(attempt, error, own, allowed, sample)

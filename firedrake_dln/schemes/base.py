@@ -71,6 +71,8 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
     #: Whether a step uses an extrapolation of the new level.
     _is_explicit = False
     _depends_on_time = False
+    #: The share of the tolerance that step control allows each step.
+    tolerance_share = 1.0
     longest_step = None
     num_rejections = 0
 

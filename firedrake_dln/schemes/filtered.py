@@ -77,7 +77,7 @@ class FilteredStepper(TwoStepStepper):
     scalars : dict of str to float, optional
         The start values of further unknowns, such as SAV's ``r``, which are filtered like ``u0``.
     extra_solves : bool
-        Whether step control may call ``backward_euler`` once more in about every eighth step, to see the whole local
+        Whether step control may call ``backward_euler`` once more in about every sixteenth step, to see the whole local
         error. Without that it has the paper's estimate, which can be far too small.
 
     Attributes
