@@ -1,4 +1,5 @@
 import fcntl
+import gc
 import os
 from pathlib import Path
 
@@ -10,8 +11,14 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("LOOPY_NO_CACHE", "1")  # PyOP2 caches the same kernels, so this only slows a cold run.
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")  # pytest's flags are not meant for PETSc.
+gc.set_threshold(50_000, 20, 20)  # The form compiler makes millions of objects that live on.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=200, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the collector a walk through all modules at each new mesh."""
+    gc.freeze()
 
 
 def pytest_itemcollected(item):

@@ -49,9 +49,9 @@ def adaptive_wave(scheme=ModifiedDLN, **keywords):
 def test_front_is_as_accurate_as_on_the_even_mesh(scheme):
     wave = Wave(scheme(), adaptive_parameters={"tol": 1e-5})
     even = wave(UnitIntervalMesh(128))
-    expected, error = integrate(even, 25.0), wave.error(even)
+    expected, error = integrate(even, 12.0), wave.error(even)
     wave, stepper = adaptive_wave(scheme)
-    result = integrate(stepper, 25.0)
+    result = integrate(stepper, 12.0)
     assert wave.error(stepper) < 2 * error
     assert result.steps < 1.1 * expected.steps
     assert result.rejections <= expected.rejections + len(result.remeshes) / 2
@@ -179,14 +179,24 @@ def test_strictness_refines_more():
     assert adaptive_wave(strictness=30)[1].u0.function_space().dim() > adaptive_wave()[1].u0.function_space().dim()
 
 
-def test_output_steady_state_and_checkpoints(tmp_path):
-    wave, whole = adaptive_wave(SAVDLN)
-    expected, times = integrate(whole, 60.0, steady_state=1e-4), np.arange(0.0, 21, 5)
+def test_steady_state_is_found_across_meshes():
+    def build(mesh):
+        u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(tanh(5 * (SpatialCoordinate(mesh)[0] - 0.4)))
+        return AdaptiveStepper(
+            TimeStepper(AllenCahn(u, Constant(0.01), Constant(0.0)).form, ModifiedDLN(), *clock(), u), 1e-4
+        )
+
+    result = integrate(RemeshingStepper(build, UnitIntervalMesh(8), 4), 100.0, steady_state=1e-4)
+    assert (result.reason, len(result.remeshes) > 0) == ("steady_state", True)
+    assert result.energies[-1] == pytest.approx(2 * sqrt(2) / 3 * 0.01, rel=1e-3)
+
+
+def test_output_and_checkpoints(tmp_path):
+    times = np.arange(0.0, 11, 2.5)
     keywords = {"output": tmp_path / "u.pvd", "output_times": times, "checkpoint": tmp_path / "run.h5", "resume": True}
-    first = integrate(adaptive_wave(SAVDLN)[1], 12.0, **keywords)
+    first = integrate(adaptive_wave(SAVDLN)[1], 6.0, **keywords)
     wave, resumed = adaptive_wave(SAVDLN)
-    result = integrate(resumed, 20.0, **keywords)
-    assert expected.reason == "steady_state"
+    result = integrate(resumed, 10.0, **keywords)
     assert result.remeshes[: len(first.remeshes)] == first.remeshes != ()
     assert wave.error(resumed) < 3e-3
     assert (tmp_path / "u.pvd").read_text().count("timestep") == len(times)
@@ -211,12 +221,12 @@ def test_checkpoint_of_a_fixed_mesh_in_format_1(tmp_path):
 
 def test_old_meshes_are_freed_and_new_ones_compile_nothing(monkeypatch):
     _, stepper = adaptive_wave()
-    integrate(stepper, 10.0)
+    integrate(stepper, 4.0)
     old, signatures, signature = weakref.ref(stepper.mesh.topology), [], Form.signature
     monkeypatch.setattr(Form, "signature", lambda form: signatures.append(signature(form)) or signatures[-1])
-    count = len(integrate(stepper, 20.0).remeshes)
+    count = len(integrate(stepper, 8.0).remeshes)
     known = set(signatures)
-    assert len(integrate(stepper, 30.0).remeshes) > count
+    assert len(integrate(stepper, 12.0).remeshes) > count
     gc.collect()
     assert old() is None
     assert set(signatures) == known

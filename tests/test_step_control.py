@@ -13,7 +13,7 @@ pytestmark = any_ranks
 @pytest.mark.parametrize("theta", THETAS)
 @pytest.mark.parametrize(
     ("right_side", "exact", "factor"),
-    [(lambda t, y: exp(t), np.exp, 1.1), (lambda t, y: -y, lambda t: np.exp(-t), 2.5)],
+    [(lambda t, y: exp(t), np.exp, 1.1), (lambda t, y: -y, lambda t: np.exp(-t), 1.5)],
     ids=["f(t)", "-u"],
 )
 def test_estimate_matches_the_true_local_error(theta, right_side, exact, factor):

@@ -71,6 +71,8 @@ class Newton:
                 return self._iterate(step, guess, load)
         except fd.ConvergenceError:
             self.invalidate_jacobian()
+            if step.accuracy is not None:  # A shorter step comes next.
+                self._linear.start_over()
             raise
 
     def _iterate(self, step: Step, new: Array, load: Array | None) -> Array:
@@ -110,7 +112,8 @@ class Newton:
     def _linearize(self, step: Step, new: Array, count: int) -> int:
         if count >= (MAX_LINEARIZATIONS if step.accuracy is None or self._bounds else MAX_LINEARIZATIONS_UNDER_CONTROL):
             raise failure(step)
-        self._jacobian.linearize(step, new, precisely=count > 1)
+        # The precise Jacobian may take minutes to compile, and under step control a shorter step does as well.
+        self._jacobian.linearize(step, new, precisely=count > 1 and step.accuracy is None)
         self._record = newton.renewed(self._record)
         return count + 1
 

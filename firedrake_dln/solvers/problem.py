@@ -85,3 +85,6 @@ class LinearSolver(Protocol):
 
     def doubt(self) -> None:
         """Take note that the solves have been worse than they reported."""
+
+    def start_over(self) -> None:
+        """Forget what a failed iteration has taught: its matrices were far from any solution's."""

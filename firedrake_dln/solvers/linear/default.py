@@ -60,6 +60,11 @@ class DefaultSolver:
         if self.ladder is not None:
             self.ladder.doubt()
 
+    def start_over(self) -> None:
+        """Forget what a failed iteration has taught."""
+        if self.ladder is not None:
+            self.ladder.start_over()
+
     def _solve_sparse(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
         if self.ladder is None:
             return np.zeros_like(right), 0.0

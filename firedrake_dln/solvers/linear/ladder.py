@@ -66,8 +66,8 @@ class Ladder:
 
     def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
         """Return the solution and its relative error."""
-        if self.rung > self._lowest and self._step < self._step_at_climb / SECOND_CHANCE:
-            self._use(self._lowest)
+        if self._step < self._step_at_climb / SECOND_CHANCE:
+            self.start_over()
         right = without(self._nullspace.left, right, self._layout)
         while (result := self._try(right, rtol, scales)) is None:
             if self._sweep is not None and self._version != self._jacobian.version:
@@ -82,6 +82,11 @@ class Ladder:
             self._waste = math.inf
         elif not (self._is_large and self.rung is Rung.STRONG):
             self._climb()
+
+    def start_over(self) -> None:
+        """Go back to the lowest rung."""
+        if self.rung > self._lowest:
+            self._use(self._lowest)
 
     def renew(self) -> None:
         """Set the preconditioner up afresh at the next solve."""

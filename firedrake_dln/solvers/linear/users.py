@@ -68,3 +68,5 @@ class UsersSolver:
 
     def doubt(self) -> None:
         """Do nothing: the method is the user's choice."""
+
+    start_over = doubt
