@@ -121,7 +121,7 @@ def pfhub(cells: int = 64) -> None:
     factors = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "mat_type": "aij"}
     kept = {**factors, "snes_rtol": 1e-3, "snes_lag_jacobian": 20, "snes_lag_jacobian_persists": True}
     entrants = [
-        Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 1.3e-3, 2 / 3),
+        Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 2.2e-3, 2 / 3),
         Entrant("Irksome GaussLegendre(1), kept LU", irksome_fixed(GaussLegendre(1), kept), 0.51, 2),
         Entrant("Irksome BDF2, kept LU", irksome_bdf2(kept), 0.337, 2),
         Entrant("Irksome RadauIIA(2), kept LU", irksome_fixed(RadauIIA(2), kept), 1.29, 3),

@@ -91,16 +91,16 @@ def test_coupled_linear_fields_go_by_blocks(caplog):
 
 @any_ranks
 def test_old_factors_hide_no_error_once_a_penalty_has_gone():
-    V, _ = interval(8, 1)
-    z, penalty = Function(V * V).assign(1.0), Constant(1e20)
-    (u, w), (v, q) = split(z), TestFunctions(V * V)
-    stepper = TimeStepper(((Dt(u) - 1) * v + (Dt(w) + penalty * (w - 1) * w**2 - u + 1) * q) * dx, DLN(), *clock(), z)
+    V, x = interval(8, 1)
+    u, v, penalty = Function(V), TestFunction(V), Constant(1e20)
+    F = (Dt(u) - 1 + conditional(x < 0.5, penalty, 0) * u) * v * dx
+    stepper = TimeStepper(F, DLN(), *clock(), u)
     march(stepper, [0.1] * 2)
     penalty.assign(0.0)
+    before = values(u)
     stepper.restart()
-    stepper.invalidate_jacobian()
     march(stepper, [0.1] * 2)
-    assert values(z.sub(1)) == pytest.approx(1 + (0.4**2 - 0.2**2) / 2, abs=2e-3)
+    assert values(u) == pytest.approx(before + 0.2)
 
 
 @stable_schemes
