@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("LOOPY_NO_CACHE", "1")  # PyOP2 caches the same kernels, so this only slows a cold run.
+os.environ.setdefault("PYOP2_CFLAGS", "-O1")  # The tests compile for longer than they compute.
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")  # pytest's flags are not meant for PETSc.
 gc.set_threshold(50_000, 20, 20)  # The form compiler makes millions of objects that live on.

@@ -43,7 +43,7 @@ def check(J, control):
 
 @pytest.mark.parametrize(
     ("scheme", "control"),
-    [*itertools.product([DLN, ModifiedDLN], ["start", "epsilon", "inflow"]), (ConvexSplittingDLN, "start")],
+    [*itertools.product([DLN, ModifiedDLN], ["start", "epsilon", "inflow"]), slow(ConvexSplittingDLN, "start")],
 )
 def test_replay_and_taylor_test_on_uneven_steps(scheme, control):
     model = Model(scheme())

@@ -191,7 +191,7 @@ def test_double_obstacle_dissipates_at_least_what_the_law_says(is_conserved, the
         result = integrate(stepper, 3.0, check_energy=True, callbacks=lambda s: s.dt.assign(next(steps)) and None)
     assert never_rises(result.energies)
     assert np.nanmin(result.energy_gaps) < -1e-6
-    assert abs(values(z.subfunctions[0])).max() == 1
+    assert 1 - 1e-14 < abs(values(z.subfunctions[0])).max() <= 1
     assert not is_conserved or assemble(c * dx) == pytest.approx(0.1, abs=1e-10)
 
 

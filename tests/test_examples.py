@@ -91,7 +91,7 @@ def test_swift_hohenberg(example):
     assert run.result.energies[-1] / 13**2 == pytest.approx(-(0.3**2) / 6, rel=0.25)  # Perfect stripes have -r²/6.
 
 
-@pytest.mark.parametrize(("flags", "bound"), [("--epsilon 0.06", 0.04), slow("", 0.01)])
+@pytest.mark.parametrize(("flags", "bound"), [slow("--epsilon 0.06", 0.04), slow("", 0.01)])
 def test_mean_curvature(example, flags, bound):
     assert np.abs(example("mean_curvature", flags).errors).max() < bound
 
@@ -109,13 +109,13 @@ def test_pfhub_1b(example, flags, rows):
     assert (table["time"][0], table["free_energy"][0]) == pytest.approx((0, 319.0433), rel=1e-5)
 
 
-@pytest.mark.parametrize("flags", ["--cells 80 110 --steps 3 6 --end-time 1", slow("")])
+@pytest.mark.parametrize("flags", [slow("--cells 80 110 --steps 3 6 --end-time 1"), slow("")])
 def test_pfhub_7(example, flags):
     run = example("pfhub_7_manufactured", flags)
     assert (run.space_order, run.time_order) == pytest.approx((3, 2), abs=0.25)
 
 
-@pytest.mark.parametrize("flags", ["--cells 40 --side 32 --end-time 100", slow("")])
+@pytest.mark.parametrize("flags", [slow("--cells 40 --side 32 --end-time 100"), slow("")])
 def test_pfhub_8a(example, flags):
     run = example("pfhub_8a_nucleation", flags)
     assert run.radii[4.95][-1] < 0.1

@@ -132,7 +132,7 @@ def eddy_current():
     return u, (inner(Dt(u), v) + 0.05 * inner(curl(u), curl(v))) * dx
 
 
-@pytest.mark.parametrize("problem", [upwind, extruded, mixed_heat, eddy_current])
+@pytest.mark.parametrize("problem", [upwind, slow(extruded), slow(mixed_heat), eddy_current])
 def test_other_elements_and_meshes_converge_to_irksome(problem):
     (u, F), (t, dt) = problem(), clock()
     reference = values(by_radau(F, t, dt, u, T=0.25, count=100))

@@ -90,9 +90,9 @@ def swift_hohenberg():
 
 FLOWS = [
     cahn_hilliard,
-    variable_mobility,
+    slow(variable_mobility),
     slow(wall),
-    ginzburg_landau,
+    slow(ginzburg_landau),
     slow(grains),
     flory_huggins,
     slow(slope_selection),

@@ -108,7 +108,7 @@ def test_public_names_have_docstrings():
     assert [name for name in firedrake_dln.__all__ if not getattr(firedrake_dln, name).__doc__] == []
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_installed_package_runs_outside_the_checkout(source, tmp_path):
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(PACKAGE, copy / "firedrake_dln", ignore=shutil.ignore_patterns("__pycache__"))

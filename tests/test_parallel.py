@@ -26,7 +26,8 @@ def test_ranks_agree(tmp_path):
         for figure in ("steps", "energy", "moment"):
             assert two[name][figure] == pytest.approx(one[name][figure], rel=1e-6)
     for name in ("ModifiedDLN default", "SAVDLN default", "Cahn-Hilliard default"):
-        assert len(two[name]["steps"]) == pytest.approx(len(one[name]["steps"]), rel=0.02)
+        # Incomplete factors follow the partition, and with them the error that a solve leaves.
+        assert len(two[name]["steps"]) == pytest.approx(len(one[name]["steps"]), rel=0.05)
         assert two[name]["energy"] == pytest.approx(one[name]["energy"], abs=1e-4)
 
     (tmp_path / "1.h5").unlink()

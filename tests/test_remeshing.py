@@ -57,7 +57,7 @@ def test_front_is_as_accurate_as_on_the_even_mesh(scheme):
     assert result.rejections <= expected.rejections + len(result.remeshes) / 2
     assert len(result.remeshes) >= 3
     assert max(remesh.unknowns for remesh in result.remeshes) < 257 / 2
-    assert max(abs(remesh.energy_change) for remesh in result.remeshes) < 1e-3 * result.start_energy
+    assert max(abs(remesh.energy_change) for remesh in result.remeshes) < 1e-3 * abs(result.start_energy)
     assert never_rises(result.energies)
 
 

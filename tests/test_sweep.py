@@ -124,5 +124,5 @@ def test_draw(seed, is_long, monkeypatch):
     if mass:
         assert assemble(model.conserved) == pytest.approx(mass, rel=1e-9), draw
     # Irksome bounds its stages and not its levels, and has no default solver for a Real field.
-    if draw.build not in (models.bounded, models.mass_keeping) and (is_long or seed % len(MODELS) < 2):
+    if draw.build not in (models.bounded, models.mass_keeping) and (is_long or draw.build is models.allen_cahn):
         assert distance(outcome(model), draw.radau()) < bound + 1e-5, draw

@@ -300,7 +300,8 @@ class SAVStepper(DLNTimeStepper):
         self._response_age += 1
         change, effect = self.layout.norms(new - step.current, miss * self._response)
         is_recent = self._response_age < RESPONSE_LIFE and step.weights.step < 2 * self._response_step
-        if step.accuracy is not None and is_recent and (effect <= targets(step.accuracy, change, 0 * change)).all():
+        may_keep = is_recent and not self._step_solver.uses_snes  # The user's tolerances rule there.
+        if step.accuracy is not None and may_keep and (effect <= targets(step.accuracy, change, 0 * change)).all():
             return
         accuracy = TIGHT * change if step.accuracy is None else step.accuracy
         rough, guess = replace(step, accuracy=accuracy / max(miss / scale, 1e-14)), new + scale * self._response
