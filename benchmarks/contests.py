@@ -65,7 +65,7 @@ def race(cells: int = 100) -> None:
         Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 1.05e-4, 2 / 3),
         Entrant("ModifiedDLN(1), rtol", ours(ModifiedDLN(1), "rtol"), 9.5e-5, 2 / 3),
         Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 1.15e-4, 2 / 3),
-        Entrant("SAVDLN(1), rtol", ours(SAVDLN(1), "rtol"), 9e-5, 2 / 3),
+        Entrant("SAVDLN(1), rtol", ours(SAVDLN(1), "rtol"), 1.08e-4, 2 / 3),
         Entrant("ModifiedDLN(), tol", ours(ModifiedDLN()), 1.6e-5, 2 / 3),
     ]
     default = Entrant("default Irksome", irksome_fixed(GaussLegendre(1), None), 0.0915, 2)
@@ -76,7 +76,7 @@ def race(cells: int = 100) -> None:
     imex = {"ts_type": "arkimex", "ts_arkimex_type": "l2", "ksp_rtol": 1e-5}
     petsc = [
         Entrant("PETSc TS BDF2", petsc_ts({"ts_type": "bdf", "ts_bdf_order": 2, "ksp_rtol": 1e-2}), 2.65e-5, 2 / 3),
-        Entrant("PETSc TS ARKIMEX", petsc_ts(imex), 3.6e-3, 1),
+        Entrant("PETSc TS ARKIMEX", petsc_ts(imex), 4.08e-3, 1),
     ]
     entrants = [*our_entrants, expert, bdf2, *petsc, adaptive, default]
     contest("The race", entrants, partial(FinalField, cells, reference), 1e-3, "race.png")

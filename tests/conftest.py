@@ -15,11 +15,16 @@ os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")  # pytest's flags a
 gc.set_threshold(50_000, 20, 20)  # The form compiler makes millions of objects that live on.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=200, database=None)
 settings.load_profile("seeded")
+KEPT_TO_THE_END = []
 
 
 def pytest_collection_finish():
     """Spare the collector a walk through all modules at each new mesh."""
+    from firedrake.petsc import PETSc
+
     gc.freeze()
+    # With no parallel object left, some ranks may free PETSc's communicator, and the others then hang as they exit.
+    KEPT_TO_THE_END.append(PETSc.Vec().createMPI(1, comm=MPI.COMM_WORLD))
 
 
 def pytest_itemcollected(item):

@@ -211,6 +211,24 @@ def test_lag_for_ever_follows_the_weights(lagged):
     assert values(steppers[1].u0) == pytest.approx(values(steppers[0].u0), abs=1e-10)
 
 
+@any_ranks
+@pytest.mark.parametrize("lagged", ["jacobian", "preconditioner"])
+def test_lag_with_bounds_that_hold(lagged):
+    plain = {"snes_rtol": 1e-12, "ksp_type": "gmres", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    V, x = interval(8, 1)
+    u, v, start = Function(V), TestFunction(V), Function(V).interpolate(cos(pi * x))
+    F, obstacle = Dt(u) * v * dx + u.dx(0) * v.dx(0) * dx, Function(V).interpolate(0.9 * cos(pi * x) - 0.1)
+    steps = [0.02] * 5 + [0.08] * 3
+    ends = [
+        values(
+            rerun(TimeStepper(F, DLN(), *clock(), u, solver_parameters=options, bounds=(obstacle, None)), start, steps)
+        )
+        for options in (plain, {**plain, f"snes_lag_{lagged}": 3})
+    ]
+    assert (ends[0] - values(obstacle)).min() == pytest.approx(0, abs=1e-12)
+    assert ends[1] == pytest.approx(ends[0], abs=1e-10)
+
+
 def test_options_for_a_mass_matrix_get_warnings():
     parameters = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "jacobi"}
     with pytest.warns(RuntimeWarning, match="DLN is implicit"):

@@ -59,6 +59,9 @@ def renew_lagged_jacobian(solver: fd.NonlinearVariationalSolver, spaces: list[Sp
         with inside_solver(solver, spaces):
             matrix, preconditioner, (assemble, *_) = snes.getJacobian()
             assemble(snes, snes.getSolution(), matrix, preconditioner)
+            if snes.getType() == PETSc.SNES.Type.VINEWTONRSLS:
+                snes.ksp.reset()  # It solves with the part that no bound holds, which only SNES knows.
+                return
             snes.ksp.pc.setReusePreconditioner(False)
             snes.ksp.setOperators(matrix, preconditioner)
             snes.ksp.setUp()
