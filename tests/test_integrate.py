@@ -161,6 +161,8 @@ def test_paraview_file_that_was_changed_is_left_alone(change, tmp_path):
 
 @one_rank
 def test_quiet_unless_asked(capsys, caplog):
+    import ipykernel  # noqa: F401  A script that imports it is still no notebook.
+
     integrate(decay(1e-3), 1.0)
     assert tuple(capsys.readouterr()) == ("", "")
     with caplog.at_level(logging.INFO, "firedrake_dln"):

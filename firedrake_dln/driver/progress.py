@@ -37,7 +37,7 @@ class Progress(Observer):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # A notebook without widgets gets the text bar, which needs no warning.
             from tqdm.auto import tqdm
-        is_live = sys.stderr.isatty() or "ipykernel" in sys.modules
+        is_live = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
         self._start, self._span = run.clock.time, run.end - run.clock.time
         self._bar = tqdm(
             total=1.0,
