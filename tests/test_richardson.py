@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from coarsening import EPSILON, random_start
 from firedrake import *
 from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from support import *
@@ -96,6 +97,17 @@ def test_order_of_the_extrapolated_field(theta, order):
         integrate(stepper, 1.0)
         errors.append(abs(values(stepper.extrapolated())[0] - 0.5))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
+
+
+def test_default_solves_do_not_spoil_the_extrapolated_field():
+    def run(**settings):
+        u = random_start(30)
+        stepper = TimeStepper(AllenCahn(u, EPSILON).form, ModifiedDLN(), Constant(0.0), Constant(0.01), u, **settings)
+        integrate(both := RichardsonStepper(AdaptiveStepper(stepper, rtol=1e-3)), 10.0)
+        return both
+
+    default, tight = run(), run(solver_parameters={"snes_rtol": 1e-10, "ksp_type": "cg", "pc_type": "jacobi"})
+    assert distance(default.extrapolated(), values(tight.extrapolated())) < 0.01 * tight.global_error
 
 
 def test_runs_that_have_drifted_apart_get_one_warning():

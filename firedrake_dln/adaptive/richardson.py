@@ -21,7 +21,7 @@ from .stepper import AdaptiveStepper
 from .tolerance import FieldNorms
 
 #: The share of the tolerance that a solve may leave. Extrapolation removes the steps' errors, but not those of solves.
-SOLVE_SHARE = 0.01
+SOLVE_SHARE = 1e-3
 #: A half step has an eighth of the error, and there are two of them.
 HALF_STEP_SHARE = 0.25
 #: Once the runs differ by this share of a field's range anywhere, their errors are no longer in proportion.
