@@ -30,6 +30,9 @@ OPTIONS = [
 ]
 PLAIN = {"snes_rtol": 1e-12, "snes_atol": 1e-14, "snes_stol": 1e-13}
 END = 0.5
+THRESHOLDS = [(10**9, 10**9), (0, 10**9), (0, 0)]
+#: Length, time, the field and the energy density, in a microstructure and in the Earth's mantle.
+SI_UNITS = [[1e-7, 3600.0, 1.0, 1e8], [1e6, 1e14, 1e3, 1e5]]
 
 
 class Draw:
@@ -50,7 +53,7 @@ class Draw:
             degree,
             one(["none", "fixed", "moving"]),
         )
-        self.thresholds = one([(10**9, 10**9), (0, 10**9), (0, 0)])
+        self.thresholds = one(THRESHOLDS)
         schemes = (
             [DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN]
             if is_long
@@ -69,6 +72,9 @@ class Draw:
         self.rtol = one([None, None, 1e-4, 1e-5])
         steps = np.repeat(np.exp(rng.uniform(0, 1.5, 6)), rng.integers(1, 5, 6))
         self.steps = steps * END / steps.sum()
+        #: The references cost the most, so they serve the default solver in more runs: whole factors, and its blocks.
+        self.runs = [(self.units, self.thresholds, self.options)]
+        self.runs += [(SI_UNITS[0], THRESHOLDS[0], None), (one(SI_UNITS), one(THRESHOLDS[1:]), None)]
 
     def __repr__(self):
         return repr(vars(self))
@@ -106,23 +112,27 @@ def distance(a, b):
 )
 def test_draw(seed, is_long, monkeypatch):
     draw = Draw(seed, is_long)
-    for limits, limit in zip((SMALL, LARGE), draw.thresholds, strict=True):
-        monkeypatch.setitem(limits, draw.space[1], limit)
-    model, stepper = draw.stepper(units=draw.units, solver_parameters=draw.options)
-    mass, time = model.conserved and assemble(model.conserved), draw.units[1]
     whole, halved = draw.plain(draw.steps), draw.plain(np.repeat(draw.steps / 2, 2))
     best = (4 * halved - whole) / 3
-    if draw.rtol is None:
-        march(stepper, time * draw.steps)
-        assert distance(outcome(model), whole) < 1e-7, draw
-        bound = 2 * distance(whole, best)
-    else:
-        result = integrate(AdaptiveStepper(stepper, rtol=[draw.rtol] * len(model.units)), END * time)
-        bound = 2 * draw.rtol * result.steps + distance(halved, best)
-        assert distance(outcome(model), best) < bound, draw
-        assert result.steps < 20 * draw.rtol ** (-1 / 3), draw
-    if mass:
-        assert assemble(model.conserved) == pytest.approx(mass, rel=1e-9), draw
     # Irksome bounds its stages and not its levels, and has no default solver for a Real field.
-    if draw.build not in (models.bounded, models.mass_keeping) and (is_long or draw.build is models.allen_cahn):
-        assert distance(outcome(model), draw.radau()) < bound + 1e-5, draw
+    has_peer = draw.build not in (models.bounded, models.mass_keeping) and (is_long or draw.build is models.allen_cahn)
+    radau = draw.radau() if has_peer else None
+    for run in draw.runs:
+        units, thresholds, options = run
+        for limits, limit in zip((SMALL, LARGE), thresholds, strict=True):
+            monkeypatch.setitem(limits, draw.space[1], limit)
+        model, stepper = draw.stepper(units=units, solver_parameters=options)
+        mass, time = model.conserved and assemble(model.conserved), units[1]
+        if draw.rtol is None:
+            march(stepper, time * draw.steps)
+            assert distance(outcome(model), whole) < 1e-7, (run, draw)
+            bound = 2 * distance(whole, best)
+        else:
+            result = integrate(AdaptiveStepper(stepper, rtol=[draw.rtol] * len(model.units)), END * time)
+            bound = 2 * draw.rtol * result.steps + distance(halved, best)
+            assert distance(outcome(model), best) < bound, (run, draw)
+            assert result.steps < 20 * draw.rtol ** (-1 / 3), (run, draw)
+        if mass:
+            assert assemble(model.conserved) == pytest.approx(mass, rel=1e-9), (run, draw)
+        if has_peer:
+            assert distance(outcome(model), radau) < bound + 1e-5, (run, draw)
