@@ -229,6 +229,17 @@ def test_lag_with_bounds_that_hold(lagged):
     assert ends[1] == pytest.approx(ends[0], abs=1e-10)
 
 
+@any_ranks
+def test_snes_with_bounds_reaches_a_steady_state():
+    """Near it the first residual is so small that no relative tolerance can be met."""
+    V, x = interval(8, 1)
+    u, v = Function(V).interpolate(x), TestFunction(V)
+    F, bcs = Dt(u) * v * dx + 100 * u.dx(0) * v.dx(0) * dx - 200 * v * dx, DirichletBC(V, x, "on_boundary")
+    stepper = TimeStepper(F, DLN(0.5), *clock(), u, bcs=bcs, solver_parameters={"snes_rtol": 1e-10}, bounds=(0, 2))
+    march(stepper, [0.002] * 40)
+    assert values(u) == pytest.approx(values(Function(V).interpolate(x * (2 - x))), abs=1e-5)
+
+
 def test_options_for_a_mass_matrix_get_warnings():
     parameters = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "jacobi"}
     with pytest.warns(RuntimeWarning, match="DLN is implicit"):

@@ -56,7 +56,8 @@ class Snes:
             host.snes.ksp.pc.setPythonContext(self)
         elif host.snes.getType() == "ksponly":
             host.snes.ksp.setPostSolve(self._check_single_solve)
-        if float(parameters.get("snes_stol", 1.0)) < STALLED:
+        # SNES's own test of the update ends the iteration there, but its methods for bounds have none.
+        if bounds is not None or float(parameters.get("snes_stol", 1.0)) < STALLED:
             host.snes.setMonitor(self._stop_at_rounding)
 
     def invalidate_jacobian(self) -> None:
@@ -172,7 +173,8 @@ class Snes:
         return bool((update <= STALLED * size).all())
 
     def _stop_at_rounding(self, snes: PETSc.SNES, iteration: int, _: float) -> None:
-        if iteration and snes.getConvergedReason() <= 0 and snes.getType() == "newtonls" and self._has_stalled():
+        is_newton = snes.getType() in ("newtonls", "vinewtonrsls")
+        if iteration and snes.getConvergedReason() <= 0 and is_newton and self._has_stalled():
             snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE)
 
     def _check_single_solve(self, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
