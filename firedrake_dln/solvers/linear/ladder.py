@@ -39,7 +39,7 @@ class Rung(IntEnum):
 
 
 #: The iterations for each digit above which the next rung is the cheaper one; and where that would be a large one.
-PATIENCE = {Rung.DIAGONAL: 18, Rung.CHEAP: 8, Rung.STRONG: 8, Rung.WHOLE: 8}
+PATIENCE = {Rung.DIAGONAL: 18, Rung.CHEAP: 4, Rung.STRONG: 8, Rung.WHOLE: 8}
 PATIENCE_IF_LARGE = {Rung.DIAGONAL: 18, Rung.CHEAP: 20, Rung.STRONG: 100, Rung.WHOLE: 8}
 #: Once the step is this much shorter than the one that needed a higher rung, the lower ones get another chance.
 SECOND_CHANCE = 4
