@@ -39,8 +39,6 @@ SHORT_LIFE = 4
 ENERGY_SHARE = 5e-4
 #: The start value is first looked at on an even mesh of this many cells, so that a small seed is not overlooked.
 FIRST_CELLS = 20_000
-#: The first mesh has settled once its cells change by less than this share.
-SETTLED = 0.1
 
 
 class Remesh(NamedTuple):
@@ -227,13 +225,15 @@ class RemeshingStepper(Wrapper):
         return self._survey
 
     def _fit_to_start(self) -> None:
+        """Refine until a mesh that resolves the start value has led to another that does."""
         if self._refiner is not None:
             survey = self._looked()
             for _ in range(self._refiner.levels + 3):
-                count = survey.cell_count
-                self.adopt(self.built_on(self._refiner.refined(survey.requests(keeps_cells=False))))
+                excess_before = survey.excess
+                with REMESH_EVENT:
+                    self.adopt(self.built_on(self._refiner.refined(survey.requests(keeps_cells=False))))
                 survey = self._looked()
-                if survey.excess <= DUE and abs(survey.cell_count - count) <= SETTLED * count:
+                if max(excess_before, survey.excess) <= DUE:
                     break
             self._state.margin = survey.cell_count / survey.wanted_cells
 
