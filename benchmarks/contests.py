@@ -101,8 +101,8 @@ def long_coarsening(cells: int = 100) -> None:
     reference = build()
     ours(ModifiedDLN(1))(reference, 1e-6)
     entrants = [
-        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 1e-3, 2 / 3),
-        Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 1e-3, 2 / 3),
+        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 4.64e-3, 2 / 3),
+        Entrant("SAVDLN(), rtol", ours(SAVDLN(), "rtol"), 3.46e-3, 2 / 3),
         # Without snes_atol it fails once the field is steady.
         Entrant("expert Irksome", irksome_fixed(GaussLegendre(1), {**EXPERT, "snes_atol": 1e-8}), 0.24, 2),
     ]
@@ -136,10 +136,10 @@ def tight_race(cells: int = 100) -> None:
     reference = FinalField(cells)
     irksome_fixed(RadauIIA(3), {**GMRES, "snes_rtol": 1e-9})(reference, 0.1)
     entrants = [
-        Entrant("ModifiedDLN(), extrapolated", extrapolated(ModifiedDLN()), 7e-4, 1),
-        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 1.3e-7, 2 / 3),
-        Entrant("Irksome RadauIIA(2)", irksome_fixed(RadauIIA(2), {**tight, "snes_rtol": 1e-5}), 0.12, 3),
-        Entrant("Irksome GaussLegendre(2)", irksome_fixed(GaussLegendre(2), {**tight, "snes_rtol": 1e-5}), 0.25, 4),
+        Entrant("ModifiedDLN(), extrapolated", extrapolated(ModifiedDLN()), 5e-4, 1),
+        Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 8.43e-8, 2 / 3),
+        Entrant("Irksome RadauIIA(2)", irksome_fixed(RadauIIA(2), {**tight, "snes_rtol": 1e-5}), 0.0715, 3),
+        Entrant("Irksome GaussLegendre(2)", irksome_fixed(GaussLegendre(2), {**tight, "snes_rtol": 1e-5}), 0.204, 4),
         *(
             Entrant(
                 f"PETSc TS BDF{order}",
@@ -147,7 +147,7 @@ def tight_race(cells: int = 100) -> None:
                 tol,
                 order / (order + 1),
             )
-            for order, tol in ((3, 2e-7), (4, 3e-7), (5, 3e-7))
+            for order, tol in ((3, 1.14e-7), (4, 3e-7), (5, 1.79e-6))
         ),
     ]
     contest(
@@ -156,6 +156,5 @@ def tight_race(cells: int = 100) -> None:
     finding(
         "race to 1e-5: extrapolation, times faster than the plain run", ratio(entrants[1:2], entrants[0]), at_least=3
     )
-    finding(
-        "race to 1e-5: extrapolation, times faster than the best peer", ratio(entrants[2:], entrants[0]), at_least=1
-    )
+    for label, peers in (("Irksome's best", entrants[2:4]), ("the best PETSc TS", entrants[4:])):
+        finding(f"race to 1e-5: extrapolation, times faster than {label}", ratio(peers, entrants[0]), at_least=1)

@@ -13,6 +13,7 @@ from time import perf_counter
 from typing import Any
 
 from firedrake import COMM_WORLD, ConvergenceError
+from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 #: What each benchmark found: a label, the figure, the target, and whether it is met.
@@ -84,7 +85,7 @@ class Entrant:
         problem, steps = build(), []
         try:
             time = seconds(lambda: steps.append(self.solve(problem, setting)))
-        except ConvergenceError:  # A peer's solver may diverge at too loose a setting.
+        except (ConvergenceError, PETSc.Error):  # A peer's solver may diverge at too loose a setting.
             self.runs[setting] = math.inf, math.inf, 0
         else:
             self.runs[setting] = min(time, self.runs.get(setting, [math.inf])[0]), problem.error(), steps[0]
