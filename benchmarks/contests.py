@@ -134,7 +134,7 @@ def tight_race(cells: int = 100) -> None:
     """The race at an error of 1e-5, with the work for each error from 1e-2 to 1e-6."""
     tight = {**GMRES, "snes_rtol": 1e-7}
     reference = FinalField(cells)
-    irksome_fixed(RadauIIA(3), {**GMRES, "snes_rtol": 1e-9})(reference, 0.1)
+    irksome_fixed(RadauIIA(3), {**GMRES, "snes_rtol": 1e-9})(reference, 0.0625)
     entrants = [
         Entrant("ModifiedDLN(), extrapolated", extrapolated(ModifiedDLN()), 5e-4, 1),
         Entrant("ModifiedDLN(), rtol", ours(ModifiedDLN(), "rtol"), 8.43e-8, 2 / 3),
@@ -150,9 +150,8 @@ def tight_race(cells: int = 100) -> None:
             for order, tol in ((3, 1.14e-7), (4, 3e-7), (5, 1.79e-6))
         ),
     ]
-    contest(
-        "The race to 1e-5", entrants, partial(FinalField, cells, reference), 1e-5, "tight_race.png", (0.1, 1, 30, 1000)
-    )
+    build = partial(FinalField, cells, reference)
+    contest("The race to 1e-5", entrants, build, 1e-5, "tight_race.png", (0.08, 1, 30, 1000), patience=np.inf)
     finding(
         "race to 1e-5: extrapolation, times faster than the plain run", ratio(entrants[1:2], entrants[0]), at_least=3
     )

@@ -115,8 +115,12 @@ def contest(
     target: float,
     picture: str,
     gains: tuple = (0.3, 1, 3),
+    patience: float = 30,
 ) -> None:
-    """Bring each entrant to the target error, time them side by side, and draw work against precision."""
+    """Bring each entrant to the target error, time them side by side, and draw work against precision.
+
+    The picture has ``gains`` times that error, for the entrants that take less than ``patience`` seconds.
+    """
     print(f"\n### {title}\n", flush=True)
     for entrant in entrants:
         entrant.calibrate(build, target)
@@ -129,9 +133,7 @@ def contest(
     for number, entrant in enumerate(entrants):
         time, error, steps = entrant.runs[entrant.setting]
         print(f"| {entrant.name} | {entrant.setting:g} | {steps} | {error:.1e} | {time:.2f} |", flush=True)
-        shown = [
-            entrant.setting * gain ** (1 / entrant.order) for gain in gains if gain == 1 or time < 12 or gain / 3 > 1
-        ]
+        shown = [entrant.setting * gain ** (1 / entrant.order) for gain in (gains if time < patience else [1])]
         for setting in set(shown) - set(entrant.runs):
             entrant.run(build, setting)
         times, errors, _ = zip(*(entrant.runs[setting] for setting in shown), strict=True)
