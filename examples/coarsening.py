@@ -75,6 +75,7 @@ def main() -> None:
     stepping.add_argument("--tol", type=float, default=1e-6, help="the tolerance of each step's L2 error")
     stepping.add_argument("--dt", type=float, help="a constant step, in place of step control")
     parser.add_argument("--dtmax", type=float, default=0.1, help="the longest step under step control")
+    parser.add_argument("--estimate", choices=("full", "paper"), default="full", help="of each step's error")
     parser.add_argument("--cells", type=int, default=100, help="cells along each side")
     parser.add_argument("--end-time", type=float, default=320.0, help="where the run ends")
     parser.add_argument("--seed", type=int, default=0, help="of the random start")
@@ -96,7 +97,7 @@ def main() -> None:
     try:
         stepper = TimeStepper(model.form, SCHEMES[args.scheme](args.theta), t, dt, u)
         if args.dt is None:
-            stepper = AdaptiveStepper(stepper, tol=args.tol, dtmin=1e-5, dtmax=args.dtmax)
+            stepper = AdaptiveStepper(stepper, tol=args.tol, dtmin=1e-5, dtmax=args.dtmax, estimate=args.estimate)
         frames = np.linspace(0, args.end_time, 101)
         result = integrate(
             stepper,

@@ -87,10 +87,10 @@ def test_all_adaptive_rows_take_a_quarter_of_the_papers_solves():
     assert ours <= theirs / 4
 
 
-def coarsen(method, cells, T, dtmax):
+def coarsen(method, cells, T, **keywords):
     u = random_start(cells)
     stepper = TimeStepper(AllenCahn(u, EPSILON).form, method, Constant(0.0), Constant(0.01), u)
-    return integrate(AdaptiveStepper(stepper, tol=1e-6, dtmin=1e-5, dtmax=dtmax), T)
+    return integrate(AdaptiveStepper(stepper, tol=1e-6, dtmin=1e-5, **keywords), T)
 
 
 @pytest.mark.parametrize(("cells", "T"), [(40, 40.0), slow(100, 320.0)])
@@ -103,6 +103,6 @@ def test_modified_dln_does_not_ring(cells, T):
 @pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "steps"), [(ModifiedDLN, 5794), (SAVDLN, 5896)])
 def test_coarsening_takes_fewer_steps_than_the_paper(scheme, steps):
-    result = coarsen(scheme(1), 100, 320.0, dtmax=0.1)
+    result = coarsen(scheme(1), 100, 320.0, dtmax=0.1, estimate="paper")
     assert result.steps < steps
     assert (result.energies[1:] - result.energies[:-1]).max() < 1e-9

@@ -227,7 +227,7 @@ def main(experiment: Experiment, description: str) -> None:
     """Run the studies that the command line selects."""
     names = [*experiment.studies, "adaptive"]
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--all", action="store_true", help="run every row, not only those that fit in two minutes")
+    parser.add_argument("--all", action="store_true", help="run every row, not only the coarse ones")
     parser.add_argument("--study", nargs="+", choices=names, default=names)
     parser.add_argument("--scheme", nargs="+", choices=experiment.tolerances, default=list(experiment.tolerances))
     parser.add_argument("--theta", nargs="+", choices=THETAS, default=list(THETAS))
