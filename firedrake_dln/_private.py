@@ -108,3 +108,9 @@ def distribution_of(mesh: fd.MeshGeometry) -> dict[str, Any]:
     """Return the parameters with which a mesh was shared out, or else Firedrake's default overlap."""
     default = {"overlap_type": (fd.DistributedMeshOverlapType.FACET, 1)}
     return {**default, **getattr(mesh.topology, "_distribution_parameters", {})}
+
+
+def share_point_locator(old: fd.MeshGeometry, new: fd.MeshGeometry) -> None:
+    """Spare a mesh the generation of code that finds a point's cell. Without the name it generates its own."""
+    if old.ufl_coordinate_element() == new.ufl_coordinate_element() and not (old.extruded or new.extruded):
+        vars(new).setdefault("_c_locator_cache", vars(old).setdefault("_c_locator_cache", {}))

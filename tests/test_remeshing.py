@@ -12,6 +12,7 @@ from irksome import Dt
 from support import *
 
 from firedrake_dln import *
+from firedrake_dln._private import share_point_locator
 
 pytestmark, ANY_PARTITION = any_ranks, True
 EPSILON = 0.01
@@ -230,6 +231,19 @@ def test_old_meshes_are_freed_and_new_ones_compile_nothing(monkeypatch):
     gc.collect()
     assert old() is None
     assert set(signatures) == known
+
+
+def test_like_meshes_share_the_code_that_locates_points():
+    meshes = [UnitSquareMesh(3, 3), UnitSquareMesh(5, 4), UnitSquareMesh(4, 4, quadrilateral=True)]
+    for old, new in zip(meshes, meshes[1:], strict=False):
+        share_point_locator(old, new)
+    points = np.random.default_rng(0).random((20, 2))
+    for mesh in meshes:
+        x, y = SpatialCoordinate(mesh)
+        u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(x * y)
+        assert PointEvaluator(mesh, points).evaluate(u) == pytest.approx(points.prod(axis=1))
+    first, second, third = (mesh._c_locator(mesh.tolerance) for mesh in meshes)
+    assert first is second is not third
 
 
 @pytest.mark.parametrize(

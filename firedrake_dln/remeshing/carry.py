@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .._private import share_point_locator
 from ..numerics.history import Array, History
 from ..solvers.assembly import Vector
 from ..solvers.layout import Layout, Space, is_real
@@ -20,6 +21,7 @@ class Carrier:
 
     def __init__(self, old: Any, new: Any) -> None:
         self._old, self._new = old, new
+        share_point_locator(old.layout.V[0].mesh(), new.layout.V[0].mesh())
         self._source, self._target = fd.Function(old.layout.V), fd.Function(new.layout.V)
         spaces = [(a.collapse(), b.collapse()) for a, b in zip(old.layout.V, new.layout.V, strict=True)]
         self._transfers = {b: _transfer(a, b) for a, b in dict.fromkeys(spaces)}
