@@ -101,8 +101,11 @@ def test_modified_dln_does_not_ring(cells, T):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scheme", "steps"), [(ModifiedDLN, 5794), (SAVDLN, 5896)])
-def test_coarsening_takes_fewer_steps_than_the_paper(scheme, steps):
-    result = coarsen(scheme(1), 100, 320.0, dtmax=0.1, estimate="paper")
+@pytest.mark.parametrize(
+    ("scheme", "estimate", "steps"),
+    [(ModifiedDLN, "full", 5794), (ModifiedDLN, "paper", 5794), (SAVDLN, "paper", 5896)],
+)
+def test_coarsening_takes_fewer_steps_than_the_paper(scheme, estimate, steps):
+    result = coarsen(scheme(1), 100, 320.0, dtmax=0.1, estimate=estimate)
     assert result.steps < steps
     assert (result.energies[1:] - result.energies[:-1]).max() < 1e-9
