@@ -154,3 +154,19 @@ def test_si_units_change_neither_the_result_nor_the_work(scheme):
         runs.append((values(model.u.sub(0)), stepper.solver_stats()))
     assert runs[1][0] == pytest.approx(runs[0][0], abs=1e-4)
     assert runs[1][1] == pytest.approx(runs[0][1], rel=0.1)
+
+
+@any_ranks
+@three_ranks
+@pytest.mark.parametrize(("cells", "margin"), [(16, 0.0), (40, 0.15)], ids=["factors", "incomplete factors"])
+def test_several_ranks_iterate_as_little_as_one(cells, margin):
+    def run(comm, **keywords):
+        setting = Setting(cells, 2, 1, "none", comm=comm)
+        model = cahn_hilliard(setting)
+        stepper = TimeStepper(model.F, ModifiedDLN(), setting.t, setting.dt, model.u, **keywords)
+        march(stepper, [0.02, 0.02, 0.03, 0.05, 0.05, 0.04])
+        return stepper.solver_stats()[2], assemble(model.u[0] ** 3 * dx)
+
+    (shared, moment), (alone, _) = run(COMM_WORLD), run(COMM_SELF)
+    assert shared <= (1 + margin) * alone
+    assert moment == pytest.approx(run(COMM_WORLD, solver_parameters=TIGHT)[1], rel=1e-7)

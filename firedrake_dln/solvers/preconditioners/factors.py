@@ -14,6 +14,7 @@ from ..blocks import Blocks, Key, joined
 from ..layout import Mask
 from ..problem import SingularError
 from .base import System
+from .gathered import Gathered
 
 #: Factors without pivoting are given up if they leave this share of a residual. With pivoting the matrix is singular.
 UNSOUND, SINGULAR = 1e-9, 1e-4
@@ -22,6 +23,8 @@ FIRST_WORKSPACE, MOST_WORKSPACE = 100, 25_600
 _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 #: About how many solves one factorization by MUMPS costs.
 PIVOTING_COST = 25
+#: PETSc's own factors work on one rank, but solve five times faster than those of MUMPS. So they win up to this many.
+FEW_RANKS = 4
 
 
 def lacks_workspace(pc: PETSc.PC) -> bool:
@@ -32,6 +35,8 @@ def lacks_workspace(pc: PETSc.PC) -> bool:
 class Factorization:
     """Factors of some blocks, scaled so that the units of the fields play no part.
 
+    They are PETSc's own, or those of MUMPS for a large matrix, on many ranks, or where pivoting is needed.
+
     Attributes
     ----------
     error : float
@@ -40,11 +45,12 @@ class Factorization:
         About how many solves the factorization costs.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_large: bool) -> None:
         self._pc: PETSc.PC | None = None
+        self._gathered: Gathered | None = None
         self._whole: PETSc.Mat | None = None
         self._pattern: list[float] = []
-        self._pivots, self._workspace = False, FIRST_WORKSPACE
+        self._pivots, self._workspace = is_large, FIRST_WORKSPACE
         self.error, self.cost = math.inf, float(PIVOTING_COST)
 
     def factor(
@@ -63,7 +69,7 @@ class Factorization:
         entries[fixed] = 1.0
         whole.setDiagonal(diagonal)
         whole.stateIncrease()
-        self._pivots |= whole.comm.size > 1 or any((i, i) not in present for i in fields)
+        self._pivots |= whole.comm.size > FEW_RANKS or any((i, i) not in present for i in fields)
         while (left := self._try(whole)) > (SINGULAR if self._pivots else UNSOUND):
             failed, self._pc = self._pc, None  # MUMPS does not recover from a failure.
             if not self._pivots:
@@ -75,11 +81,29 @@ class Factorization:
 
     def __call__(self, right: Array) -> Array:
         """Return the solution."""
-        assert self._pc is not None
         np.multiply(right, self._rows, out=self._right.array_w)
-        self._pc.apply(self._right, self._solution)
+        self._solve()
         solution: Array = self._solution.array_r * self._columns
         return solution
+
+    def _solve(self) -> None:
+        assert self._pc is not None
+        if self._gathered is None:
+            self._pc.apply(self._right, self._solution)
+        else:
+            self._gathered.solve(self._pc, self._right, self._solution)
+
+    def _new_solver(self, whole: PETSc.Mat) -> PETSc.PC:
+        self._gathered = Gathered(whole) if whole.comm.size > 1 and not self._pivots else None
+        matrix = whole if self._gathered is None else self._gathered.matrix
+        pc = PETSc.PC().create(matrix.comm)
+        pc.setType("lu" if matrix.getSize()[0] else "none")
+        pc.setOperators(matrix)
+        pc.setFactorSolverType(DEFAULT_DIRECT_SOLVER if self._pivots else "petsc")
+        if self._pivots and pc.getFactorSolverType() == "mumps":
+            pc.setFactorSetUpSolverType()
+            pc.getFactorMatrix().setMumpsIcntl(14, self._workspace)
+        return pc
 
     def _scale(self, blocks: Blocks, fields: tuple[int, ...], present: Collection[Key]) -> None:
         def magnitude(key: Key) -> float:
@@ -97,28 +121,25 @@ class Factorization:
     def _try(self, whole: PETSc.Mat) -> float:
         """Factor, solve for a known vector, and return the share of the residual that is left."""
         if self._pc is None:
-            self._pc = PETSc.PC().create(whole.comm)
-            self._pc.setType("lu")
-            self._pc.setOperators(whole)
-            self._pc.setFactorSolverType(DEFAULT_DIRECT_SOLVER if self._pivots else "petsc")
-            if self._pc.getFactorSolverType() == "mumps":
-                self._pc.setFactorSetUpSolverType()
-                self._pc.getFactorMatrix().setMumpsIcntl(14, self._workspace)
+            self._pc = self._new_solver(whole)
+        elif self._gathered is not None:
+            self._gathered.update()
         self._pc.setUp()
-        if whole.comm.tompi4py().allreduce(abs(self._pc.getFailedReason())):
+        comm = whole.comm.tompi4py()
+        if comm.allreduce(abs(self._pc.getFailedReason())):
             return math.inf
         known, left = whole.createVecs()
         known.array_w[:] = np.random.default_rng(whole.comm.rank).standard_normal(known.getLocalSize())
         whole.mult(known, self._right)
-        self._pc.apply(self._right, self._solution)
+        self._solve()
         whole.mult(self._solution, left)
         self.error = (self._solution - known).norm() / known.norm()
-        # Its cost in solves grows with the length of the factors' rows.
-        self.cost = (
-            PIVOTING_COST
-            if self._pivots
-            else 2 + 0.4 * self._pc.getFactorMatrix().getInfo()["nz_used"] / whole.getSize()[0]
-        )
+        if self._pivots:
+            self.cost = PIVOTING_COST
+        else:
+            # Its cost in solves grows with the length of the factors' rows.
+            entries = comm.bcast(self._pc.getFactorMatrix().getInfo()["nz_used"] if comm.rank == 0 else None)
+            self.cost = 2 + 0.4 * entries / whole.getSize()[0]
         return float(np.nan_to_num((left - self._right).norm() / (self._right.norm() or math.nan), nan=math.inf))
 
 
@@ -128,7 +149,7 @@ class Factors:
     def __init__(self, system: System, fields: tuple[int, ...]) -> None:
         self._system, self.fields = system, fields
         self._entries = np.concatenate([np.arange(system.entries(i).start, system.entries(i).stop) for i in fields])
-        self.factorization = Factorization()
+        self.factorization = Factorization(system.is_large(fields))
 
     @property
     def setup_cost(self) -> float:

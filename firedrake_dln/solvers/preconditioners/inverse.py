@@ -16,12 +16,12 @@ INCOMPLETE_COST, MULTIGRID_COST = 3, 30
 
 
 class Inverse:
-    """Incomplete factors of each rank's own part. A strong one has full factors, or multigrid if it is large."""
+    """Incomplete factors of each rank's part. A strong one has full factors, or multigrid if it is large."""
 
     def __init__(self, system: System, field: int, is_strong: bool) -> None:
         self._system, self._field = system, field
         self._by_multigrid = is_strong and system.is_large((field,))
-        self._factorization = Factorization() if is_strong and not self._by_multigrid else None
+        self._factorization = Factorization(is_large=False) if is_strong and not self._by_multigrid else None
         self._pc: PETSc.PC | None = None
 
     @property
@@ -54,14 +54,20 @@ class Inverse:
         return solution
 
     def _set_up_incomplete(self, matrix: PETSc.Mat) -> None:
-        own = matrix.getDiagonalBlock()
-        self._right, self._solution = own.createVecs()
-        if self._pc is None or self._pc.getOperators()[0] != own or self._pc.getFailedReason():
-            self._pc = PETSc.PC().create(own.comm)
-            self._pc.setType("ilu" if own.getSize()[0] else "none")
-            self._pc.setFactorPivot(zeropivot=0.0)  # PETSc's threshold is absolute, and so depends on the units.
-            self._pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
-            self._pc.setOperators(own)
+        anywhere = self._system.jacobian.layout.anywhere
+        if self._pc is None or self._pc.getOperators()[0] != matrix or anywhere(self._pc.getFailedReason() != 0):
+            self._pc = own = PETSc.PC().create(matrix.comm)
+            self._pc.setOperators(matrix)
+            if matrix.comm.size > 1:
+                # Without Schwarz's overlap the seams between the ranks cost iterations, and an early climb.
+                self._pc.setType("asm")
+                self._pc.setUp()
+                own = self._pc.getASMSubKSP()[0].getPC()
+            own.setType("ilu" if matrix.getLocalSize()[0] else "none")
+            # Firedrake's numbering has a narrow band, but for the seams, which come last.
+            own.setFactorOrdering("rcm" if matrix.comm.size > 1 else "natural")
+            own.setFactorPivot(zeropivot=0.0)  # PETSc's threshold is absolute, and so depends on the units.
+            own.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
         self._pc.setReusePreconditioner(False)
         self._pc.setUp()
         self._pc.setReusePreconditioner(True)
