@@ -85,7 +85,7 @@ def race(cells: int = 100) -> None:
         ("adaptive Irksome", [adaptive], 10),
         ("expert Irksome", [expert], 2),
         ("Irksome's BDF2", [bdf2], None),
-        ("the best PETSc TS", petsc, 2),
+        ("the best PETSc TS of order 2", petsc, 2),
     ):
         finding(f"race: ModifiedDLN(), times faster than {label}", ratio(peers, our_entrants[0]), at_least=target)
     finding("race: SAVDLN(), times faster than expert Irksome", ratio([expert], our_entrants[2]), at_least=1)
