@@ -1,6 +1,9 @@
 """Installs those requirements in setup.cfg that the running Python lacks."""
 
 import configparser
+import contextlib
+import fcntl
+import os
 import subprocess
 import sys
 from importlib import metadata
@@ -28,6 +31,9 @@ if any(Requirement(name).name == "firedrake" for name in missing):
         "Upgrade it, or deactivate its environment to have one built."
     )
 if missing:
+    # Two calls of pip at once can spoil an environment. The second finds its packages installed.
+    with contextlib.suppress(OSError):  # Some network file systems cannot lock a folder.
+        fcntl.flock(os.open(sys.prefix, os.O_RDONLY), fcntl.LOCK_EX)
     print(f"Installing {', '.join(missing)} into {sys.prefix} (about a minute).", file=sys.stderr)
     sys.exit(
         subprocess.run([sys.executable, "-m", "pip", "install", "--quiet", *missing], stdout=sys.stderr).returncode
