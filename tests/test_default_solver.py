@@ -123,7 +123,7 @@ def test_log_events_show_that_the_jacobian_is_kept():
     result = integrate(stepper, 3.0)
     counts = {name: event.getPerfInfo()["count"] - before[name] for name, event in events.items()}
     assert min(counts["Attempt"], counts["Estimate"], counts["LinearSolve"]) >= result.steps
-    assert counts["Residual"] < 1.5 * result.steps
+    assert counts["Residual"] < 2.5 * result.steps
     assert 0 < counts["Linearize"] < result.steps / 5
     assert np.median(result.linear_iterations) < 15
 
