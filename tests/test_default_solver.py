@@ -25,7 +25,8 @@ def square(cells=60, degree=1, graded=False):
 
 def distance_to_direct(u, F, method, steps):
     start = u.copy(deepcopy=True)
-    solvers = ({}, {"solver_parameters": TIGHT})
+    # With pre_apply_bcs=False all assembly is Firedrake's, and all iteration is SNES's.
+    solvers = ({}, {"solver_parameters": TIGHT, "pre_apply_bcs": False})
     ours, direct = (values(rerun(TimeStepper(F, method, *clock(), u, **solver), start, steps)) for solver in solvers)
     return abs(ours - direct).max()
 

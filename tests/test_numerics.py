@@ -111,31 +111,26 @@ def test_controllers_settle_just_below_the_tolerance(controller, first):
     assert controller.after_rejection(1.0, 1.001) < 0.95
 
 
-@given(floats(1e-3, 1e6), floats(0, 0.9))
-def test_newton_stops_only_when_the_corrections_to_come_are_small(excess, contraction):
-    to_come = excess * sum(contraction**n for n in range(1, 400))
-    assert newton.has_converged(excess, contraction) == (to_come <= 1) or to_come == pytest.approx(1)
-
-
-@given(floats(0, 1), floats(0.1, 10), st.integers(1, 1000))
-def test_kept_jacobian_is_never_trusted_more_with_age(rate, step, age):
-    assert newton.aged(newton.Record(rate, age, 0, 1.0), step).rate >= rate
+@given(floats(1e-3, 1e6), floats(0, 0.49))
+def test_error_that_newton_leaves_is_the_sum_of_the_corrections_to_come(correction, contraction):
+    to_come = correction * sum(contraction**n for n in range(1, 400))
+    assert newton.error_left(correction, contraction) == pytest.approx(to_come)
 
 
 @given(floats(0.02, 0.9))
 def test_slow_iterations_pay_for_a_new_jacobian(rate):
-    record = newton.renewed(newton.Record())
+    experience = newton.Experience()
+    experience.renew()
     for _ in range(newton.JACOBIAN_COST):
-        assert not newton.wants_jacobian(record)
-        record = newton.after_later(record, 10.0, 10.0 / rate, 0.0)
-    assert newton.wants_jacobian(record)
+        assert not experience.wants_jacobian
+        experience.note_rate(rate)
+    assert experience.wants_jacobian
 
 
-@given(st.none() | floats(0, 1), floats(0, 1e20), st.booleans())
-def test_linear_tolerance_stays_in_its_range(rate, excess, is_exact):
-    assert (
-        newton.TIGHTEST_SOLVE <= newton.linear_tolerance(newton.Record(rate), excess, is_exact) <= newton.LOOSEST_SOLVE
-    )
+@given(st.none() | floats(0, 1), floats(1, 1e9), floats(0, 1e20), st.booleans())
+def test_linear_tolerance_stays_in_its_range(rate, optimism, excess, is_exact):
+    tolerance = newton.Experience(rate, optimism=optimism).linear_tolerance(excess, is_exact)
+    assert newton.TIGHTEST_SOLVE <= tolerance <= newton.LOOSEST_SOLVE
 
 
 @given(st.integers(0, 999), st.integers(1, 50), ratios)

@@ -12,7 +12,7 @@ import ufl
 from firedrake.fml import LabelledForm
 from irksome import lag
 
-from .._private import TimeDerivative, with_operands
+from .._private import LAG_LABEL, TimeDerivative, with_operands
 from .energy import FreeEnergy, Part, energy_label, holds_energy
 from .expressions import (
     Expr,
@@ -26,6 +26,7 @@ from .expressions import (
     rewrite,
     substitute,
     summands,
+    without_derivatives,
     without_subdomain_data,
 )
 
@@ -100,6 +101,41 @@ class Equation:
     def marked_terms(self) -> list[Any]:
         """The terms, with the variation of each quadratic part still marked and in one piece."""
         return self.split(self._form, keeps_marks=True)
+
+    @cached_property
+    def rate_rows(self) -> set[int]:
+        """The components of the test function whose equations hold a ``Dt``."""
+        return _union(components(i, self.test) for i in self._integrands[: len(self.terms)] if self._holds_rate(i))
+
+    def fields_of(self, integrand: Expr, terminal: Expr, *, only_under_dt: bool = False) -> set[int]:
+        """Return the fields of the unknown, or of a function like it, that may occur in a term."""
+        ends = np.cumsum([space.value_size for space in self.u.function_space()])
+        found = components(integrand, terminal, only_under_dt=only_under_dt)
+        return {int(np.searchsorted(ends, component, side="right")) for component in found}
+
+    def fields_in_rows(self, *, only_under_dt: bool = False) -> list[list[int]]:
+        """Return for each field's equation the fields that it holds."""
+        held: list[set[int]] = [set() for _ in self.u.function_space()]
+        for n, integrand in enumerate(self._integrands):
+            columns = self.fields_of(integrand, self.u, only_under_dt=only_under_dt)
+            for row in self.fields_of(integrand, self.test) if n < len(self.terms) else range(len(held)):
+                held[row] |= columns
+        return [sorted(columns) for columns in held]
+
+    def conserving_rows(self) -> list[int]:
+        """Return the scalar fields whose equation holds only fluxes and sources besides its rate."""
+        rows = {i for i, held in enumerate(self.fields_in_rows(only_under_dt=True)) if held}
+        for term in self.terms:
+            integrand = term.integrand()
+            if term.integral_type() == "cell" and involves(integrand, [self.u]) and not self._holds_rate(integrand):
+                rows -= self.fields_of(without_derivatives(integrand), self.test)
+        return sorted(i for i in rows if not self.u.function_space()[i].value_shape)
+
+    @cached_property
+    def has_lag(self) -> bool:
+        """Whether a term takes the unknown or the time from the start of the step."""
+        lags = (node for i in self._integrands for node in find(i, ufl.classes.Variable))
+        return any(node.ufl_operands[1] is LAG_LABEL and involves(node, [self.u, self.t]) for node in lags)
 
     def split(self, form: Any, *, keeps_marks: bool = False) -> list[Any]:
         """Return the additive terms of ``F``, or of another form in the same unknown."""

@@ -158,6 +158,24 @@ def components(expression: Expr, terminal: Expr, *, only_under_dt: bool = False)
     return found
 
 
+def without_derivatives(expression: Expr) -> Expr:
+    """Put a tensor of ones for each derivative in space, so that only what occurs outside them is left."""
+
+    def rule(node: Expr) -> Expr | None:
+        is_derivative = isinstance(node, nodes.CompoundDerivative) and not node.ufl_free_indices
+        return fd.Constant(np.ones(node.ufl_shape)) if is_derivative else None
+
+    return rewrite(expression, rule)
+
+
+def over_cell_boundaries(integrand: Expr, mesh: Any) -> ufl.Form:
+    """Return the sum of the integrals over the boundary of each cell."""
+    inner, outer = (
+        (fd.dS_h(mesh) + fd.dS_v(mesh), fd.ds_tb(mesh) + fd.ds_v(mesh)) if mesh.extruded else (fd.dS(mesh), fd.ds(mesh))
+    )
+    return (integrand("+") + integrand("-")) * inner + integrand * outer
+
+
 def holds_operator(expression: Expr) -> bool:
     """Tell whether there is an ``interpolate`` or an external operator, which no single kernel can evaluate."""
     return bool(find(expression, nodes.BaseFormOperator))

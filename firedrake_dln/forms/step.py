@@ -100,7 +100,9 @@ class StepForm:
         self.equation, self.symbols = equation, symbols
         self._energy_rule, self._term_rule = energy_rule, term_rule
         terms = [term for term in equation.terms if not only_marked or holds_energy(term.integrand())]
-        self.evolution, self.constraints = self._rewrite(terms)
+        #: The term of ``F`` behind each of the step's, by the latter's ``id``.
+        self.origins: dict[int, Any] = {}
+        self.evolution, self.constraints = self._rewrite(terms, self.origins)
         #: The equation's couplings, at ``t_β``.
         self.couplings = [with_operands(c, [self.at_stage(c.ufl_operands[0])]) for c in equation.couplings]
 
@@ -120,6 +122,11 @@ class StepForm:
         """Whether the residual is affine in the new level."""
         parts = [term.integrand() for term in self.evolution + self.constraints] + self.couplings
         return all(degrees(part, self.symbols.unknowns)[1] <= 1 for part in parts)
+
+    @cached_property
+    def has_nonlinear_storage(self) -> bool:
+        """Whether it holds a ``Dt(g(u))``, whose integral only a tight solve conserves."""
+        return any(involves(term.integrand(), [self.symbols.new]) for term in self.evolution)
 
     @cached_property
     def has_operators(self) -> bool:
@@ -147,12 +154,16 @@ class StepForm:
     def _on_new_level(self, integrand: Expr) -> Expr:
         return self._evaluated(integrand, self.symbols.new, self.symbols.new_time)
 
-    def _rewrite(self, terms: list[Any]) -> tuple[list[Any], list[Any]]:
+    def _rewrite(self, terms: list[Any], origins: dict[int, Any] | None = None) -> tuple[list[Any], list[Any]]:
         evolution: list[Any] = []
         constraints: list[Any] = []
         for term in terms:
-            (constraints if self.equation.is_constraint(term.integrand()) else evolution).append(term)
-        return map_integrals(evolution, self.at_stage), map_integrals(constraints, self._on_new_level)
+            is_constraint = self.equation.is_constraint(term.integrand())
+            for rewritten in map_integrals([term], self._on_new_level if is_constraint else self.at_stage):
+                (constraints if is_constraint else evolution).append(rewritten)
+                if origins is not None:
+                    origins[id(rewritten)] = term
+        return evolution, constraints
 
     def _joined(self, evolution: list[Any], constraints: list[Any]) -> ufl.Form:
         # The factor keeps a symmetric saddle-point problem symmetric.

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from typing import Any
 
 
-def _number(name: str, value: Any) -> float:
+def number(name: str, value: Any) -> float:
+    """Return ``value`` as a float."""
     try:
         if not isinstance(value, str | bool):
             return float(value)
@@ -18,34 +19,34 @@ def _number(name: str, value: Any) -> float:
 
 def finite(name: str, value: Any) -> float:
     """Return ``value`` as a float, if it is finite."""
-    number = _number(name, value)
-    if not math.isfinite(number):
-        raise ValueError(f"{name} must be finite, but it is {number}.")
-    return number
+    result = number(name, value)
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, but it is {result}.")
+    return result
 
 
 def positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
     """Return ``value`` as a float, if it is above zero."""
-    number = _number(name, value) if allow_infinite else finite(name, value)
-    if not number > 0:
-        raise ValueError(f"{name} must be positive, but it is {number}.")
-    return number
+    result = number(name, value) if allow_infinite else finite(name, value)
+    if not result > 0:
+        raise ValueError(f"{name} must be positive, but it is {result}.")
+    return result
 
 
 def non_negative(name: str, value: Any) -> float:
     """Return ``value`` as a float, if it is finite and not below zero."""
-    number = finite(name, value)
-    if number < 0:
-        raise ValueError(f"{name} must be zero or positive, but it is {number}.")
-    return number
+    result = finite(name, value)
+    if result < 0:
+        raise ValueError(f"{name} must be zero or positive, but it is {result}.")
+    return result
 
 
 def fraction(name: str, value: Any) -> float:
     """Return ``value`` as a float, if it lies in [0, 1]."""
-    number = _number(name, value)
-    if not 0 <= number <= 1:
-        raise ValueError(f"{name} must lie in [0, 1], but it is {number}.")
-    return number
+    result = number(name, value)
+    if not 0 <= result <= 1:
+        raise ValueError(f"{name} must lie in [0, 1], but it is {result}.")
+    return result
 
 
 def times(name: str, values: Any) -> list[float]:

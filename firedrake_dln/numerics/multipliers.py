@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from .coefficients import Weights, lagrange_weights
-from .history import Array, Combine, History, combine
+from .history import Array, Combine, History, Level, combine
 
 #: Two values closer together than this share of the way to the new level would turn their errors into a slope.
 SMALLEST_GAP = 0.3
@@ -22,11 +22,15 @@ def with_extrapolated_multipliers(history: History, weights: Weights, entries: A
     history = history.with_newest(stage=stage, stage_lag=weights.step - weights.stage_offset)
     times, stages = _last_stages(history)
     share = 1.0 * entries
-    terms = [(weight * share, stage) for weight, stage in zip(lagrange_weights(times, 0.0), stages, strict=True)]
-    if len(history) == 2 and history.previous.stage is None:  # Not even a prediction may see the start value.
-        start = replace(history.previous, values=combine([(1 - share, levels[1]), *terms]))
-        history = History((start, history.newest))
-    return history.with_newest(values=combine([(1 - share, levels[2]), *terms]))
+
+    def fitted(level: Level, offset: float) -> Level:
+        terms = [(weight * share, stage) for weight, stage in zip(lagrange_weights(times, offset), stages, strict=True)]
+        return replace(level, values=combine([(1 - share, level.values), *terms]))
+
+    # Not even a prediction may see the start value. The second step then raises the first two levels to second order.
+    is_start = len(history) <= 3 and history.levels[0].stage is None and history.levels[1].stage is not None
+    first = 0 if is_start else len(history) - 1
+    return History((*history.levels[:first], *map(fitted, history.levels[first:], history.offsets()[first:])))
 
 
 def extrapolation_error(history: History) -> Array:

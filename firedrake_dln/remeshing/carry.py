@@ -11,8 +11,8 @@ import numpy as np
 from .._private import share_point_locator
 from ..numerics.history import Array, History
 from ..solvers.assembly import Vector
-from ..solvers.layout import Layout, Space, is_real
-from .indicators import evolving_fields, has_nodal_values
+from ..solvers.layout import Layout, Space, has_nodal_values, is_real
+from .indicators import evolving_fields
 from .transfer import Transfer
 
 

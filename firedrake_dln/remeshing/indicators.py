@@ -12,7 +12,7 @@ import numpy as np
 
 from ..numerics.history import Array
 from ..solvers.assembly import Vector
-from ..solvers.layout import Layout, is_real
+from ..solvers.layout import Layout, has_nodal_values, is_real
 from .refinement import Cells
 
 #: A cell may have this share of the error that the worst place would have at the finest level. So the mesh is about as
@@ -107,14 +107,6 @@ class WantedLevels:
         shares = np.clip(samples.dat.data_ro_with_halos[samples.cell_node_map().values].max(axis=1, initial=0.0), 0, 1)
         missing = self._levels_left - self._levels * (1 - np.nan_to_num(shares, nan=1.0))
         return [Need(8.0**missing, 3, self._fields)]
-
-
-def has_nodal_values(space: Any) -> bool:
-    """Tell whether the unknowns of a space are the field's values at points."""
-    element = space.ufl_element()
-    return element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ") and "integral" not in (
-        element.variant() or ""
-    )
 
 
 def velocities(now: fd.Function, rate: fd.Function, fields: tuple[int, ...]) -> Array:

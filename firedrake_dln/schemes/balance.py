@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..forms.expressions import find, substitute
+from ..forms.expressions import degrees, find, substitute
 from ..forms.functionals import EnergyIntegrals
 from ..forms.law import roles_of
 from ..forms.step import StepForm
@@ -28,6 +28,8 @@ CAUSES = {
     "loose": "The solves are too loose. Tighten the solver_parameters, or drop them",
     "boundary": "The boundary data do work, since they move or drive a flow",
     "backward": "A term that should dissipate gives energy. Check the sign of each mobility and viscosity",
+    "constraint": "A multiplier does work, since its constraint is nonlinear and holds on the levels alone. That gap "
+    "is of third order in the step",
     "other": "Terms of F besides the variation do work: a reaction, a transport without its counterpart, convection "
     "that is not skew-symmetric, or a Dt term that does not fit the kinetic energy",
 }
@@ -61,6 +63,9 @@ class Accountant:
         )
         self._quadratic = Functional(ufl.Form(energy.quadratic(self._state)), parameters)
         self._potential = Functional(ufl.Form(energy.potential(self._state)), parameters)
+        self._has_nonlinear_constraints = any(
+            degrees(t.integrand(), [form.symbols.new])[1] > 1 for t in form.constraints
+        )
         self._scales = dict.fromkeys(roles.transported, 1.0)
 
     def __call__(
@@ -102,6 +107,8 @@ class Accountant:
         shares = {"source": -layout.dot(self._sources(), partners) / gap, "loose": layout.dot(residual, partners) / gap}
         if max(shares.values()) > 0.4:
             return max(shares, key=shares.__getitem__)
+        if self._has_nonlinear_constraints:
+            return "constraint"
         on_boundary, anywhere = layout.peaks(partners * self._dirichlet, partners)
         return "source" if self._has_loads else "boundary" if (on_boundary > 1e-8 * anywhere).any() else "other"
 

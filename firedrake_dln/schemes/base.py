@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import firedrake as fd
 import numpy as np
@@ -31,6 +31,8 @@ class Method:
     """A member of the DLN family. It names the stepper that carries it out."""
 
     theta: float = DEFAULT_THETA
+    #: As in Irksome's tableaux. The one stage is the new level.
+    num_stages: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "theta", checks.fraction("theta", self.theta))
@@ -106,6 +108,11 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         )
         return f"<{type(self.method).__name__}(θ={self.method.theta:.3g}) stepper: {state}>"
 
+    @property
+    def has_lag(self) -> bool:
+        """Whether ``irksome.lag`` makes the step first order."""
+        return False
+
     @abstractmethod
     def twin(self) -> TwoStepStepper:
         """Return a new stepper for the same equation, on the same ``u0``, ``t`` and ``dt``."""
@@ -120,7 +127,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         """
         self.accept(self.attempt(checks.positive("dt", value_of(self.dt))))
 
-    def solver_stats(self) -> tuple[int, int, int]:
+    def solver_stats(self) -> tuple[int, ...]:
         """Return the numbers of steps, of nonlinear iterations and of linear iterations so far."""
         return self.num_steps, self._work.nonlinear, self._work.linear
 
@@ -168,7 +175,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         step = checks.positive("dt_previous", dt_previous)
         if not isinstance(u_previous, fd.Function) or u_previous.function_space() != self.V:
             raise ValueError("u_previous must be a Function on the same function space as u0.")
-        previous, current = self._read(u_previous), self.layout.read(self.u0)
+        previous, current = self._recording_layout.read(u_previous), self.layout.read(self.u0)
         with stop_annotating():
             levels = Level(previous, scalars=self._scalars(previous)), Level(current, step, 1.0, self._scalars(current))
         self._history, self._end_time, self._after_sliver = History(levels), value_of(self.t), False
@@ -186,8 +193,13 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         """
         history, offset = self._within_last_steps(time)
         out = fd.Function(self.V, name=self.u0.name()) if out is None else out
-        values = combine((weight, level.values) for weight, level in history.interpolation(offset))
-        self.layout.write(out, self.within_bounds(values))
+        layout, parts = self._recording_layout, history.interpolation(offset)
+        newest = history.newest  # On the tape it is u0, which the user may have made a control or edited since.
+        terms = [
+            (weight, layout.read(self.u0) if level is newest and annotate_tape() else level.values)
+            for weight, level in parts
+        ]
+        layout.write(out, self.within_bounds(layout.combine(terms)))
         return out
 
     def attempt(
@@ -298,7 +310,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         state = {
             "end_time": self._time_of(history),
             "after_sliver": self._after_sliver,
-            "statistics": self.solver_stats(),
+            "statistics": self.solver_stats()[:3],
         }
         return Snapshot(self.description(), history, state)
 
@@ -366,8 +378,10 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
     def _error_weights(self, history: History) -> list[float] | None:
         return error_weights(history)
 
-    def _read(self, function: fd.Function) -> Array:
-        return self.layout.read(function)
+    @property
+    def _recording_layout(self) -> Layout:
+        """The layout that records on the adjoint's tape, if the stepper can and the tape is on."""
+        return self.layout
 
     def _taped(self, attempt: Attempt) -> History:
         raise NotImplementedError(

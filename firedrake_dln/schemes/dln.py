@@ -24,7 +24,7 @@ from ..numerics.history import Array, History, Level, combine
 from ..numerics.multipliers import extrapolation_error, start_extrapolation_error, with_extrapolated_multipliers
 from ..solvers.assembly import Functional, set_constant, value_of
 from ..solvers.boundary import Boundary
-from ..solvers.layout import Mask
+from ..solvers.layout import Layout, Mask
 from ..solvers.options import checked_keywords
 from ..solvers.problem import Solver, Step
 from ..solvers.residual import STAGE
@@ -32,6 +32,8 @@ from ..solvers.step_solver import StepSolver
 from ..solvers.taping import TapedLayout, TapedSolver
 from .balance import Accountant, Balance
 from .base import Attempt, Method
+from .before_solve import BeforeSolve
+from .bound_losses import BoundLosses
 from .guess import Guess
 from .manners import IrksomeManners
 from .protocol import Scalar, Snapshot
@@ -91,7 +93,6 @@ class DLNTimeStepper(IrksomeManners):
         self._keywords, self._options = options, {**options, "appctx": self.appctx}
         self._compiler_parameters = options.get("form_compiler_parameters")
         self.startup_parameters = options.get("startup_parameters")
-        self._before_solve = options.get("before_solve")
         with stop_annotating():
             self._boundary = Boundary(options.get("bcs"), self.t, self.layout)
             driven = self._boundary.driven_components()
@@ -108,12 +109,18 @@ class DLNTimeStepper(IrksomeManners):
             self._sort_entries()
             self._start = Start(self._equation, self._boundary, self.layout)
             self._start.note(self._boundary.values(value_of(self.t)))
-            self._guess = Guess(self.layout, self._evolving_fields)
+            self._guess = Guess(self.layout, self.evolving_fields)
             self._set_up_scheme()
             self._build_solver()
             self._accountant: Accountant | None = None
+            function = options.get("before_solve")
+            self._before_solve = None if function is None else BeforeSolve(function, self._step_solver)
+            self._bound_losses = BoundLosses(self._equation, self.layout) if "bounds" in options else None
             if "bounds" in options:
                 self._check_bounded_rows()
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}; {self._step_solver.choices}>"
 
     def twin(self) -> DLNTimeStepper:
         """Return a new stepper for the same equation, on the same ``u0``, ``t`` and ``dt``."""
@@ -128,6 +135,16 @@ class DLNTimeStepper(IrksomeManners):
     def has_energy(self) -> bool:
         """Whether `discrete_energy` has a value."""
         return bool(self._equation.energies)
+
+    @property
+    def has_lag(self) -> bool:
+        """Whether ``irksome.lag`` makes the step first order."""
+        return self._equation.has_lag
+
+    @property
+    def has_source(self) -> bool:
+        """Whether it is evident that data do work, since they hold the time."""
+        return self._depends_on_time or self._before_solve is not None
 
     @property
     def algebraic_mask(self) -> Mask | None:
@@ -189,6 +206,8 @@ class DLNTimeStepper(IrksomeManners):
         super().accept(attempt)
         assert self._history is not None
         self._start.note(self._history.newest.values, follows_start=len(attempt.start) == 1)
+        if self._bound_losses is not None and not attempt.is_sliver:
+            self._bound_losses.note(self._step_solver, self._last_step, attempt.history.newest.values, None)
         self.layout.write(self._symbols.new, self._history.newest.values)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -354,8 +373,6 @@ class DLNTimeStepper(IrksomeManners):
         solver, symbols = self._solver, self._symbols
         previous, current = history.previous.values, history.newest.values
         self._set_scalars(weights, time)
-        if self._before_solve is not None:
-            self._before_solve(time + weights.stage_offset)
         solver.layout.write(symbols.previous, previous)
         solver.layout.write(symbols.current, current)
         explicit = current
@@ -365,7 +382,10 @@ class DLNTimeStepper(IrksomeManners):
             explicit = solver.layout.combine([*terms, (of_current, current), (of_previous, previous)])
             solver.layout.write(symbols.explicit, explicit)
         self._last_data = time, explicit
-        self._last_step = step = Step(weights, previous, current, solver.boundary_values(time + weights.step), accuracy)
+        step = Step(weights, previous, current, solver.boundary_values(time + weights.step), accuracy)
+        if self._before_solve is not None:
+            step = self._before_solve(step, time, self._step_solver)
+        self._last_step = step
 
         result = self._new_level(history, step, self._guess(history, weights, accuracy is not None))
         self._guess.learn(result.newest.values)
@@ -375,7 +395,8 @@ class DLNTimeStepper(IrksomeManners):
         return result.with_newest(values=solver.within_bounds(result.newest.values))
 
     @cached_property
-    def _evolving_fields(self) -> Mask:
+    def evolving_fields(self) -> Mask:
+        """Marks the fields that stand under a ``Dt``."""
         return (
             self.layout.peaks(np.ones(self.layout.size) if self._algebraic is None else 1.0 * ~self._algebraic)[0] > 0
         )
@@ -398,14 +419,16 @@ class DLNTimeStepper(IrksomeManners):
     def _taped_layout(self) -> TapedLayout:
         return TapedLayout(self.V)
 
-    def _read(self, function: fd.Function) -> Array:
-        return (self._taped_layout if annotate_tape() else self.layout).read(function)
+    @property
+    def _recording_layout(self) -> Layout:
+        return self._taped_layout if annotate_tape() else self.layout
 
     def _taped(self, attempt: Attempt) -> History:
         """Repeat an accepted attempt with a solver that records it."""
         layout = self._taped_layout
         if self._taped_solver is None:
-            self._taped_solver = TapedSolver(self._step_solver.form, self._boundary, layout, self._options)
+            plain = self._step_solver
+            self._taped_solver = TapedSolver(plain.form, self._boundary, layout, self._options, plain.verify_loosely)
         self._solver = self._taped_solver
         try:
             history, time = attempt.start.with_newest(values=layout.read(self.u0)), attempt.time

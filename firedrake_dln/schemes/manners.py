@@ -24,6 +24,7 @@ class IrksomeManners(TwoStepStepper):
     startup_parameters: Any = None
     _step_solver: StepSolver
     _boundary: Boundary
+    _options: dict[str, Any]
 
     @property
     def solver(self) -> fd.NonlinearVariationalSolver:
@@ -43,6 +44,21 @@ class IrksomeManners(TwoStepStepper):
     def stages(self) -> fd.Function:
         """The unknown of `problem`. After a step it holds the new level, and nothing reads it."""
         return self._step_solver.form.symbols.new
+
+    @property
+    def us(self) -> Any:
+        """Irksome's multistep methods list their levels here. DLN has `set_history` for that."""
+        raise AttributeError(
+            "A DLN stepper has no list `us` of levels, and starts by itself. To give it a second level, set u0 and t, "
+            "and call stepper.set_history(u_previous, dt_previous)."
+        )
+
+    def solver_stats(self) -> tuple[int, ...]:
+        """Return the numbers of steps, of nonlinear iterations and of linear iterations so far.
+
+        With ``stage_type="dirkimex"`` two zeros follow, for Irksome's solver of the mass matrix.
+        """
+        return (*super().solver_stats(), *[0] * {"dirkimex": 2}.get(self._options.get("stage_type", ""), 0))
 
     def invalidate_jacobian(self) -> None:
         """Have the Jacobian assembled afresh. A change of ``dt`` does not need this."""

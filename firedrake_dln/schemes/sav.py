@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,7 @@ from ..numerics import checks
 from ..numerics.history import Array, History, Level, combine
 from ..numerics.newton import TIGHT, targets
 from ..solvers.assembly import Functional, Vector, Watch
-from ..solvers.problem import Step
+from ..solvers.problem import Step, VerificationError
 from ..solvers.residual import STAGE
 from .base import Attempt, Method, TwoStepStepper
 from .dln import DLNTimeStepper
@@ -30,6 +31,8 @@ from .protocol import Snapshot
 SHIFT_OVER_POTENTIAL, SHIFT_OVER_WORK = 6, 20
 #: The steps for which the second solve's result serves, while all that it corrects is less than a solve may leave.
 RESPONSE_LIFE = 8
+MOST_COUPLED_SOLVES = 30
+_NOT_COUPLED = "SAV's iteration for r did not converge. Tighten the solver, or try a smaller dt."
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,7 @@ class SAVStepper(DLNTimeStepper):
         history = attempt.history
         change, size = self.layout.norms(history.newest.values - history.previous.values, history.newest.values)
         return history.newest.scalars["slip"] * float(
-            np.max(change / (size + change + 1e-300), where=self._evolving_fields, initial=0.0)
+            np.max(change / (size + change + 1e-300), where=self.evolving_fields, initial=0.0)
         )
 
     def accept(self, attempt: Attempt) -> None:
@@ -240,15 +243,13 @@ class SAVStepper(DLNTimeStepper):
             return beta[2] * r_new(new) + beta[1] * r + beta[0] * r_previous
 
         reference = max(r**2, potential + shift)
-        new = self._coupled_solve(step, guess, force, r_stage, math.sqrt(reference) or 1.0)
-        self._last_coupling = r_stage(new), force, float(np.dot(alpha, (r_previous, r, r_new(new))))
-        scalars = self._relaxed(step, new, shift, r_previous, r, r_new(new))
-        mismatch = (
-            r_new(new) ** 2
-            - shift
-            - scalars["potential"]
-            - (past[1]["r"] ** 2 - past[1]["shift"] - past[1]["potential"])
-        )
+        new, r_beta = self._coupled_solve(step, guess, force, r_stage, math.sqrt(reference) or 1.0)
+        # The energy law needs the very number that the force was scaled by. Under a huge force r_new(new) cancels.
+        r_next = (r_beta - beta[1] * r - beta[0] * r_previous) / beta[2]
+        self._last_coupling = r_beta, force, float(np.dot(alpha, (r_previous, r, r_next)))
+        scalars = self._relaxed(step, new, shift, r_previous, r, r_next)
+        drift_before = past[1]["r"] ** 2 - past[1]["shift"] - past[1]["potential"]
+        mismatch = r_next**2 - shift - scalars["potential"] - drift_before
         scalars["slip"] = min(abs(mismatch) / (2 * reference), 1.0) if reference else 0.0
         return history.extended(Level(new, step.weights.step, step.weights.theta, scalars))
 
@@ -273,27 +274,39 @@ class SAVStepper(DLNTimeStepper):
         force: Array,
         r_stage: Callable[[Array], float],
         scale: float,
-    ) -> Array:
-        """Return the level ``x`` that the load ``r_stage(x) * force`` gives, by the secant method in that number."""
-        solve, is_linear = self._solver.solve, self._step_solver.form.is_linear
-        step = step if is_linear else replace(step, accuracy=None)
+    ) -> tuple[Array, float]:
+        """Return the level ``x`` that the load ``r_stage(x) * force`` gives, and that number."""
         value = r_stage(guess)
-        new = solve(step, guess, value * force)
+        if self._step_solver.form.is_linear:
+            return self._superposed(step, self._solver.solve(step, guess, value * force), force, r_stage, value, scale)
+        step = replace(step, accuracy=None)
+        new, gain = self._solver.solve(step, guess, value * force), 0.0
         implied = r_stage(new)
-        if is_linear:
-            self._respond(step, new, force, value, abs(implied - value), scale)
-            gain = (r_stage(combine([(1.0, new), (scale, self._response)])) - implied) / scale
-            return combine([(1.0, new), ((implied - value) / (1 - gain), self._response)])
-        gain = 0.0
-        for _ in range(30):
+        for _ in range(MOST_COUPLED_SOLVES):  # The secant method.
             change = (implied - value) / (1 - gain)
-            if abs(change) <= TIGHT * scale:
-                return new
+            if abs(change) <= TIGHT * scale / max(1 - gain, 1) ** 0.5:
+                return new, value
             value += change
-            new = solve(step, new, value * force)
+            new = self._solver.solve(step, new, value * force)
             implied, before = r_stage(new), implied
             gain = (implied - before) / change if abs(change) > 1e-7 * scale else gain
-        raise fd.ConvergenceError("SAV's iteration for r did not converge. Tighten the solver, or try a smaller dt.")
+        raise fd.ConvergenceError(_NOT_COUPLED)
+
+    def _superposed(
+        self, step: Step, new: Array, force: Array, r_stage: Callable[[Array], float], value: float, scale: float
+    ) -> tuple[Array, float]:
+        """Add to the level for one ``value`` the fitting multiple of the response to the force, and verify the sum."""
+        for _ in range(MOST_COUPLED_SOLVES):
+            implied = r_stage(new)
+            self._respond(step, new, force, value, abs(implied - value), scale)
+            gain = (r_stage(combine([(1.0, new), (scale, self._response)])) - implied) / scale
+            change = (implied - value) / (1 - gain)
+            new, value = combine([(1.0, new), (change, self._response)]), value + change
+            with suppress(VerificationError):
+                self._step_solver.verify(step, new, value * force)
+                return new, value
+            new, self._response_age = self._solver.solve(step, new, value * force), RESPONSE_LIFE
+        raise fd.ConvergenceError(_NOT_COUPLED)
 
     def _respond(self, step: Step, new: Array, force: Array, value: float, miss: float, scale: float) -> None:
         """Find how the level follows ``r_β``. That enters only by the ``miss``, so it may be that much rougher."""

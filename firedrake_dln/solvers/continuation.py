@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 
+import firedrake as fd
 import numpy as np
 
 from ..numerics.history import Array
 from .jacobian import BlockJacobian
-from .newton import failure
+from .newton import not_finite
 from .problem import LinearSolver, Residual, Step, Work
 from .residual import RATE
 
@@ -37,7 +38,7 @@ def continued(
     present = residual(step, new, load)
     jacobian.linearize(step, new, precisely=True)
     if layout.anywhere(not np.isfinite(present).all()) or not any(kind == RATE for kind, _ in jacobian.parts):
-        raise failure(step)
+        raise not_finite(step)
     for _ in range(MAX_ITERATIONS):
         if extra > HOPELESS * mass:
             break
@@ -59,4 +60,4 @@ def continued(
             extra /= 4 if misfit < GOOD_FIT else 1.5
         else:
             extra = max(4 * extra, mass)
-    raise failure(step)
+    raise fd.ConvergenceError(f"Pseudo-transient continuation failed for dt = {step.weights.step:g}.")

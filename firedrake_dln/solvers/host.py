@@ -20,9 +20,10 @@ from .boundary import Boundary
 from .jacobian import BlockJacobian
 from .layout import Layout, Mask, Space
 from .linear.nullspace import as_basis
-from .options import NULLSPACE_KEYWORDS, ONE_STAGE, PROBLEM_KEYWORDS, SOLVER_KEYWORDS
+from .options import NULLSPACE_KEYWORDS, ONE_STAGE, PROBLEM_KEYWORDS, SOLVER_KEYWORDS, Parameters
 from .preconditioners.factors import FIRST_WORKSPACE, MOST_WORKSPACE, lacks_workspace
-from .problem import Step
+from .problem import Candidate, Step
+from .residual import KeptResidual
 
 
 def solver_keywords(V: Space, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -94,7 +95,7 @@ class Host:
     ) -> None:
         self.form, self.layout, self._rows = form, layout, boundary.rows
         self._boundary_values, self._scratch = fd.Function(layout.V), fd.Function(layout.V)
-        self.has_users_jacobian = "J" in options
+        self.has_users_jacobian, self.is_default = "J" in options, not Parameters(options)
         self._load, self._has_load = fd.Cofunction(layout.V.dual()), False
         #: A restricted problem has a residual of another size, so only the form can carry a load to it.
         self._load_is_in_form = bool(form.equation.loads)
@@ -198,10 +199,23 @@ class Host:
 
 
 class PlainResidual:
-    """The residual as Firedrake assembles it, for the forms that `KeptResidual` does not serve."""
+    """The residual as Firedrake assembles it, with the rows of an ``EquationBC``. ``terms`` knows all other rows."""
 
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(self, host: Host, terms: KeptResidual) -> None:
+        self._host, self.by_kernels, self.inertia = host, False, terms.inertia
+
+    def term_sizes(self) -> Array:
+        """Return zeros, as it has no parts."""
+        return np.zeros(self._host.layout.size)
+
+    def difference(self, candidate: Candidate, change: Array) -> Array:
+        """Return what a change of the level adds to the residual."""
+        step, new, load = candidate
+        return self(step, new + change, load) - self(step, new, load)
+
+    def response(self, candidate: Candidate, direction: Array, block: tuple[int, int]) -> Array:
+        """Return what a change of one field adds to one field's equation."""
+        return -self.difference(candidate, -direction)[self._host.layout.fields[block[0]]]
 
     def __call__(self, step: Step, new: Array, load: Array | None) -> Array:
         """Return the residual plus ``load``, with zeros in the Dirichlet rows."""

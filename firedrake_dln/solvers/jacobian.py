@@ -38,8 +38,8 @@ class BlockJacobian:
         ``β2``.
     fixed : array of bool
         The Dirichlet rows, and the entries that are held at a bound.
-    version, assemblies : int
-        They count the changes of the sum, and those of its parts.
+    version : int
+        Counts the changes of the sum. Whatever is computed from it notes this number, to tell later if it is stale.
     """
 
     is_kept = True
@@ -59,10 +59,11 @@ class BlockJacobian:
         self.is_exact = not sorted_terms(form)[2]
         self.blocks: dict[Key, PETSc.Mat] = {}
         self.columns, self.rows = np.zeros((2, len(self.layout.reals), self.layout.size))
-        self.scale, self.fixed, self.version, self._linearizations = 1.0, dirichlet, 0, 0
+        self.scale, self.fixed, self.version = 1.0, dirichlet, 0
         self.fixed_fields = self._fields_of(dirichlet)
         self.weights: dict[int, float] = {}
-        self._largest_rate, self._summed = 0.0, -1
+        #: The first version that has the present parts and fixed entries.
+        self._first_of_parts, self._largest_rate = 1, 0.0
         self._structures: dict[tuple[int, Key], int] = {}
 
     @property
@@ -70,10 +71,13 @@ class BlockJacobian:
         """Each matrix of the sum, with the unknown whose weight it takes."""
         return self._constant + self._varying
 
-    @property
-    def assemblies(self) -> int:
-        """Counts the assemblies of parts."""
-        return self._residual.version + self._linearizations
+    def note_new_parts(self) -> None:
+        """Take note that a part has been assembled again, so that the next `update` sums them afresh."""
+        self._first_of_parts = self.version + 1
+
+    def has_new_parts_since(self, version: int) -> bool:
+        """Tell whether more than the weights has changed since a version."""
+        return version < self._first_of_parts
 
     def keys(self, unknown: int | None = None) -> set[Key]:
         """Return the blocks that the equation has, or those that hold one unknown."""
@@ -87,7 +91,7 @@ class BlockJacobian:
                 self._residual.fill(step, new)
                 for _, matrix in self._varying:
                     matrix.assemble()
-            self._linearizations += 1
+            self.note_new_parts()
 
     def update(self, step: Step, held: Mask | None = None, extra_mass: float = 0.0) -> None:
         """Take the weights of a step, and hold these entries fixed besides the Dirichlet rows."""
@@ -98,13 +102,10 @@ class BlockJacobian:
         self.fixed = fixed
         if is_refixed:
             self.fixed_fields = self._fields_of(fixed)
-        if is_refixed or self._summed != self.assemblies or weights[RATE] < self._largest_rate / _CANCELLATION:
+            self.note_new_parts()
+        if self.has_new_parts_since(self.version) or weights[RATE] < self._largest_rate / _CANCELLATION:
             with _SUM_EVENT:
-                self._summed, self._largest_rate, self.weights = (
-                    self.assemblies,
-                    weights[RATE],
-                    dict.fromkeys(weights, 0.0),
-                )
+                self._largest_rate, self.weights = weights[RATE], dict.fromkeys(weights, 0.0)
                 self._clear()
                 self._add(weights, set(self.blocks))
         elif changed := {
@@ -121,6 +122,14 @@ class BlockJacobian:
     def product(self, values: Array) -> Array:
         """Return the product with the sparse blocks as a view, which the next product overwrites."""
         return self.workspace.product(self.blocks, values)
+
+    def remainder(self, right: Array, solution: Array) -> Array:
+        """Return the residual of a linear system with the whole Jacobian, with zeros in the fixed rows."""
+        product, reals = self.product(solution), self.layout.reals
+        if len(reals):
+            product += solution[reals] @ self.columns
+            product[reals] += self.layout.sum(self.rows @ solution)
+        return np.where(self.fixed, 0.0, right - self.scale * product)
 
     def mass_product(self, values: Array) -> Array:
         """Return the product with the matrix that multiplies the rate, with zeros in the fixed rows."""

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from pyadjoint import stop_annotating
 
 from ..numerics.history import Array, Terms, combine
 
@@ -20,6 +21,18 @@ Space: TypeAlias = fd.functionspaceimpl.WithGeometry
 def is_real(space: Space) -> bool:
     """Tell whether a space holds one number, or one tensor, for the whole mesh."""
     return bool(space.ufl_element().family() == "Real")
+
+
+def is_trace(space: Space) -> bool:
+    """Tell whether a space has values on the facets alone."""
+    return bool(space.ufl_element().family() == "HDiv Trace")
+
+
+def has_nodal_values(space: Space) -> bool:
+    """Tell whether the unknowns of a space are the field's values at points."""
+    element = space.ufl_element()
+    families = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+    return element.family() in families and "integral" not in (element.variant() or "")
 
 
 class Layout:
@@ -62,6 +75,38 @@ class Layout:
         values = np.random.default_rng([seed, self.comm.rank]).standard_normal(self.size)
         values[self.reals] = np.random.default_rng(seed).standard_normal(len(self.reals))
         return values
+
+    def uniform_noise(self, seed: int) -> Array:
+        """Return random entries in [0, 1), with the same Real ones on every rank."""
+        values = np.random.default_rng([seed, self.comm.rank]).random(self.size)
+        if len(self.reals):
+            values[self.reals] = np.random.default_rng(seed).random(len(self.reals))
+        return values
+
+    def without(self, basis: Array, vector: Array) -> Array:
+        """Return a vector less its part in an orthonormal basis."""
+        return vector - self.sum(basis @ vector) @ basis if len(basis) else vector
+
+    def row_sizes(self, sizes: Array, vector: Array) -> Array:
+        """Return the scale on which a product with ``vector`` counts as zero, given the usual size of each row.
+
+        In the equation of a field that the vector leaves alone, a whole row may be rounding, so its largest counts.
+        """
+        own, largest = self.peaks(vector, sizes)
+        return np.maximum(sizes, self.spread(np.where(own > 0, 0.0, largest)))
+
+    def constant(self, field: int) -> Array:
+        """Return the coefficients of a field whose components are all 1, or plain ones if its element mixes them."""
+        space = self.V[field]
+        if has_nodal_values(space) or is_real(space) or space.block_size != space.value_size:
+            return np.ones(self._sizes[field])
+        with stop_annotating():
+            one, function = fd.Constant(np.ones(space.value_shape)), fd.Function(space.collapse())
+            try:
+                function.interpolate(one)
+            except NotImplementedError:
+                function.project(one, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15})
+        return np.array(function.dat.data_ro).reshape(-1)
 
     def mask(self, components: Collection[int]) -> Mask:
         """Mark the degrees of freedom that belong to the given components alone."""

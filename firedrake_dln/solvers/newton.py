@@ -1,41 +1,75 @@
-"""Our iteration: Newton's method with a kept Jacobian, which stops as soon as the step's accuracy allows.
+"""Our iteration: Newton's method with a lagged Jacobian, which stops at the first level that passes verification.
 
-It measures how fast it contracts, and trusts that rate for some steps. So most steps take one iteration, with no second
-residual to confirm it. ``numerics/newton.py`` holds its rules.
+Where a level fails, it escalates: a tighter linear solve, a new Jacobian, a stronger preconditioner, a direct solve
+without projection, and then an error.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
 
 from ..numerics import newton
 from ..numerics.history import Array
+from ..numerics.newton import SLOW_RATE
 from .bounds import Bounds
 from .layout import Layout, Mask
-from .problem import Jacobian, LinearSolver, Residual, Step, Work
+from .problem import Candidate, Jacobian, LinearSolver, Residual, Step, VerificationError, Work
+from .verification import MARGIN, Report, Verification
 
 #: Under step control a shorter step is cheaper than a long struggle.
-MAX_ITERATIONS, MAX_LINEARIZATIONS, MAX_LINEARIZATIONS_UNDER_CONTROL = 40, 8, 3
-#: Corrections within this factor of what rounding alone causes are rounding.
-NOISE_MARGIN = 10
+MAX_ITERATIONS, MAX_LINEARIZATIONS, MAX_LINEARIZATIONS_UNDER_CONTROL = 50, 8, 3
+#: A linear solver whose report is this much better than its residual is replaced. Each success forgives it a little.
+MOST_OPTIMISM, FORGIVENESS = 1e4, 0.9
+#: Where rounding hides an error, corrections that have stalled must be below this share of the field.
+SETTLED = 1e-5
+#: A field that was zero and falls below this share of an earlier iterate is tried as zero, which no iteration reaches.
+CANCELLED = 1e-6
+NONLINEAR = "Newton's method failed. Try a smaller dt, and check that F is smooth and stays within its domain."
+LINEAR = (
+    "No linear solve lowers it, so the equations are singular or have no solution. Check the boundary conditions, and "
+    "that no coefficient vanishes."
+)
+ILL_CONDITIONED = "The equation is singular, or its terms differ by more than double precision resolves."
 
 
 @dataclass(frozen=True, eq=False)
-class _Correction:
-    """An iterate, the size of the correction that led to it and what that may be, by field."""
+class _Iterate:
+    """A level with its residual, and the correction that led to it."""
 
-    new: Array
-    sizes: Array
+    candidate: Candidate
+    residual: Array
+    held: Mask | None
+    #: By field: the size of the correction, the error that may be left, the size of the level, and its largest so far.
+    corrections: Array
     targets: Array
-    reduction: float
+    sizes: Array
+    largest: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Progress:
+    """What an iteration has achieved."""
+
+    report: Report
+    #: The residual before and after it, and its correction, each over what is allowed.
+    before: float
+    after: float
+    correction: float
+    #: The correction over the one before, if that came from the same Jacobian. Else zero.
+    growth: float
 
     @property
-    def excess(self) -> float:
-        return newton.excess_of(self.sizes, self.targets)
+    def contraction(self) -> float:
+        return self.after / self.before if self.before else 0.0
+
+    @property
+    def error(self) -> float:
+        """The estimated error over what the solve aims at, which is less than verification allows."""
+        return min(newton.error_left(self.correction, self.contraction), MARGIN * self.after)
 
 
 class Newton:
@@ -46,138 +80,162 @@ class Newton:
         residual: Residual,
         jacobian: Jacobian,
         linear: LinearSolver,
+        verification: Verification,
         layout: Layout,
         bounds: Bounds | None,
         work: Work,
     ) -> None:
-        self._residual, self._jacobian, self._linear = residual, jacobian, linear
+        self._residual, self._jacobian, self._linear, self._verification = residual, jacobian, linear, verification
         self._layout, self._bounds, self._work = layout, bounds, work
-        self._record = newton.Record()
-        #: What rounding alone moves each field by, where that was needed, and the fields' sizes at the time.
-        self._noise = self._sizes_at_noise = np.zeros(len(layout.fields))
-        self._held: Mask | None = None
+        self._experience = newton.Experience()
 
     def invalidate_jacobian(self) -> None:
         """Have the Jacobian assembled afresh at the next solve."""
-        self._record = newton.outdated(self._record)
+        self._experience.outdate()
 
     def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
         """Return the new level, from a guess that has the Dirichlet values."""
-        self._record = newton.aged(self._record, step.weights.backward_euler_step)
         if not self._jacobian.is_kept:
             self.invalidate_jacobian()
         try:
             with np.errstate(all="ignore"):
-                return self._iterate(step, guess, load)
+                return self._iterate(Candidate(step, guess, load))
         except fd.ConvergenceError:
-            self.invalidate_jacobian()
-            if step.accuracy is not None:  # A shorter step comes next.
-                self._linear.start_over()
+            self._experience = newton.Experience()
+            self._linear.start_over()
             raise
 
-    def _iterate(self, step: Step, new: Array, load: Array | None) -> Array:
-        linearizations, last = 0, None
-        for _ in range(MAX_ITERATIONS):
-            residual = self._free_residual(step, new, load)
-            if newton.wants_jacobian(self._record):
-                linearizations, last = self._linearize(step, new, linearizations), None
-            correction = self._correct(step, new, residual, last)
-            if self._has_converged(correction, last):
-                return correction.new
-            if last is not None and newton.is_slow(self._record, correction.excess):
-                if (linearizations or self._jacobian.is_exact) and self._is_rounding(step, correction, load):
-                    return correction.new
-                if (
-                    step.accuracy is not None
-                    and not self._bounds
-                    and linearizations
-                    and newton.is_diverging(self._record)
-                ):
+    def _iterate(self, guess: Candidate) -> Array:
+        experience, is_controlled = self._experience, guess.step.accuracy is not None
+        is_patient = not is_controlled or self._bounds is not None
+        if (now := self._evaluated(guess)) is None:
+            raise not_finite(guess.step)
+        linearizations, corrections, needed, cause = 0, 0, experience.first_excess, NONLINEAR
+        for count in range(MAX_ITERATIONS):
+            if experience.wants_jacobian:
+                if linearizations == (MAX_LINEARIZATIONS if is_patient else MAX_LINEARIZATIONS_UNDER_CONTROL):
                     break
-                self._recover(linearizations)
-                if not linearizations and correction.excess > last.excess:
-                    continue  # A kept Jacobian has led astray, so its correction is dropped.
-            new, last = correction.new, correction
-        raise failure(step)
+                # The precise Jacobian may take minutes to compile, and under step control a shorter step does as well.
+                self._jacobian.linearize(guess.step, now.candidate.new, linearizations > 1 and not is_controlled)
+                experience.renew()
+                linearizations, corrections = linearizations + 1, 0
+            is_lagged = not linearizations and not self._jacobian.is_exact
+            self._jacobian.update(guess.step, now.held)
+            rtol = experience.linear_tolerance(needed, self._jacobian.is_exact)
+            update, reduction = self._linear.solve(now.residual, rtol, now.targets)
+            self._work.nonlinear += 1
+            if (after := self._evaluated(now.candidate, update, now.largest)) is None:
+                if not is_lagged:
+                    raise not_finite(guess.step)
+                experience.outdate()
+                continue
+            progress, corrections = self._progress(now, after, corrections > 0), corrections + 1
+            if not count:
+                experience.first_excess = max(progress.before, min(progress.correction, MARGIN * progress.before))
+            if self._is_done(progress, after, is_lagged):
+                experience.optimism = max(experience.optimism * FORGIVENESS, 1.0)
+                return after.candidate.new
 
-    def _free_residual(self, step: Step, new: Array, load: Array | None) -> Array:
+            needed, cause = max(progress.after, progress.error), NONLINEAR
+            if progress.report.hidden.any():
+                after = replace(self._evaluated(after.candidate) or after, corrections=after.corrections)
+                needed, cause = 0.0, ILL_CONDITIONED
+                if is_lagged or progress.growth > SLOW_RATE:
+                    experience.outdate()
+            elif (left := self._left_by_linear_solve(progress, now, update)) is not None:
+                cause = LINEAR
+                if not self._tighten(progress.report, left, max(reduction, rtol / 10), rtol):
+                    if linearizations:
+                        break
+                    experience.outdate()
+            elif progress.growth > SLOW_RATE or (progress.contraction > SLOW_RATE and (is_lagged or corrections > 1)):
+                if not is_lagged and not is_patient and progress.growth > newton.DIVERGING_RATE:
+                    break
+                experience.outdate()
+                if is_lagged and progress.contraction > 1:
+                    continue  # The Jacobian has led astray, so its correction is dropped.
+            else:
+                experience.note_rate(progress.contraction)
+            now = after
+        return self._last_resort(now, cause)
+
+    def _evaluated(self, old: Candidate, update: Array | None = None, largest: Array | float = 0.0) -> _Iterate | None:
+        """Return the iterate that an update leads to, or None if its residual is not finite."""
+        (step, new, load), layout = old, self._layout
+        if update is not None:
+            new = self._clipped(new - update)
+        changes, sizes, *correction = layout.norms(new - step.current, new, *([] if update is None else [update]))
+        if (cancelled := (sizes < CANCELLED * largest) & (sizes == changes)).any():
+            new = self._clipped(np.where(layout.spread(cancelled), step.boundary_values, new))
+            (changes, sizes), largest = layout.norms(new - step.current, new), largest * ~cancelled
         residual = self._residual(step, new, load)
-        if self._layout.anywhere(not math.isfinite(residual.sum())):
-            raise failure(step)
-        if self._bounds is not None:
-            self._held = self._bounds.held(new, residual)
-            residual[self._held] = 0
-        return residual
+        if layout.anywhere(not math.isfinite(residual.sum())) or not np.isfinite(sizes).all():
+            return None
+        held = None if self._bounds is None else self._bounds.held(new, residual)
+        if held is not None:
+            residual[held] = 0
+        corrections, targets = correction[0] if correction else 0 * sizes, newton.targets(step.accuracy, changes, sizes)
+        return _Iterate(
+            Candidate(step, new, load), residual, held, corrections, targets, sizes, np.maximum(largest, sizes)
+        )
 
-    def _linearize(self, step: Step, new: Array, count: int) -> int:
-        if count >= (MAX_LINEARIZATIONS if step.accuracy is None or self._bounds else MAX_LINEARIZATIONS_UNDER_CONTROL):
-            raise failure(step)
-        # The precise Jacobian may take minutes to compile, and under step control a shorter step does as well.
-        self._jacobian.linearize(step, new, precisely=count > 1 and step.accuracy is None)
-        self._record = newton.renewed(self._record)
-        return count + 1
+    def _clipped(self, values: Array) -> Array:
+        return values if self._bounds is None else self._bounds.clipped(values)
 
-    def _correct(self, step: Step, new: Array, residual: Array, last: _Correction | None) -> _Correction:
-        record, is_exact = self._record, self._jacobian.is_exact
-        if last is None:
-            expected, scales = (
-                record.first_excesses[-1],
-                self._targets(step, *self._layout.norms(new - step.current, new)),
-            )
-        else:
-            expected, scales = last.excess * newton.contraction(record, last.reduction, False), last.targets
-        self._jacobian.update(step, self._held)
-        update, reduction = self._linear.solve(residual, newton.linear_tolerance(record, expected, is_exact), scales)
-        self._work.nonlinear += 1
-        corrected = new - update if self._bounds is None else self._bounds.clipped(new - update)
-        sizes, change, size = self._layout.norms(update, corrected - step.current, corrected)
-        if not np.isfinite(size).all():
-            raise failure(step)
-        return _Correction(corrected, sizes, self._targets(step, change, size), reduction)
+    def _progress(self, now: _Iterate, after: _Iterate, has_same_jacobian: bool) -> _Progress:
+        for effort in range(2):  # If the residual has hardly fallen, it may be rounding.
+            report = self._verification(after.candidate, after.residual, self._linear.null_vectors, effort=effort)
+            excesses = self._verification.excesses(report, now.residual, after.residual)
+            if report.is_rounding or excesses[1] <= max(SLOW_RATE * excesses[0], report.passed / MARGIN):
+                break
+        last, correction = (newton.excess_of(iterate.corrections, after.targets) for iterate in (now, after))
+        return _Progress(
+            report, excesses[0], excesses[1], correction, correction / (has_same_jacobian * last or math.inf)
+        )
 
-    def _has_converged(self, correction: _Correction, last: _Correction | None) -> bool:
-        """Take note of a correction, and tell whether it was the last."""
-        is_exact, excess, swing = self._jacobian.is_exact and self._bounds is None, correction.excess, 0.0
-        if last is not None:
-            last_excess = newton.excess_of(last.sizes, correction.targets)
-            self._record = newton.after_later(self._record, excess, last_excess, last.reduction)
-            is_exact = False  # The measured rate is the better evidence.
-        else:
-            self._record = newton.after_first(self._record, excess)
-            swing = 0.0 if is_exact else newton.swing(self._record)
-        return newton.has_converged(excess, newton.contraction(self._record, correction.reduction, is_exact), swing)
-
-    def _recover(self, linearizations: int) -> None:
-        """React to slow progress. With a true Jacobian it can only be the linear solver's fault."""
-        if self._bounds is None and (self._jacobian.is_exact or linearizations > 2):
-            self._linear.doubt()
-        if not self._jacobian.is_exact:
-            self.invalidate_jacobian()
-
-    def _targets(self, step: Step, change: Array, size: Array) -> Array:
-        targets = newton.targets(step.accuracy, change, size)
-        if not self._noise.any():
-            return targets
-        # Rounding falls with the fields that cause it.
-        causes = self._sizes_at_noise > NOISE_MARGIN * self._noise
-        return np.maximum(targets, self._noise * np.min(size[causes] / self._sizes_at_noise[causes], initial=1.0))
-
-    def _is_rounding(self, step: Step, correction: _Correction, load: Array | None) -> bool:
-        """Tell whether a correction is no more than what a change of the last digits causes, as in a field of zeros."""
-        new = correction.new
-        jolt = np.finfo(float).eps * self._layout.noise() * new
-        response = self._residual(step, new + jolt, load) - self._residual(step, new, load)
-        if self._held is not None:
-            response[self._held] = 0
-        noise, sizes = self._layout.norms(self._linear.solve(response, newton.LOOSEST_SOLVE)[0], new)
-        # Near a singular Jacobian rounding moves everything, and there is no solution to speak of.
-        if not (noise < newton.TIGHTEST_SOLVE * sizes).any():
+    def _is_done(self, progress: _Progress, iterate: _Iterate, is_lagged: bool) -> bool:
+        report, has_stalled = progress.report, progress.growth > SLOW_RATE
+        if not report.passed:
             return False
-        self._noise, self._sizes_at_noise = NOISE_MARGIN * noise, sizes
-        return newton.excess_of(correction.sizes, np.maximum(correction.targets, self._noise)) <= 1
+        if not report.hidden.any():
+            is_done = progress.error <= 1 or report.is_rounding
+            self._residual.by_kernels &= not is_done
+            return is_done
+        # The residual cannot vouch for this level, so the corrections of a direct solve must.
+        was_by_kernels, self._residual.by_kernels = self._residual.by_kernels, True
+        if not self._linear.sees_slow_modes(float(report.hidden.max())) or not was_by_kernels or is_lagged:
+            return False
+        limits = np.maximum(iterate.targets, SETTLED * iterate.sizes * has_stalled)
+        return bool((iterate.corrections <= limits)[report.hidden > 0].all())
+
+    def _left_by_linear_solve(self, progress: _Progress, now: _Iterate, update: Array) -> float | None:
+        """Return the share of the residual that the linear solve has left, if that is why the iteration goes on."""
+        (left,) = self._verification.excesses(progress.report, self._linear.remainder(now.residual, update))
+        is_its_fault = left > progress.after / 2 or progress.report.unsolvable is None
+        return left / (progress.before or math.inf) if is_its_fault else None
+
+    def _tighten(self, report: Report, left: float, reported: float, rtol: float) -> bool:
+        """React to a linear solve that has left too much. Return False if there is nothing more to try."""
+        experience, optimism, has_false_null = self._experience, max(left / reported, 1.0), report.unsolvable is None
+        is_stuck = has_false_null or (left > SLOW_RATE and rtol <= newton.TIGHTEST_SOLVE)
+        if (is_stuck or optimism > MOST_OPTIMISM) and self._linear.escalate(is_stuck, has_false_null):
+            experience.optimism = 1.0
+            return True
+        experience.optimism = max(optimism, experience.optimism * (100 if left > SLOW_RATE else 1))
+        return not is_stuck
+
+    def _last_resort(self, now: _Iterate, cause: str) -> Array:
+        """A field that has decayed may be below the rounding of constants in ``F``, as ``u`` is in ``ln(1 + u)``."""
+        report = self._verification(now.candidate, now.residual, self._linear.null_vectors, effort=2)
+        if report.passed and (cause is LINEAR or (cause is NONLINEAR and report.is_rounding)) and now.corrections.any():
+            return now.candidate.new
+        kind = fd.ConvergenceError if cause is NONLINEAR else VerificationError
+        raise kind(self._verification.failure(now.candidate, report, now.residual, cause))
 
 
-def failure(step: Step) -> Exception:
-    """Return the error of a solve that does not converge."""
-    error: Exception = fd.ConvergenceError(f"Newton's method failed for dt = {step.weights.step:g}.")
+def not_finite(step: Step) -> Exception:
+    """Return the error of an iteration that has left the domain of ``F``."""
+    error: Exception = fd.ConvergenceError(
+        f"Newton's method failed for dt = {step.weights.step:g}: the residual is not finite. Try a smaller dt."
+    )
     return error

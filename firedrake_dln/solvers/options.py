@@ -34,6 +34,8 @@ REFUSED = {
 }
 _CHOICES = {"stage_type": ("deriv", "value", "dirk", "explicit", "imex", "dirkimex"), "bc_type": ("DAE", "ODE")}
 _ITERATION = ("snes_", "npc_", "fas_", "adaptor_")
+#: The range of the error that verification allows a solve by SNES, over the step's change.
+STRICTEST_SHARE, LOOSEST_SHARE = 1e-4, 0.1
 ONE_STAGE = (
     "The solver options split Runge-Kutta stages, but a DLN step has one stage, on the space of u0. Pass the options "
     "of one backward Euler step, such as those under fieldsplit_0, or none for the default solver."
@@ -71,7 +73,7 @@ def checked_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
             RuntimeWarning,
             stacklevel=4,
         )
-    return {name: value for name, value in given.items() if name in USED}
+    return {name: value for name, value in given.items() if name in (*USED, "stage_type")}
 
 
 class Parameters(dict[str, Any]):
@@ -107,9 +109,20 @@ class Parameters(dict[str, Any]):
         harmless = re.compile(r"snes_(rtol|atol|monitor.*|converged_reason.*|view.*)")
         return all(harmless.fullmatch(name) for name in self if name.startswith(_ITERATION))
 
+    def allowed_share(self, is_linear: bool) -> float:
+        """Return the error, over the step's change, that a solve by SNES may leave, given how loose it is set."""
+        rtol = float(self.get("snes_rtol", 1e-8))
+        if self.get("snes_type") == "ksponly" or self.get("snes_convergence_test") == "skip":
+            rtol = float(self.get("ksp_rtol", 1e-7)) if is_linear else 1.0
+        return min(max(100 * rtol, STRICTEST_SHARE), LOOSEST_SHARE)
+
     def refuse_split_stages(self, V: Space) -> None:
         """Raise an error if the options split the unknown into more parts than it has."""
         parts = len(V) if len(V) > 1 else V.block_size
+        for name, value in self.items():
+            is_about_subspaces = name.endswith(("vanka_exclude_subspaces", "patch_exclude_subspaces"))
+            if is_about_subspaces and any(int(field) >= len(V) for field in re.findall(r"\d+", str(value))):
+                raise ValueError(f"{name} names the fields {value}, but u0 has {len(V)}. {ONE_STAGE}")
         for prefix in ("", "aux_", "assembled_"):
             if self.get(prefix + "pc_type") == "fieldsplit":
                 lists = (

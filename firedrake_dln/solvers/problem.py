@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import firedrake as fd
 
 from ..numerics.coefficients import Weights
-from ..numerics.history import Array
+from ..numerics.history import Array, combine
 from .layout import Layout, Mask
 
 
@@ -20,8 +20,35 @@ class Step:
     previous: Array
     current: Array
     boundary_values: Array
-    #: The error that each field may keep, in the Euclidean norm. None asks for a tight solve.
+    #: The error that each field may keep, in the Euclidean norm. None asks for a tight solve
+    #: of a step that cannot be shortened.
     accuracy: Array | None = None
+    #: What the constraints gain from data that the user sets by hand, between ``t_β`` and the end of the step.
+    constraint_shift: Array | None = None
+
+
+class Candidate(NamedTuple):
+    """A level that may solve a step, with the load that is added to the residual."""
+
+    step: Step
+    new: Array
+    load: Array | None
+
+    @property
+    def rate(self) -> Array:
+        """Its discrete time derivative."""
+        rate, current = self.step.weights.rate, self.step.current
+        return combine([(rate[2], self.new - current), (rate[0], self.step.previous - current)])
+
+
+class NullVectors(NamedTuple):
+    """Orthonormal bases, as rows, of what a linear solver takes the Jacobian and its transpose to map to zero."""
+
+    right: Array
+    left: Array
+    #: Whether the user has passed ``nullspace``, and ``transpose_nullspace``.
+    is_given: bool = False
+    is_left_given: bool = False
 
 
 @dataclass
@@ -34,6 +61,14 @@ class Work:
 
 class SingularError(fd.ConvergenceError):  # type: ignore[misc]
     """Not even factors with pivoting solve with the Jacobian."""
+
+
+class VerificationError(fd.ConvergenceError):  # type: ignore[misc]
+    """The best level that a solver has found does not solve the equations."""
+
+
+class UnsolvableError(fd.ConvergenceError):  # type: ignore[misc]
+    """A singular equation has no solution, so no other solver can help."""
 
 
 class Solver(Protocol):
@@ -56,10 +91,25 @@ class Solver(Protocol):
 
 
 class Residual(Protocol):
-    """The assembly of a step's equations."""
+    """The assembly of a step's equations. Nothing in it is lagged."""
+
+    #: Whether linear terms are assembled too. That is slower than a product, but leaves less rounding in slow modes.
+    by_kernels: bool
 
     def __call__(self, step: Step, new: Array, load: Array | None) -> Array:
         """Return the residual plus ``load``, with zeros in the Dirichlet rows."""
+
+    def term_sizes(self) -> Array:
+        """Return the sum of the moduli of the parts that made up the last residual."""
+
+    def difference(self, candidate: Candidate, change: Array) -> Array:
+        """Return what a change of the level adds to the residual."""
+
+    def inertia(self, candidate: Candidate) -> Array:
+        """Return the terms in ``Dt``."""
+
+    def response(self, candidate: Candidate, direction: Array, block: tuple[int, int]) -> Array:
+        """Return what a change of one field adds to one field's equation. ``block`` is the equation and the field."""
 
 
 class Jacobian(Protocol):
@@ -83,8 +133,18 @@ class LinearSolver(Protocol):
     def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
         """Return the solution and its relative error. ``scales`` are errors of equal weight, one for each field."""
 
-    def doubt(self) -> None:
-        """Take note that the solves have been worse than they reported."""
+    @property
+    def null_vectors(self) -> NullVectors:
+        """What it projects out."""
+
+    def remainder(self, right: Array, solution: Array) -> Array:
+        """Return the residual of the linear system."""
+
+    def escalate(self, is_stuck: bool, has_false_null: bool) -> bool:
+        """Turn to a more robust method, a costly one only if the present one is stuck. Tell whether there was one."""
+
+    def sees_slow_modes(self, hidden: float) -> bool:
+        """Tell whether its corrections show errors that rounding hides up to this share, and else see to it."""
 
     def start_over(self) -> None:
         """Forget what a failed iteration has taught: its matrices were far from any solution's."""

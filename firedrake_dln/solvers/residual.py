@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -14,9 +15,9 @@ from ..forms.expressions import degrees, involves, substituted_form
 from ..forms.step import StepForm
 from ..numerics.history import Array, combine
 from .assembly import Vector, Watch
-from .blocks import BlockMatrix, Workspace
+from .blocks import BlockMatrix, Key, Workspace
 from .layout import Mask
-from .problem import Step
+from .problem import Candidate, Step
 
 RESIDUAL_EVENT, ASSEMBLY_EVENT = PETSc.Log.Event("DLNResidual"), PETSc.Log.Event("DLNLinearize")
 #: The step's unknowns, in the order of ``Symbols.unknowns``.
@@ -50,8 +51,6 @@ class KeptResidual:
     ----------
     matrices : dict
         The matrix that multiplies each unknown.
-    version : int
-        Counts their assemblies.
     """
 
     def __init__(self, form: StepForm, workspace: Workspace, fixed: Mask, keeps_matrices: bool = True) -> None:
@@ -62,8 +61,12 @@ class KeptResidual:
         self.matrices = {
             i: BlockMatrix(substituted_form(terms, {unknowns[i]: trial}), workspace) for i, terms in linear.items()
         }
-        self.version = 0
-        self._watch_matrices = Watch.of_integrals([term for terms in linear.values() for term in terms], unknowns)
+        self._form, self._workspace, self.by_kernels = form, workspace, False
+        self._linear_terms, self._rest_terms = [term for terms in linear.values() for term in terms], rest
+        self._parts: list[Array] = []
+        #: The last candidate with its residual and its product with the mass matrix, which verification asks for next.
+        self._last: tuple[Candidate, Array, Array] | None = None
+        self._watch_matrices = Watch.of_integrals(self._linear_terms, unknowns)
         self._known, self._watch_known = (
             Vector(ufl.Form(known), layout, workspace.parameters),
             Watch.of_integrals(known),
@@ -79,32 +82,120 @@ class KeptResidual:
 
     def refresh(self) -> bool:
         """Assemble what the user's data have outdated. Tell whether that includes a matrix."""
+        self._last = None
         changed = np.array([self._watch_matrices.changed(), self._watch_known.changed()], dtype=float)
         matrices_changed, known_changed = self._layout.max(changed)
         if matrices_changed:
             with ASSEMBLY_EVENT:
                 for matrix in self.matrices.values():
                     matrix.assemble()
-            self.version += 1
         if known_changed:
             self._known_values = self._known()
         return bool(matrices_changed)
 
     def __call__(self, step: Step, new: Array, load: Array | None, given: Mapping[int, Array] | None = None) -> Array:
         """Return the residual plus ``load``, with zeros in the Dirichlet rows. ``given`` overrules some unknowns."""
+        residual, inertia = self._evaluate(step, new, load, given)
+        self._last = None if given or inertia is None else (Candidate(step, new, load), residual.copy(), inertia)
+        return residual
+
+    def _evaluate(
+        self, step: Step, new: Array, load: Array | None, given: Mapping[int, Array] | None = None
+    ) -> tuple[Array, Array | None]:
         with RESIDUAL_EVENT:
             unknowns = self.fill(step, new, given)
-            residual = self._known_values.copy()
-            for part in self._rest:
-                residual += part()
-            for i, matrix in self.matrices.items():
-                residual += matrix.product(unknowns[i])
+            self._parts = [self._known_values, *(part() for part in self._rest)]
+            matrices = self.matrices
+            if self.by_kernels and matrices:
+                for i in matrices:
+                    self._layout.write(self._symbols[i], unknowns[i])
+                self._parts.append(self._linear())
+                matrices = {}
+            inertia = matrices[RATE].product(unknowns[RATE]).copy() if RATE in matrices else np.zeros(len(new))
+            residual = inertia + self._parts[0]
+            for part in self._parts[1:]:
+                residual += part
+            for i in matrices.keys() - {RATE}:
+                residual += matrices[i].product(unknowns[i])
             if self._constraints is not None:
                 residual[self._constraints] *= step.weights.beta[2]
             if load is not None:
                 residual += load
+                self._parts.append(load)
             residual[self._rows] = 0
-            return residual
+            return residual, None if self.by_kernels else inertia
+
+    def _kept_of(self, candidate: Candidate) -> tuple[Array, Array] | None:
+        is_last = self._last is not None and all(a is b for a, b in zip(self._last[0], candidate, strict=True))
+        return self._last[1:] if self._last is not None and is_last and not self.by_kernels else None
+
+    def difference(self, candidate: Candidate, change: Array) -> Array:
+        """Return what a change of the level adds to the residual."""
+        (step, new, load), kept = candidate, self._kept_of(candidate)
+        return self._evaluate(step, new + change, load)[0] - (kept or self._evaluate(step, new, load))[0]
+
+    def term_sizes(self) -> Array:
+        """Return the sum of the moduli of the assembled parts of the last residual."""
+        sizes: Array = np.abs(self._parts).sum(axis=0)
+        sizes[self._rows] = 0
+        return sizes
+
+    def inertia(self, candidate: Candidate) -> Array:
+        """Return the terms in ``Dt``."""
+        (step, new, _), (terms, is_homogeneous), kept = candidate, self._rate_terms, self._kept_of(candidate)
+        if kept is not None:
+            inertia = kept[1].copy()
+        else:
+            inertia = self.matrices[RATE].product(candidate.rate).copy() if RATE in self.matrices else 0 * new
+        if terms is not None:
+            self.fill(step, new)
+            inertia += terms()
+            if not is_homogeneous:
+                self.fill(step, new, {RATE: 0 * new, NEW: step.current})
+                inertia -= terms()
+        inertia[self._rows] = 0
+        return inertia
+
+    def response(self, candidate: Candidate, direction: Array, block: Key) -> Array:
+        """Return what a change of one field adds to one field's equation. ``block`` is the equation and the field."""
+        layout, rows, weights = self._layout, self._layout.fields[block[0]], candidate.step.weights
+        if block in self._assembled_blocks:
+            return -self.difference(candidate, -direction)[rows]
+        # The rows in which the new level itself stands are scaled by the same weight as its share in the stage.
+        factors = {RATE: weights.rate[2], STAGE: weights.beta[2], NEW: weights.beta[2], AVERAGE: weights.lead}
+        response = np.zeros(layout.size)
+        for i, matrix in self.matrices.items():
+            if not set(block) <= set(layout.sparse):
+                response += factors[i] * matrix.product(direction)
+            elif block in matrix.blocks:
+                response += factors[i] * self._workspace.product({block: matrix.blocks[block]}, direction)
+        response[self._rows] = 0
+        return response[rows]
+
+    @cached_property
+    def _linear(self) -> Vector:
+        return Vector(ufl.Form(self._linear_terms), self._layout, self._workspace.parameters)
+
+    @cached_property
+    def _rate_terms(self) -> tuple[Vector | None, bool]:
+        """The assembled terms that hold a rate, and whether they vanish with it."""
+        s, constraints = self._form.symbols, {id(term) for term in self._form.constraints}
+        terms = [t for t in self._rest_terms if id(t) not in constraints and involves(t.integrand(), [s.rate, s.new])]
+        vector = Vector(ufl.Form(terms), self._layout, self._workspace.parameters) if terms else None
+        return vector, all(degrees(term.integrand(), [s.rate])[0] >= 1 for term in terms)
+
+    @cached_property
+    def _assembled_blocks(self) -> set[Key]:
+        """The pairs of an equation and a field that meet in a term without a matrix."""
+        equation, fields = self._form.equation, range(len(self._layout.fields))
+        if self._form.couplings:
+            return {(i, j) for i in fields for j in fields}
+        return {
+            (i, j)
+            for integrand in (self._form.origins[id(term)].integrand() for term in self._rest_terms)
+            for i in equation.fields_of(integrand, equation.test)
+            for j in equation.fields_of(integrand, equation.u)
+        }
 
     def fill(self, step: Step, new: Array, given: Mapping[int, Array] | None = None) -> dict[int, Array]:
         """Return the values of the unknowns that occur, and write those of the rest into their symbols."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -19,7 +18,6 @@ from .assembly import value_of
 from .bounds import Bounds
 from .host import Host, invalidate_jacobian, renew_lagged_jacobian
 from .jacobian import BlockJacobian
-from .linear.users import true_reduction
 from .options import Parameters
 from .problem import LinearSolver, Residual, Step, Work
 
@@ -27,8 +25,6 @@ from .problem import LinearSolver, Residual, Step, Work
 STALLED = 1e-12
 #: A lagged Jacobian that SNES corrects is renewed once the step has changed by this share, as in CVODE.
 LAGGED_CHANGE = 0.3
-#: A single linear solve that leaves this share of the residual makes an error of first order.
-POOR_SOLVE = 1e-3
 
 
 class Snes:
@@ -48,14 +44,11 @@ class Snes:
         self._residual = residual if can_enter(host.solver) else None
         self._jacobian, self._linear = jacobian, linear
         self._weights = np.zeros(3)
-        self._record = newton.Record()
-        self._has_warned = False
+        self._experience = newton.Experience()
         self._first_norm = self._last_norm = 0.0
         if linear is not None:
             host.snes.ksp.pc.setType("python")
             host.snes.ksp.pc.setPythonContext(self)
-        elif host.snes.getType() == "ksponly":
-            host.snes.ksp.setPostSolve(self._check_single_solve)
         # SNES's own test of the update ends the iteration there, but its methods for bounds have none.
         if bounds is not None or float(parameters.get("snes_stol", 1.0)) < STALLED:
             host.snes.setMonitor(self._stop_at_rounding)
@@ -63,6 +56,7 @@ class Snes:
     def invalidate_jacobian(self) -> None:
         """Have the Jacobian assembled afresh at the next solve."""
         self._weights = np.zeros(3)
+        self._experience.outdate()
 
     def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
         """Return the new level, from a guess that has the Dirichlet values."""
@@ -107,7 +101,6 @@ class Snes:
         except fd.ConvergenceError:
             if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH and self._has_stalled():
                 return True
-            self._record = newton.outdated(self._record)
             if host.recovers():
                 return False
             self.invalidate_jacobian()
@@ -142,7 +135,7 @@ class Snes:
             if self._wants_jacobian(iteration):
                 state = host.layout.read(host.form.symbols.new)
                 jacobian.linearize(self._step, state, precisely=iteration > 1 or not self._may_keep)
-                self._record = newton.renewed(self._record)
+                self._experience.renew()
             jacobian.update(self._step)
         if jacobian is None or not host.take(jacobian):
             plainly()
@@ -154,16 +147,13 @@ class Snes:
 
     def _wants_jacobian(self, iteration: int) -> bool:
         """Keep the Jacobian as our own iteration does, by the fall of the residual."""
-        norm = self.host.snes.getFunctionNorm()
+        norm, experience = self.host.snes.getFunctionNorm(), self._experience
+        rate = norm / (self._last_norm or math.inf) if iteration else 0.0
         if iteration:
-            self._record = newton.after_later(self._record, 1.0, self._last_norm / (norm or math.inf), 0.0)
+            experience.note_rate(rate)
         self._last_norm, self._first_norm = norm, self._first_norm or norm
-        is_poor = iteration > 1 or (iteration > 0 and (self._record.rate or 0.0) > newton.LOOSEST_SOLVE)
-        return (
-            not self._may_keep
-            or newton.wants_jacobian(self._record)
-            or (is_poor and (self._record.rate or 0.0) > newton.GOOD_RATE)
-        )
+        is_poor = rate > (newton.GOOD_RATE if iteration > 1 else newton.LOOSEST_SOLVE)
+        return not self._may_keep or experience.wants_jacobian or is_poor
 
     def _has_stalled(self) -> bool:
         snes = self.host.snes
@@ -176,19 +166,3 @@ class Snes:
         is_newton = snes.getType() in ("newtonls", "vinewtonrsls")
         if iteration and snes.getConvergedReason() <= 0 and is_newton and self._has_stalled():
             snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE)
-
-    def _check_single_solve(self, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Warn if neither SNES nor KSP looks at a residual, and the one application of the preconditioner is poor."""
-        snes = self.host.snes
-        if self._has_warned or (snes.getType(), ksp.getType()) != ("ksponly", "preonly"):
-            return
-        left = true_reduction(ksp.getOperators()[0], right, solution)
-        if left > POOR_SOLVE and solution.norm() > STALLED * snes.getSolution().norm():
-            self._has_warned = True
-            warnings.warn(
-                f"The step's one linear solve leaves {left:.1%} of the residual, so the result is wrong: with ksponly "
-                f"and preonly, the preconditioner ({ksp.pc.getType()}) must invert the whole Jacobian of an implicit "
-                "step, not a mass matrix alone. Choose a Krylov method or lu, or pass no solver_parameters.",
-                RuntimeWarning,
-                stacklevel=2,
-            )

@@ -6,7 +6,7 @@ A scheme repeats an accepted step with the layout, boundary and solver of this m
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -111,6 +111,30 @@ class TapedLayout(Layout):
         )
 
 
+class _Refusal(pyadjoint.Block):  # type: ignore[misc]
+    """Stands for an operation that is not on the tape. It raises an error if a derivative has to pass through it."""
+
+    def __init__(self, source: fd.Function, message: str) -> None:
+        super().__init__()
+        self._message = message
+        self.add_dependency(source)
+
+    def _refuse(self, *_: Any) -> Any:
+        raise NotImplementedError(self._message)
+
+    def recompute_component(self, inputs: list[Any], variable: Any, *_: Any) -> Any:
+        return self._refuse() if variable.is_functional_dependency else variable.saved_output
+
+    evaluate_adj_component = evaluate_tlm_component = evaluate_hessian_component = _refuse
+
+
+def refuse_derivatives(source: fd.Function, result: fd.Function, message: str) -> None:
+    """Record that ``result`` follows from ``source`` in a way that the tape cannot differentiate."""
+    block = _Refusal(source, message)
+    pyadjoint.get_working_tape().add_block(block)
+    block.add_output(result.create_block_variable())
+
+
 class _Reals:
     """Stand-ins for Constants, whose changes the tape does not see: a replay would use their last value throughout."""
 
@@ -190,8 +214,15 @@ class TapedSolver:
 
     records = True
 
-    def __init__(self, form: StepForm, boundary: Boundary, layout: TapedLayout, options: Mapping[str, Any]) -> None:
-        equation, symbols = form.equation, form.symbols
+    def __init__(
+        self,
+        form: StepForm,
+        boundary: Boundary,
+        layout: TapedLayout,
+        options: Mapping[str, Any],
+        verify: Callable[[Step, Array], None],
+    ) -> None:
+        equation, symbols, self._verify = form.equation, form.symbols, verify
         _refuse_what_cannot_be_taped(form, boundary, options)
         self._boundary, self.layout, self._time = boundary, layout, fd.Constant(0.0)
         self._t, self._user_times = equation.t, (equation.t, equation.dt)
@@ -263,4 +294,7 @@ class TapedSolver:
         layout.write(self._lift, step.boundary_values)
         layout.write(self._free, layout.combine([(self._inside, step.current)]))
         self._solver.solve()
-        return layout.combine([(1.0, layout.read(self._free)), (1.0, step.boundary_values)])
+        new = layout.combine([(1.0, layout.read(self._free)), (1.0, step.boundary_values)])
+        with pyadjoint.stop_annotating():
+            self._verify(step, new)
+        return new

@@ -13,7 +13,7 @@ from ..residual import RATE
 CANCELLED = 0.5
 
 
-class Balance:
+class ConservationCorrection:
     """Adds a constant to each evolving component, so that the sum of its equations holds exactly.
 
     Each linear conservation law is a combination of those sums.
@@ -21,18 +21,19 @@ class Balance:
 
     def __init__(self, jacobian: BlockJacobian) -> None:
         self._jacobian = jacobian
-        self._made_for: tuple[int, set[int]] | None = None
+        self._version = 0
+        self._constants: dict[int, Array] = {}
 
     def correct(self, right: Array, solution: Array) -> None:
         """Change ``solution`` in place."""
         jacobian, layout = self._jacobian, self._jacobian.layout
-        if self._made_for != (jacobian.assemblies, jacobian.fixed_fields):
-            self._made_for = jacobian.assemblies, jacobian.fixed_fields
+        if jacobian.has_new_parts_since(self._version):
+            self._version = jacobian.version
             self._sum_rows()
         if not self._rows:
             return
         weights = [jacobian.weights[kind] for kind in self._sums]
-        defects = np.array([right[rows].sum() for rows in self._rows])
+        defects = np.array([right[rows] @ one for rows, one in self._rows])
         for weight, sums in zip(weights, self._sums.values(), strict=True):
             defects -= weight * (sums @ solution)
         matrix = np.sum([jacobian.weights[kind] * part for kind, part in self._of_constants.items()], axis=0)
@@ -41,28 +42,33 @@ class Balance:
         defects = layout.sum(defects)
         if len(safe):
             for i, shift in zip(safe, solve_small(matrix[np.ix_(safe, safe)], defects[safe]), strict=True):
-                solution[self._columns[i]] += shift
+                columns, one = self._columns[i]
+                solution[columns] += shift * one
 
     def _sum_rows(self) -> None:
         jacobian, layout = self._jacobian, self._jacobian.layout
-        self._rows: list[slice] = []
-        self._columns: list[slice] = []
+        #: The entries of each component, and the coefficients of its constant.
+        self._rows: list[tuple[slice, Array]] = []
+        self._columns: list[tuple[slice, Array]] = []
         row_fields: list[int] = []
         taken = set(jacobian.fixed_fields)
         for i, j in sorted(jacobian.keys(RATE), key=lambda key: (key[0] != key[1], key)):
             if not taken & {i, j} and (size := layout.V[i].block_size) == layout.V[j].block_size:
                 taken |= {i, j}
-                for slices, entries in ((self._rows, layout.fields[i]), (self._columns, layout.fields[j])):
-                    slices += [slice(entries.start + n, entries.stop, size) for n in range(size)]
+                for components, field in ((self._rows, i), (self._columns, j)):
+                    if field not in self._constants:
+                        self._constants[field] = layout.constant(field)
+                    entries, one = layout.fields[field], self._constants[field]
+                    components += [(slice(entries.start + n, entries.stop, size), one[n::size]) for n in range(size)]
                 row_fields += [i] * size
         self._sums = {kind: np.zeros((len(self._rows), layout.size)) for kind, _ in jacobian.parts}
-        for n, (rows, field) in enumerate(zip(self._rows, row_fields, strict=True)):
+        for n, ((rows, one), field) in enumerate(zip(self._rows, row_fields, strict=True)):
             ones = np.zeros(layout.size)
-            ones[rows] = 1.0
+            ones[rows] = one
             for kind, matrix in jacobian.parts:
                 blocks = {key: block for key, block in matrix.blocks.items() if key[0] == field}
                 self._sums[kind][n] += jacobian.workspace.product(blocks, ones, transposed=True)
         self._of_constants = {
-            kind: layout.sum(np.array([[row[columns].sum() for columns in self._columns] for row in sums]))
+            kind: layout.sum(np.array([[row[columns] @ one for columns, one in self._columns] for row in sums]))
             for kind, sums in self._sums.items()
         }

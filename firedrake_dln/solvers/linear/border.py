@@ -10,7 +10,7 @@ from ...numerics.history import Array
 from ...numerics.newton import LOOSEST_SOLVE, excess_of
 from ...numerics.scaling import solve_small
 from ..jacobian import BlockJacobian
-from .nullspace import NULL, Nullspace, without
+from .nullspace import NEGLIGIBLE, Nullspace
 
 SparseSolve = Callable[[Array, float], tuple[Array, float]]
 
@@ -34,28 +34,38 @@ class Border:
         of_reals = np.vstack(
             [
                 jacobian.columns[:, reals].T - layout.sum(rows @ self._responses.T),
-                self._products(null.left, jacobian.columns),
+                self._defects(jacobian.columns, self._responses),
             ]
         )
-        of_null = np.vstack([self._products(rows, null.right), np.zeros((len(null.left), len(null.right)))])
-        defects = np.concatenate([right[reals] - layout.sum(rows @ solution), layout.sum(null.left @ right)])
+        of_null = np.vstack([self._products(rows, null.right), np.zeros((len(of_reals) - len(reals), len(null.right)))])
+        unmet = self._defects(right[None], solution[None], is_exact=True)[:, 0]
+        defects = np.concatenate([right[reals] - layout.sum(rows @ solution), unmet])
         values, free = np.split(solve_small(np.hstack([of_reals, of_null]), defects), [len(reals)])
         solution = solution - values @ self._responses + free @ null.right
         solution[reals] = values
         return solution, self._error
 
+    def _defects(self, rights: Array, solutions: Array, is_exact: bool = False) -> Array:
+        """Return by how much each right side (columns) misses each solvability condition (rows)."""
+        jacobian, null = self._jacobian, self._nullspace
+        if not null.lacks_left:
+            return jacobian.layout.sum(null.left @ rights.T) if is_exact else self._products(null.left, rights)
+        # The solutions meet all rows but the pinned ones, so those hold the defects.
+        left = np.array([right - jacobian.product(x) for right, x in zip(rights, solutions, strict=True)])
+        return jacobian.layout.sum((null.right * null.pins) @ left.T)
+
     def _products(self, a: Array, b: Array) -> Array:
         """Return the products of the rows of two arrays, with zero for those that are only rounding."""
         layout = self._jacobian.layout
         products, sizes = layout.sum(np.array([a @ b.T, np.abs(a) @ np.abs(b).T]))
-        return np.where(np.abs(products) > NULL * sizes, products, 0.0)
+        return np.where(np.abs(products) > NEGLIGIBLE * sizes, products, 0.0)
 
     def _respond(self, n: int, rtol: float) -> float:
         jacobian, layout, response = self._jacobian, self._jacobian.layout, self._responses[n]
         column = jacobian.columns[n].copy()
         column[layout.reals] = 0
         response[jacobian.fixed] = 0
-        left = without(self._nullspace.left, column - jacobian.product(response), layout)
+        left = self._nullspace.solvable(column - jacobian.product(response))
         share = excess_of(*layout.norms(left, column))
         if share > 1:
             response[:], left, share = 0.0, column, 1.0

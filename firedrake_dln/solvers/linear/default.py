@@ -11,22 +11,23 @@ from ...numerics.history import Array
 from ...numerics.newton import ROUNDING
 from ..jacobian import BlockJacobian
 from ..preconditioners.base import System
-from ..problem import Work
-from .balance import Balance
+from ..problem import NullVectors, Work
+from .balance import ConservationCorrection
 from .border import Border
 from .ladder import Ladder
-from .nullspace import Nullspace
+from .nullspace import Nullspace, given_null_vectors
 
 
 class DefaultSolver:
     """Solves with the sparse blocks, keeps what they conserve, and then eliminates the Real fields."""
 
     def __init__(self, jacobian: BlockJacobian, options: Mapping[str, Any], work: Work) -> None:
-        self._jacobian, self._nullspace, self._balance = jacobian, Nullspace(jacobian, options), Balance(jacobian)
+        self._jacobian, self._nullspace = jacobian, Nullspace(jacobian, options)
+        self._conservation, self._given = ConservationCorrection(jacobian), given_null_vectors(options, jacobian.layout)
         system = System(jacobian, self._nullspace.pins, options.get("near_nullspace"))
         self.ladder = Ladder(system, self._nullspace, work) if jacobian.layout.sparse else None
         self._border = Border(jacobian, self._nullspace, self._solve_sparse) if len(jacobian.layout.reals) else None
-        self._assemblies = -1
+        self._version = 0
 
     @property
     def has_matrix(self) -> bool:
@@ -34,15 +35,16 @@ class DefaultSolver:
         return self._jacobian.version > 0
 
     @property
-    def free_directions(self) -> Array:
-        """An orthonormal basis of what no solve determines, as far as it has been seen."""
-        return self._nullspace.right[: None if self._border is None else 0]
+    def null_vectors(self) -> NullVectors:
+        """What no solve determines, as far as it has been seen. Real fields take up what the sparse blocks leave."""
+        count = None if self._border is None else 0
+        return NullVectors(self._nullspace.right[:count], self._nullspace.left[:count], *self._given[2:])
 
     def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
         """Return the solution and its relative error. ``scales`` are errors of equal weight, one for each field."""
         jacobian, nullspace = self._jacobian, self._nullspace
-        if self._assemblies != jacobian.assemblies:
-            self._assemblies, rank = jacobian.assemblies, len(nullspace.right)
+        if jacobian.has_new_parts_since(self._version):
+            self._version, rank = jacobian.version, len(nullspace.right)
             nullspace.update()
             if self.ladder is not None and len(nullspace.right) != rank:
                 self.ladder.renew()
@@ -55,10 +57,25 @@ class DefaultSolver:
         solution, error = self._border.complete(right, solution, rtol)
         return solution, max(reduction + error, ROUNDING)
 
-    def doubt(self) -> None:
-        """Take note that the solves have been worse than they reported."""
-        if self.ladder is not None:
-            self.ladder.doubt()
+    def remainder(self, right: Array, solution: Array) -> Array:
+        """Return the residual of the linear system."""
+        return self._jacobian.remainder(right, solution)
+
+    def escalate(self, is_stuck: bool, has_false_null: bool) -> bool:
+        """Turn to a more robust method, a costly one only if the present one is stuck. Tell whether there was one."""
+        if self.ladder is not None and not has_false_null and self.ladder.escalate(is_stuck):
+            return True
+        if not has_false_null:
+            return False
+        self._nullspace.give_up()
+        self._version = 0
+        if self._border is not None:
+            self._border = Border(self._jacobian, self._nullspace, self._solve_sparse)
+        return True
+
+    def sees_slow_modes(self, hidden: float) -> bool:
+        """Tell whether its corrections show errors that rounding hides up to this share, and else see to it."""
+        return self.ladder is None or self.ladder.sees_slow_modes(hidden)
 
     def start_over(self) -> None:
         """Forget what a failed iteration has taught."""
@@ -70,5 +87,5 @@ class DefaultSolver:
             return np.zeros_like(right), 0.0
         solution, reduction = self.ladder.solve(right, rtol, scales)
         if reduction > 100 * ROUNDING:
-            self._balance.correct(right, solution)
+            self._conservation.correct(right, solution)
         return solution, reduction

@@ -20,7 +20,7 @@ from ..preconditioners.factors import Factors
 from ..preconditioners.structure import groups_of
 from ..preconditioners.sweep import Sweep
 from ..problem import SingularError, Work
-from .nullspace import Nullspace, without
+from .nullspace import Nullspace
 
 logger = logging.getLogger("firedrake_dln")
 SOLVE_EVENT, _SETUP_EVENT = PETSc.Log.Event("DLNLinearSolve"), PETSc.Log.Event("DLNLinearSetup")
@@ -43,8 +43,8 @@ PATIENCE = {Rung.DIAGONAL: 18, Rung.CHEAP: 4, Rung.STRONG: 8, Rung.WHOLE: 8}
 PATIENCE_IF_LARGE = {Rung.DIAGONAL: 18, Rung.CHEAP: 20, Rung.STRONG: 100, Rung.WHOLE: 8}
 #: Once the step is this much shorter than the one that needed a higher rung, the lower ones get another chance.
 SECOND_CHANCE = 4
-#: GMRES sees an error through the preconditioner, so none serves once a diagonal entry has fallen by this factor.
-OUTGROWN = 4
+#: A large problem is factored only if rounding hides more than this share of a field.
+HIDDEN_IF_LARGE = 1e-4
 #: The scale of a field that nothing is known of, so that it has no say.
 _UNWATCHED = 1e100
 
@@ -62,13 +62,12 @@ class Ladder:
         self._cg: PETSc.KSP | None = None
         #: The version of the matrix that the preconditioner was made for, and the iterations that this has wasted.
         self._version, self._waste, self._least_effort = -1, math.inf, math.inf
-        self._diagonal = np.empty(0)
 
     def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
         """Return the solution and its relative error."""
-        if self._step < self._step_at_climb / SECOND_CHANCE:
+        if self.rung > self._lowest and self._step < self._step_at_climb / SECOND_CHANCE:
             self.start_over()
-        right = without(self._nullspace.left, right, self._layout)
+        right = self._nullspace.solvable(right)
         while (result := self._try(right, rtol, scales)) is None:
             if self._sweep is not None and self._version != self._jacobian.version:
                 self._waste = math.inf
@@ -76,15 +75,28 @@ class Ladder:
                 raise SingularError("The Jacobian is singular. Check the boundary conditions, or pass nullspace.")
         return result
 
-    def doubt(self) -> None:
-        """Renew the preconditioner if it is old, and else climb, though not to the factors of a large matrix."""
+    def escalate(self, is_stuck: bool) -> bool:
+        """Renew the preconditioner if it is old, and else climb, to the factors of a large matrix only if stuck."""
         if self._sweep is not None and self._version != self._jacobian.version:
             self._waste = math.inf
-        elif not (self._is_large and self.rung is Rung.STRONG):
-            self._climb()
+            return True
+        return (is_stuck or not (self._is_large and self.rung is Rung.STRONG)) and self._climb()
+
+    def sees_slow_modes(self, hidden: float) -> bool:
+        """Tell whether the last solve was direct, or by multigrid where that must do, and else see to that."""
+        wanted = Rung.STRONG if self._is_large and hidden < HIDDEN_IF_LARGE else Rung.WHOLE
+        if self.rung < wanted:
+            self._step_at_climb = self._step
+            self._use(wanted)
+        elif wanted is Rung.WHOLE and self._version != self._jacobian.version:
+            self._waste = math.inf
+        else:
+            return True
+        return False
 
     def start_over(self) -> None:
-        """Go back to the lowest rung."""
+        """Go back to the lowest rung, with a new preconditioner."""
+        self._waste = math.inf
         if self.rung > self._lowest:
             self._use(self._lowest)
 
@@ -124,7 +136,7 @@ class Ladder:
                 return first, min(whole.factorization.error, 1.0)
             limit = min(limit, math.ceil(sweep.setup_cost)) if isinstance(whole, Factors) else limit
             solution, reduction, count = gmres(
-                lambda x: self._preconditioned(sweep, self._jacobian.product(x)),
+                lambda x: self._preconditioned(sweep, self._product(x)),
                 *(first, self._entry_scales(first, scales, rtol), self._layout.sum, rtol, limit),
             )
         self._work.linear += count
@@ -135,7 +147,11 @@ class Ladder:
         return solution, reduction
 
     def _preconditioned(self, sweep: Sweep, right: Array) -> Array:
-        return without(self._nullspace.right, sweep(right), self._layout)
+        return self._layout.without(self._nullspace.right, sweep(right))
+
+    def _product(self, values: Array) -> Array:
+        product = self._jacobian.product(values)
+        return self._nullspace.solvable(product) if self._nullspace.lacks_left else product
 
     def _entry_scales(self, first: Array, scales: Array | None, rtol: float) -> Array | float:
         """Return the scale of each entry. A field without one counts as much as the field that is farthest off."""
@@ -158,9 +174,8 @@ class Ladder:
             if len(self._layout.sparse) == 1 and self.rung is Rung.STRONG and not self._is_large:
                 groups = whole
             self._sweep = Sweep(self._system, groups)
-        if self._waste >= self._sweep.setup_cost or self._is_outgrown():
+        if self._waste >= self._sweep.setup_cost:
             self._version, self._waste, self._least_effort = self._jacobian.version, 0.0, math.inf
-            self._diagonal = self._present_diagonal()
             try:
                 with _SETUP_EVENT:
                     self._sweep.set_up()
@@ -169,13 +184,6 @@ class Ladder:
                 if self.rung is Rung.WHOLE:
                     raise
         return self._sweep
-
-    def _present_diagonal(self) -> Array:
-        return np.abs(np.concatenate([self._jacobian.blocks[i, i].getDiagonal().array_r for i in self._layout.sparse]))
-
-    def _is_outgrown(self) -> bool:
-        is_old = self._version != self._jacobian.version
-        return is_old and self._layout.anywhere((OUTGROWN * self._present_diagonal() < self._diagonal).any())
 
     def _by_cg(self, right: Array, rtol: float, limit: int) -> tuple[Array, float] | None:
         field, *others = self._layout.sparse

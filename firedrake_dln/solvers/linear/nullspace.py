@@ -13,10 +13,14 @@ from firedrake.petsc import PETSc
 from ...numerics.history import Array
 from ..jacobian import BlockJacobian
 from ..layout import Layout, Mask, Space
+from ..problem import NullVectors
 from ..residual import RATE
 
-#: A vector is null if its product is this share of that of a random one.
-NULL = 1e-10
+#: A vector is null if no entry of its product is above this share of what random signs would give.
+NULL = 1e-13
+#: Vectors are independent, and a product is more than rounding, above this share.
+NEGLIGIBLE = 1e-10
+_KEYWORDS = ("nullspace", "transpose_nullspace")
 _NODAL = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart")
 
 
@@ -47,11 +51,18 @@ def given_vectors(nullspace: Any, layout: Layout) -> Iterator[Array]:
                 yield vector
 
 
+def given_null_vectors(options: Mapping[str, Any], layout: Layout) -> NullVectors:
+    """Return the user's two nullspaces. Without the second, the first stands for it."""
+    right, left = (orthonormal(list(given_vectors(options.get(name), layout)), layout) for name in _KEYWORDS)
+    return NullVectors(right, left if len(left) else right, bool(len(right) or len(left)), bool(len(left)))
+
+
 def rigid_motions(layout: Layout, field: int) -> Iterator[Array]:
     """Yield a constant for each component of a field and, for a displacement, the rotations."""
     space, entries = layout.V[field], layout.fields[field]
     size = space.block_size
     motions = [np.eye(size)[i] for i in range(size)]
+    one = layout.constant(field).reshape(-1, size)
     if space.value_shape == (space.mesh().geometric_dimension,) and space.ufl_element().family() in _NODAL:
         x = fd.Function(space.collapse()).interpolate(fd.SpatialCoordinate(space.mesh())).dat.data_ro.reshape(-1, size)
         motions += [
@@ -59,7 +70,7 @@ def rigid_motions(layout: Layout, field: int) -> Iterator[Array]:
         ]
     for motion in motions:
         vector = np.zeros(layout.size)
-        vector[entries].reshape(-1, size)[:] = motion
+        vector[entries].reshape(-1, size)[:] = motion * one
         yield vector
 
 
@@ -67,15 +78,10 @@ def orthonormal(vectors: list[Array], layout: Layout) -> Array:
     """Return an orthonormal basis of what the vectors span, as rows."""
     basis = np.empty((0, layout.size))
     for vector in vectors:
-        rest = without(basis, without(basis, vector, layout), layout)
-        if (square := layout.dot(rest, rest)) > NULL * layout.dot(vector, vector):
+        rest = layout.without(basis, layout.without(basis, vector))
+        if (square := layout.dot(rest, rest)) > NEGLIGIBLE * layout.dot(vector, vector):
             basis = np.vstack([basis, rest / np.sqrt(square)])
     return basis
-
-
-def without(basis: Array, vector: Array, layout: Layout) -> Array:
-    """Return a vector less its part in an orthonormal basis."""
-    return vector - layout.sum(basis @ vector) @ basis if len(basis) else vector
 
 
 def smooth_modes(layout: Layout, field: int, near_nullspace: Any) -> PETSc.NullSpace | None:
@@ -104,12 +110,25 @@ class Nullspace:
         self.right = self.left = np.empty((0, layout.size))
         self.pins: Mask = np.zeros(layout.size, dtype=bool)
 
+    @property
+    def lacks_left(self) -> bool:
+        """Whether a left null vector is none of the candidates, as when it spans several fields."""
+        return len(self.left) < len(self.right)
+
+    def solvable(self, right: Array) -> Array:
+        """Return a right side less what no solution meets: its part in ``left``, or else the pinned rows."""
+        return np.where(self.pins, 0.0, right) if self.lacks_left else self._jacobian.layout.without(self.left, right)
+
+    def give_up(self) -> None:
+        """Take no vector for null any more."""
+        self._candidates = []
+
     def update(self) -> None:
         """Test the candidates on the present matrix."""
         jacobian, layout = self._jacobian, self._jacobian.layout
         if self._candidates is None:
             algebraic = sorted(set(layout.sparse) - {field for _, field in jacobian.keys(RATE)} - jacobian.fixed_fields)
-            given = (self._options.get(name) for name in ("nullspace", "transpose_nullspace"))
+            given = (self._options.get(name) for name in _KEYWORDS)
             candidates = [vector for nullspace in given for vector in given_vectors(nullspace, layout)]
             self._candidates = candidates + [vector for field in algebraic for vector in rigid_motions(layout, field)]
         self.right, self.left = (
@@ -128,9 +147,8 @@ class Nullspace:
 
     def _is_null(self, vector: Array, transposed: bool) -> bool:
         jacobian, layout = self._jacobian, self._jacobian.layout
-        products = [
-            jacobian.workspace.product(jacobian.blocks, v, transposed=transposed).copy()
-            for v in (vector, vector * layout.noise())
-        ]
-        own, usual = layout.norms(*products)
-        return bool((own <= NULL * usual).all())
+        own, *usual = (
+            np.abs(jacobian.workspace.product(jacobian.blocks, v, transposed=transposed))
+            for v in (vector, *(np.abs(vector) * layout.noise(seed) for seed in range(3)))
+        )
+        return not layout.anywhere((own > NULL * layout.row_sizes(np.sum(usual, axis=0), vector)).any())

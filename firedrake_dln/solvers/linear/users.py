@@ -9,9 +9,10 @@ from firedrake.petsc import PETSc
 
 from ...numerics.history import Array
 from ..jacobian import BlockJacobian
-from ..problem import Work
-from .balance import Balance
-from .ladder import SOLVE_EVENT
+from ..preconditioners.base import is_large
+from ..problem import NullVectors, VerificationError, Work
+from .balance import ConservationCorrection
+from .ladder import HIDDEN_IF_LARGE, SOLVE_EVENT
 
 if TYPE_CHECKING:
     from ..host import Host
@@ -30,9 +31,11 @@ def true_reduction(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> 
 class UsersSolver:
     """The KSP of Firedrake's solver. It solves as tightly as the iteration needs, unless the user has set that."""
 
-    def __init__(self, host: Host, jacobian: BlockJacobian | None, has_tolerance: bool, work: Work) -> None:
-        self._host, self._has_tolerance, self._work = host, has_tolerance, work
-        self._jacobian, self._balance = jacobian, None if jacobian is None else Balance(jacobian)
+    def __init__(
+        self, host: Host, jacobian: BlockJacobian | None, null_vectors: NullVectors, has_tolerance: bool, work: Work
+    ) -> None:
+        self._host, self.null_vectors, self._has_tolerance, self._work = host, null_vectors, has_tolerance, work
+        self._jacobian, self._conservation = jacobian, None if jacobian is None else ConservationCorrection(jacobian)
         host.snes.ksp.setConvergenceHistory(length=10_000, reset=True)
 
     @property
@@ -62,11 +65,29 @@ class UsersSolver:
         is_measured = len(norms) > 1 and norms[0] > 0
         reduction = norms[-1] / norms[0] if is_measured else true_reduction(ksp.getOperators()[0], vector, solution)
         values = host.array(solution)
-        if self._jacobian is not None and self._balance is not None and self._jacobian.version:
-            self._balance.correct(right / self._jacobian.scale, values)
+        if self._jacobian is not None and self._conservation is not None and self._jacobian.version:
+            self._conservation.correct(right / self._jacobian.scale, values)
         return values, float(reduction)
 
-    def doubt(self) -> None:
-        """Do nothing: the method is the user's choice."""
+    def remainder(self, right: Array, solution: Array) -> Array:
+        """Return the residual of the linear system."""
+        vector = self._host.vector(solution)
+        product = vector.duplicate()
+        with self._host.entered():
+            self._host.snes.getJacobian()[0].mult(vector, product)
+        return right - self._host.array(product)
 
-    start_over = doubt
+    def escalate(self, is_stuck: bool, has_false_null: bool) -> bool:
+        """Tell that there is no other method: this one is the user's choice."""
+        return False
+
+    def sees_slow_modes(self, hidden: float) -> bool:
+        """Return True for a direct solve, or where none can be afforded. Else give up."""
+        layout = self._host.layout
+        is_direct = self._host.snes.ksp.pc.getType() in ("lu", "cholesky") and not self._host.has_users_jacobian
+        if is_direct or self._host.is_default or (is_large(layout, layout.sparse) and hidden < HIDDEN_IF_LARGE):
+            return True
+        raise VerificationError("The equations are so ill-conditioned that only a direct solve can be trusted.")
+
+    def start_over(self) -> None:
+        """Do nothing: it learns nothing."""

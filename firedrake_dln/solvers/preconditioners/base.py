@@ -7,11 +7,18 @@ from typing import Any, Protocol
 
 from ...numerics.history import Array
 from ..jacobian import BlockJacobian
-from ..layout import Mask
+from ..layout import Layout, Mask
 
 #: By dimension: the unknowns up to which a factorization always wins, and above which multigrid beats it.
 SMALL = {1: float("inf"), 2: 3_000, 3: 1_000}
 LARGE = {1: float("inf"), 2: 500_000, 3: 8_000}
+
+
+def is_large(layout: Layout, fields: tuple[int, ...], limits: dict[int, float] = LARGE) -> bool:
+    """Tell whether these fields together are too many unknowns to factor."""
+    spaces = [layout.V[i] for i in fields]
+    dimension = max([1, *(space.mesh().topological_dimension for space in spaces)])
+    return bool(sum(space.dim() for space in spaces) > limits[dimension])
 
 
 @dataclass(eq=False)
@@ -26,9 +33,7 @@ class System:
 
     def is_large(self, fields: tuple[int, ...], limits: dict[int, float] = LARGE) -> bool:
         """Tell whether these fields together are too many unknowns to factor."""
-        spaces = [self.jacobian.layout.V[i] for i in fields]
-        dimension = max(1, *(space.mesh().topological_dimension for space in spaces))
-        return bool(sum(space.dim() for space in spaces) > limits[dimension])
+        return is_large(self.jacobian.layout, fields, limits)
 
     def entries(self, field: int) -> slice:
         """Return where a field stands in an array."""

@@ -50,6 +50,7 @@ class Factorization:
         self._gathered: Gathered | None = None
         self._whole: PETSc.Mat | None = None
         self._pattern: list[float] = []
+        self._mirrors: Blocks = {}
         self._pivots, self._workspace = is_large, FIRST_WORKSPACE
         self.error, self.cost = math.inf, float(PIVOTING_COST)
 
@@ -60,7 +61,10 @@ class Factorization:
         pattern = [block.getInfo()["nz_used"] for key, block in blocks.items() if set(key) <= set(fields)]
         if pattern != self._pattern:
             self._whole, self._pc, self._pattern = None, None, pattern
-        self._whole = whole = joined(blocks, fields, self._whole)
+            # PETSc's ordering needs a symmetric pattern, or else the factors fill in tenfold.
+            lone = [(i, j) for i, j in blocks if {i, j} <= set(fields) and (j, i) not in blocks]
+            self._mirrors = {(j, i): blocks[i, j].transpose(PETSc.Mat()).duplicate() for i, j in lone}
+        self._whole = whole = joined({**blocks, **self._mirrors}, fields, self._whole)
         self._right, self._solution = whole.createVecs()
         self._scale(blocks, fields, present)
         diagonal = whole.getDiagonal()

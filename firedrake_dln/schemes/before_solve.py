@@ -1,0 +1,40 @@
+"""The user's ``before_solve``, and the data that it sets for what holds at the end of a step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ..solvers.assembly import Watch
+from ..solvers.problem import Step
+from ..solvers.step_solver import StepSolver
+
+
+class BeforeSolve:
+    """Calls the user's function at ``t_β``. If that sets data of the boundary or of a constraint, also at the end."""
+
+    def __init__(self, function: Callable[[float], Any], solver: StepSolver) -> None:
+        self._function, self._sets_end_data = function, False
+        symbols = solver.form.symbols
+        self._constraints = Watch.of_integrals(solver.form.constraints, (*symbols.unknowns, *symbols.varying))
+
+    def __call__(self, step: Step, time: float, solver: StepSolver) -> Step:
+        """Return the step from ``time``, with the data of its end. All other data are left at ``t_β``."""
+        layout, rows = solver.layout, solver.form.equation.constraint_rows
+        stage_time, end_time = time + step.weights.stage_offset, time + step.weights.step
+        if not self._sets_end_data:
+            self._constraints.changed()
+            self._function(stage_time)
+            has_changed = (solver.boundary_values(end_time) != step.boundary_values).any()
+            self._sets_end_data = layout.anywhere(has_changed or self._constraints.changed())
+            if not self._sets_end_data:
+                return step
+        self._function(end_time)
+        step = replace(step, boundary_values=solver.boundary_values(end_time))
+        if not rows:
+            self._function(stage_time)
+            return step
+        at_end = solver.probe(step, step.current)
+        self._function(stage_time)
+        return replace(step, constraint_shift=(at_end - solver.probe(step, step.current)) * layout.mask(rows))
