@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import *
+from irksome import Dt, GaussLegendre
 from support import *
 
 from firedrake_dln import DLN, SAVDLN, AllenCahn, ConvexSplittingDLN, Event, ModifiedDLN, TimeStepper, integrate
@@ -106,3 +107,29 @@ def test_constant_in_boundary_data_as_a_control_refuses():
     march(TimeStepper(AllenCahn(u, 0.1).form, DLN(), t, dt, u, bcs=DirichletBC(V, c * t, 1)), [0.1] * 2)
     with pytest.raises(NotImplementedError, match="or a Constant"):
         ReducedFunctional(assemble(u**4 * dx), control).derivative()
+
+
+def decay(method, **keywords):
+    V, _ = interval(4, 1)
+    k, u, (t, dt) = Function(FunctionSpace(V.mesh(), "R", 0), val=1.0), Function(V).assign(1.0), clock(0.04)
+    return k, TimeStepper((Dt(u) + k * u) * TestFunction(V) * dx, method, t, dt, u, **keywords)
+
+
+@any_ranks
+@pytest.mark.parametrize("keywords", [{}, {"adaptive_parameters": {"tol": 1e-5}}], ids=["fixed", "adaptive"])
+def test_output_between_the_steps_is_taped(keywords):
+    (k, stepper), parts = decay(DLN(), **keywords), []
+    integrate(stepper, 1.0, output=lambda t, u: parts.append(assemble(u * dx)), output_times=[0, 0.5, 1])
+    parts.append(assemble(stepper.interpolate(0.99) * dx))
+    gradient = check(sum(parts), k).derivative()
+    assert values(gradient) == pytest.approx([-sum(t * exp(-t) for t in (0.5, 1, 0.99))], rel=1e-3)
+
+
+def test_output_between_irksomes_steps_refuses_a_gradient():
+    (k, stepper), parts = decay(GaussLegendre(1)), []
+    integrate(stepper, 0.2, output=lambda t, u: parts.append(assemble(u * dx)), output_times=[0.1, 0.2])
+    J = sum(parts)
+    pause_annotation()
+    assert values(ReducedFunctional(parts[1], Control(k)).derivative()) == pytest.approx([-0.2 * exp(-0.2)], rel=1e-3)
+    with pytest.raises(NotImplementedError, match="not taped"):
+        ReducedFunctional(J, Control(k)).derivative()

@@ -1,5 +1,7 @@
 """Boundary data, and start values that do not fit them or leave algebraic fields at zero."""
 
+import warnings
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -169,3 +171,42 @@ def test_constant_that_was_given_as_function_arg():
         data.assign(value)
         march(stepper, [0.1])
         assert assemble(p.u * ds(1)) == pytest.approx(value)
+
+
+@any_ranks
+@pytest.mark.parametrize("way", ["constant", "set_value", "constraint"])
+def test_data_that_before_solve_sets_are_of_second_order(way):
+    V, x = interval(4, 2)
+    z, data, source = Function(V * FunctionSpace(V.mesh(), "R", 0)), Constant(0.0), Constant(0.0)
+    (u, multiplier), (v, w) = split(z), TestFunctions(z.function_space())
+    F = ((Dt(u) - source - multiplier) * v + u.dx(0) * v.dx(0)) * dx
+    F += ((u - data) if way == "constraint" else multiplier) * w * dx
+    bc = DirichletBC(z.function_space().sub(0), data, 1)
+
+    def set_data(time):
+        source.assign(cos(time))
+        bc.set_value(sin(time)) if way == "set_value" else data.assign(sin(time))
+
+    stepper = TimeStepper(F, DLN(), *clock(), z, bcs=None if way == "constraint" else bc, before_solve=set_data)
+    march(stepper, uneven(20))
+    assert norm(u - sin(1)) < 3e-4
+
+
+@any_ranks
+def test_bound_that_adds_mass_says_how_much():
+    mesh = IntervalMesh(100, -6, 6)
+    V, (x,) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    u, v = Function(V), TestFunction(V)
+
+    def gain(measure):
+        before = assemble(u.interpolate(max_value(1 - x**2 / 12, 0)) * dx)
+        F = Dt(u) * v * measure + (u**2).dx(0) * v.dx(0) * dx
+        integrate(TimeStepper(F, DLN(), *clock(0.01, 1.0), u, bounds=(0, None)), 2.0)
+        return assemble(u * dx) - before
+
+    with pytest.warns(RuntimeWarning, match="lumped mass") as caught:
+        gained = gain(dx)
+    assert gained / 10 < float(str(caught[-1].message).split()[6]) < 1.05 * gained
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert abs(gain(dx(scheme="KMV", degree=1))) < 1e-6

@@ -277,3 +277,89 @@ def test_signal_during_the_last_write_is_not_lost(tmp_path):
             return super().snapshot()
 
     assert integrate(Signalling(Phases().stepper(DLN())), 0.1, checkpoint=tmp_path / "run.h5").reason == "interrupted"
+
+
+def curved_square():
+    mesh = UnitSquareMesh(3, 3)
+    x, y = SpatialCoordinate(mesh)
+    return Mesh(Function(VectorFunctionSpace(mesh, "CG", 2)).interpolate(as_vector([x + 0.2 * y**2, y + 0.1 * x**2])))
+
+
+def oriented_sphere():
+    mesh = UnitIcosahedralSphereMesh(1)
+    mesh.init_cell_orientations(SpatialCoordinate(mesh))
+    return mesh
+
+
+def skewed_quadrilaterals():
+    mesh = UnitSquareMesh(3, 3, quadrilateral=True)
+    mesh.coordinates.dat.data[:, 0] *= 1 + mesh.coordinates.dat.data_ro[:, 1]
+    return mesh
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        lambda: RestrictedFunctionSpace(FunctionSpace(UnitSquareMesh(3, 3), "CG", 1), ["on_boundary"]),
+        slow(lambda: FunctionSpace(curved_square(), "RT", 1)),
+        lambda: FunctionSpace(oriented_sphere(), "RT", 1),
+        slow(lambda: FunctionSpace(skewed_quadrilaterals(), "RTCF", 1)),
+    ],
+    ids=["restricted", "curved", "sphere", "skewed"],
+)
+def test_unusual_space_loads(space, tmp_path):
+    def build():
+        V = space()
+        u, x = Function(V), SpatialCoordinate(V.mesh())
+        source = sin(3 * x[0] + x[1]) * (as_vector([1, 2, 3][: len(x)]) if V.value_shape else 1)
+        bcs = DirichletBC(V, 0, "on_boundary") if V.boundary_set else None
+        return TimeStepper(inner(Dt(u) + u - source, TestFunction(V)) * dx, DLN(), *clock(), u, bcs=bcs)
+
+    whole, resumed = build(), build()
+    integrate(whole, 0.5)
+    integrate(build(), 0.3, checkpoint=tmp_path / "run.h5")
+    integrate(resumed, 0.5, checkpoint=tmp_path / "run.h5", resume=True)
+    assert values(resumed.u0) == pytest.approx(values(whole.u0), abs=1e-9)
+
+
+def test_hybridized_heat_with_a_trace(tmp_path):
+    def build():
+        mesh = UnitSquareMesh(4, 4)
+        Z = FunctionSpace(mesh, "DG", 1) * FunctionSpace(mesh, "HDiv Trace", 1)
+        z, n, (x, _) = Function(Z), FacetNormal(mesh), SpatialCoordinate(mesh)
+        (u, trace), (v, w) = split(z), TestFunctions(Z)
+        z.sub(0).interpolate(cos(pi * x))
+        flux = -dot(grad(u), n) * (v - w) - dot(grad(v), n) * (u - trace) + 80 * (u - trace) * (v - w)
+        F = (Dt(u) * v + inner(grad(u), grad(v))) * dx + (flux("+") + flux("-")) * dS + flux * ds
+        return RichardsonStepper(AdaptiveStepper(TimeStepper(F, DLN(), *clock(1e-3), z), 1e-4))
+
+    first, resumed = build(), build()
+    integrate(first, 0.05, checkpoint=tmp_path / "run.h5")
+    load_checkpoint(tmp_path / "run.h5", resumed)
+    assert values(resumed.u0) == pytest.approx(values(first.u0), abs=1e-9)
+    integrate(resumed, 0.1)
+    assert (
+        norm(
+            resumed.u0[0]
+            - exp(-0.1 * pi**2) * cos(pi * SpatialCoordinate(resumed.u0.sub(0).function_space().mesh())[0])
+        )
+        < 0.03
+    )
+    assert 0 < resumed.global_error < 2e-3
+
+
+def test_controller_that_returns_numpy_numbers(tmp_path):
+    class Own(PaperController):
+        def after_acceptance(self, *arguments):
+            return np.float32(super().after_acceptance(*arguments))
+
+        def after_rejection(self, *arguments):
+            return np.float32(super().after_rejection(*arguments))
+
+    first, resumed = (
+        AdaptiveStepper(Phases(step=1.0).stepper(DLN()), np.float32(1e-5), controller=Own()) for _ in "ab"
+    )
+    assert integrate(first, 2.0, checkpoint=tmp_path / "run.h5").rejections
+    load_checkpoint(tmp_path / "run.h5", resumed)
+    assert values(resumed.u0) == pytest.approx(values(first.u0))
+    assert [path.name for path in tmp_path.iterdir()] == ["run.h5"]

@@ -200,3 +200,48 @@ def test_bounds_that_would_lose_mass_get_a_warning():
     z = Function(V * V)
     with pytest.warns(RuntimeWarning, match="Swap the test functions"):
         TimeStepper(CahnHilliard(z, Constant(0.1)).form, ModifiedDLN(), *clock(), z, bounds=(-1, 1))
+
+
+@pytest.mark.parametrize("seeds", [range(25), slow(range(25, 300))], ids=["short", "long"])
+def test_sav_under_a_huge_extrapolated_potential(seeds):
+    V, _ = interval(16, 1)
+    u, v = Function(V), TestFunction(V)
+    energy = FreeEnergy(0.005 * u.dx(0) ** 2 * dx, u**2 * (u**2 - 1) ** 2 * dx)
+    stepper = TimeStepper(Dt(u) * v * dx + energy.variation(u, v), SAVDLN(2 / 3), *clock(), u)
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        u.dat.data_wo[:] = rng.uniform(-1, 1, len(u.dat.data_ro))
+        assert never_rises(march(stepper, 10 ** rng.uniform(-4, 2, 30), stepper.discrete_energy)), seed
+
+
+def thin_film(source):
+    V, x = interval(40, 1)
+    z = Function(V * V)
+    (h, p), (q, w) = split(z), TestFunctions(V * V)
+    z.sub(0).interpolate(max_value(1 - 16 * (x - 0.5) ** 2, 0) ** 2 / 10 - 0.01 * (source == 0))
+    energy = FreeEnergy(h.dx(0) ** 2 / 2 * dx, None)
+    F = ((Dt(h) - source * x) * q + (h + source) * p.dx(0) * q.dx(0) - p * w) * dx + energy.variation(h, w)
+    return TimeStepper(F, ModifiedDLN(), *clock(1e-5), z, adaptive_parameters={"tol": 1e-4})
+
+
+def test_energy_that_rises_gets_one_warning_unless_there_is_a_source():
+    with pytest.warns(RuntimeWarning, match="sign of each mobility") as caught:
+        result = integrate(thin_film(0), 1.0, callbacks=lambda stepper: stepper.num_steps == 40)
+    assert len(caught) == 1 and np.diff(result.energies).max() > 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        stepper = thin_film(1.0)
+        stepper.dt.assign(0.01)
+        assert np.diff(integrate(stepper, 0.5).energies).max() > 0
+
+
+def test_warning_of_a_norm_constraint_shows_the_gap_and_its_cause():
+    V, x = interval(8, 1)
+    z = Function(V * FunctionSpace(V.mesh(), "R", 0))
+    (u, multiplier), (v, w) = split(z), TestFunctions(z.function_space())
+    z.sub(0).interpolate(1 + cos(pi * x))
+    z.sub(0).assign(z.sub(0) / norm(z.sub(0)))
+    energy = FreeEnergy(u.dx(0) ** 2 / 2 * dx, u**4 / 4 * dx)
+    F = ((Dt(u) - multiplier * u) * v + (u**2 - 1) * w) * dx + energy.variation(u, v)
+    with pytest.warns(RuntimeWarning, match=r"a gap of -?\d.*constraint is nonlinear"):
+        integrate(TimeStepper(F, ModifiedDLN(), *clock(0.1), z), 0.5, check_energy=True)

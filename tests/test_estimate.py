@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from irksome import Dt
+from irksome import Dt, lag
 from manufactured_solution import MANUFACTURED
 from support import *
 from travelling_wave import wave
@@ -96,3 +96,9 @@ def test_filtered_stepper_calls_no_further_solve_unless_asked():
     stepper = AdaptiveStepper(FilteredStepper(backward_euler, DLN(), *clock(), u.assign(1.0)), 1e-6)
     integrate(stepper, 1.0)
     assert len(calls) == stepper.num_attempts
+
+
+@pytest.mark.parametrize("wrapper", [AdaptiveStepper, RichardsonStepper])
+def test_lag_gets_a_warning_that_names_it(wrapper):
+    with pytest.warns(RuntimeWarning, match="irksome.lag"):
+        wrapper(ode(lambda t, y: -lag(y), 1.0))

@@ -11,7 +11,7 @@ from irksome import Dt
 from irksome.pc import IRKAuxiliaryOperatorPC
 from support import *
 
-from firedrake_dln import DLN, SAVDLN, AllenCahn, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln import DLN, SAVDLN, AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
 from firedrake_dln.solvers.options import IGNORED, REFUSED, USED
 
 
@@ -294,3 +294,16 @@ def test_forms_for_the_jacobian_change_the_work_and_not_the_result(name):
         march(stepper, uneven(4))
     assert values(p.u) == pytest.approx(values(plain.u), abs=1e-8)
     assert steppers[0].solver_stats()[2] > 2 * steppers[1].solver_stats()[2]
+
+
+def test_what_irksomes_demos_ask_of_other_methods():
+    assert DLN().num_stages == ModifiedDLN.num_stages == 1
+    stepper = Heat().stepper(stage_type="dirkimex", mass_parameters={})
+    assert integrate(stepper, 0.2).steps == 2
+    steps, nonlinear, linear, *of_mass = stepper.solver_stats()
+    assert (steps, of_mass) == (2, [0, 0]) and linear >= nonlinear >= 2
+    for wrapped in (stepper, AdaptiveStepper(stepper)):
+        with pytest.raises(AttributeError, match="set_history"):
+            _ = wrapped.us
+    with pytest.raises(ValueError, match="names the fields 1,3.*one stage"):
+        Heat().stepper(solver_parameters={"mg_levels": {"pc_vanka_exclude_subspaces": "1,3"}})

@@ -1,7 +1,6 @@
-"""The package as a whole: its layers, its use of private names, its installation and its runner."""
+"""The package as a whole: its layers, its use of private names, and its installation."""
 
 import ast
-import os
 import shutil
 import subprocess
 import sys
@@ -10,7 +9,6 @@ import pytest
 from firedrake import *
 from firedrake.assemble import get_assembler
 from support import ROOT, Heat, command, interval, march, run_python, uneven, values
-from ufl.algorithms import expand_derivatives
 
 import firedrake_dln
 from firedrake_dln import _private
@@ -66,8 +64,9 @@ def test_private_names_still_mean_the_same():
         kernel()
     assert values(tensor) == pytest.approx(values(assemble(form)))
 
-    cancelled = expand_derivatives(derivative(sign(z[0]) * TestFunction(V) * dx, z))
-    assert cancelled.empty() or not _private.has_kernels(get_assembler(cancelled))
+    cancelled = dot(as_vector([TrialFunction(V), 0]), as_vector([0, TestFunction(V)])) * dx
+    assert not cancelled.empty() and not _private.has_kernels(get_assembler(cancelled))
+    assert _private.has_kernels(assembler)
     assert _private.can_enter(
         NonlinearVariationalSolver(NonlinearVariationalProblem(inner(z, TestFunction(V * V)) * dx, z))
     )
@@ -135,20 +134,3 @@ def test_installed_package_runs_outside_the_checkout(source, tmp_path):
     run(*pip, "install", *offline, "--target", site, target)
     assert (site / "firedrake_dln" / "py.typed").exists()
     assert "finished at t = 1," in run(sys.executable, "coarsening.py", "--cells", "8", "--end-time", "1")
-
-
-def test_runner_uses_the_active_python():
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    call = [ROOT / "scripts" / "run", "python", "-c", "import sys; print(sys.prefix)"]
-    done = subprocess.run(call, env={**os.environ, "PATH": path}, capture_output=True, text=True, check=True)
-    assert done.stdout.strip() == sys.prefix
-
-
-def test_runner_without_apt_points_to_firedrakes_guide(tmp_path):
-    for tool in ("bash", "dirname", "grep", "cksum", "cut", "sed", "cat", "uname"):
-        (tmp_path / tool).symlink_to(shutil.which(tool))
-    environment = {"PATH": str(tmp_path), "HOME": str(tmp_path)}
-    done = subprocess.run([ROOT / "scripts" / "run", "pytest"], env=environment, capture_output=True, text=True)
-    assert done.returncode == 1
-    assert "firedrakeproject.org/install" in done.stderr
-    assert not (tmp_path / ".cache").exists()

@@ -93,7 +93,7 @@ def test_second_order_in_time_with_a_new_mesh_at_every_step():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
 
 
-def bump(t, start=0.0, speed=0.0):
+def bump(t, start=0.0, speed=0.0, offset=0):
     """A narrow bump that a source makes, and can move by far more than its width in a step."""
 
     def shape(mesh):
@@ -103,7 +103,7 @@ def bump(t, start=0.0, speed=0.0):
 
     def build(mesh):
         V = FunctionSpace(mesh, "CG", 2)
-        u, v = Function(V).interpolate(shape(mesh)), TestFunction(V)
+        u, v = Function(V).interpolate(shape(mesh) + offset), TestFunction(V)
         return TimeStepper((Dt(u) + u - shape(mesh)) * v * dx(degree=12), DLN(), t, Constant(0.25), u)
 
     return build
@@ -283,13 +283,14 @@ def test_failed_remesh_keeps_the_last_good_state(fault):
     t, builds = Constant(0.0), []
 
     def build(mesh):
-        builds.append(Wave()(mesh) if fault == "fields" and float(t) else bump(t, 0.5)(mesh))
+        builds.append(Wave()(mesh) if fault == "fields" and float(t) else bump(t, 0.5, offset=2)(mesh))
         return builds[-1]
 
     stepper = RemeshingStepper(build, UnitIntervalMesh(8), 4, max_cells=12 if fault == "limit" else 999)
     with pytest.raises((ValueError, StepControlError), match="same fields|max_cells"):
         integrate(stepper, 1.0)
-    assert (float(stepper.t), float(stepper.dt), stepper.num_steps, abs(values(stepper.u0)).max()) == (0.5, 0.25, 2, 0)
+    assert (float(stepper.t), float(stepper.dt), stepper.num_steps) == (0.5, 0.25, 2)
+    assert values(stepper.u0) == pytest.approx(2 * exp(-0.5), rel=5e-3)
 
 
 def test_event_on_one_mesh_and_taping_are_refused():

@@ -17,7 +17,7 @@ from ..numerics.history import Array
 from ..schemes.base import Attempt, TwoStepStepper
 from ..schemes.protocol import Snapshot, Wrapper
 from ..solvers.assembly import set_constant, value_of
-from .stepper import AdaptiveStepper
+from .stepper import AdaptiveStepper, StepControlError, warn_of_lag
 from .tolerance import FieldNorms
 
 #: The share of the tolerance that a solve may leave. Extrapolation removes the steps' errors, but not those of solves.
@@ -47,6 +47,7 @@ class RichardsonStepper(Wrapper):
             raise TypeError(
                 f"RichardsonStepper wraps a fixed or adaptive DLN stepper on one mesh, not a {type(stepper).__name__}."
             )
+        warn_of_lag(stepper, "RichardsonStepper")
         self.stepper = stepper
         self._halves: TwoStepStepper = stepper.twin()
         #: The newest level of the whole steps, from the first step on. Until then that stepper holds both runs' state.
@@ -99,26 +100,44 @@ class RichardsonStepper(Wrapper):
         if self._whole is None:
             start = self.stepper.snapshot()
             self._halves.restore(replace(start, state={**start.state, "statistics": (self.num_steps, 0, 0)}))
-        asked = value_of(self.dt)
-        with self._showing_whole_steps():
-            before = self.stepper.snapshot()
-            outcome = self.stepper.advance()
-            whole = self.layout.read(self.u0)
+        asked, rejections = value_of(self.dt), 0
         try:
-            self._halves.accept(self._halved(self.stepper.last_attempt))
+            while True:
+                with self._showing_whole_steps():
+                    before = self.stepper.snapshot()
+                    outcome, step = self.stepper.advance(), self.stepper.last_step
+                    whole = self.layout.read(self.u0)
+                try:
+                    self._halves.accept(self._halved(self.stepper.last_attempt))
+                    break
+                except BaseException as failure:
+                    with self._showing_whole_steps():
+                        self.stepper.restore(before)
+                    rejections += 1
+                    self._shorten(step, failure, rejections)
         except BaseException:
-            with self._showing_whole_steps():
-                self.stepper.restore(before)
             set_constant(self.dt, asked)
             raise
         self._note(whole)
         return outcome
 
-    def solver_stats(self) -> tuple[int, int, int]:
+    def _shorten(self, step: float, failure: BaseException, rejections: int) -> None:
+        """Reject a step whose halves have failed, or raise an error if no shorter one can be tried."""
+        control = self.stepper
+        if not (isinstance(control, AdaptiveStepper) and isinstance(failure, fd.ConvergenceError)):
+            raise failure
+        control.num_rejections += 1
+        if rejections > control.max_reject or step <= control.dt_min:
+            time = value_of(self.t)
+            message = f"No step can be accepted at t = {time:.15g}: with dt = {step:.3g} a half step failed ({failure})"
+            raise StepControlError(message, time, step, math.inf) from failure
+        set_constant(self.dt, max(step / 4, control.dt_min))
+
+    def solver_stats(self) -> tuple[int, ...]:
         """Return the number of steps, and the nonlinear and linear iterations of both runs."""
         steps, *whole = self.stepper.solver_stats()
         halves = (0, 0) if self._whole is None else self._halves.solver_stats()[1:]
-        return steps, whole[0] + halves[0], whole[1] + halves[1]
+        return steps, whole[0] + halves[0], whole[1] + halves[1], *whole[2:]
 
     def readings(self) -> dict[str, Any]:
         """Return what else a `Result` should hold of the run, by name."""

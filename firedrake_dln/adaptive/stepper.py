@@ -75,6 +75,17 @@ class StepControlError(RuntimeError):
         self.result: Any = None
 
 
+def warn_of_lag(stepper: Any, estimator: str) -> None:
+    """Warn that an estimate for order 2 is about to be used on a step of order 1."""
+    if stepper.has_lag:
+        warnings.warn(
+            f"F holds a term in irksome.lag, or u beside a trial function, so the step is of first order. {estimator} "
+            "assumes order 2, and reports far too small an error. Remove the lag, or compare runs with halved steps.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
 class AdaptiveStepper(Wrapper):
     """Chooses the steps of another stepper, so that each local error is at most ``tol + rtol * ‖u‖``.
 
@@ -127,6 +138,7 @@ class AdaptiveStepper(Wrapper):
             )
         if estimate not in ESTIMATES:
             raise ValueError(f'estimate must be "full" or "paper", not {estimate!r}.')
+        warn_of_lag(stepper, "Step control")
         self.stepper, self.solve_share = stepper, SOLVE_SHARE
         self._state, self._sample, self._has_warned = _State(), Sample(), False
         self.dt_min, self.dt_max = dtmin, dtmax
@@ -286,7 +298,9 @@ class AdaptiveStepper(Wrapper):
             if is_stuck and not restart:
                 restart, setback = True, step > self.last_step / FAR_RATIO  # That halves the step too.
             else:
-                step = max(step / 4 if failure else self.controller.after_rejection(step, verdict.scaled), shortest)
+                step = max(
+                    step / 4 if failure else float(self.controller.after_rejection(step, verdict.scaled)), shortest
+                )
 
     def _judged_attempt(
         self, step: float, restart: bool, rejections: int

@@ -10,11 +10,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..forms.expressions import pin_quadrature
+from ..forms.expressions import over_cell_boundaries, pin_quadrature
 from ..numerics import checks
 from ..numerics.history import Array
 from ..solvers.assembly import Functional
-from ..solvers.layout import Layout, Mask
+from ..solvers.layout import Layout, Mask, is_trace
 
 Norm = Callable[[fd.Function], float]
 
@@ -23,6 +23,15 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     """Return the quotient, in which 0/0 counts as 0."""
     with np.errstate(all="ignore"):
         return np.where(numerator == 0, 0.0, numerator / denominator)
+
+
+def squared_norm(field: fd.Function) -> ufl.Form:
+    """Return the square of the L² norm. A field on the facets alone counts as if it filled the cells beside them."""
+    mesh, square = field.function_space().mesh(), fd.inner(field, field)
+    if not is_trace(field.function_space()):
+        return square * fd.dx(mesh)
+    width = fd.CellVolume(mesh) ** (1 / mesh.topological_dimension) / mesh.ufl_cell().num_facets
+    return over_cell_boundaries(width * square, mesh)
 
 
 class FieldNorms:
@@ -35,8 +44,7 @@ class FieldNorms:
         #: Marks the fields that count.
         self.counted = np.full(len(layout.fields), True) if self._kept is None else layout.norms(self._kept)[0] > 0
         self._squares = [
-            Functional(ufl.Form(pin_quadrature((fd.inner(part, part) * fd.dx(space.mesh())).integrals())))
-            for part, space in zip(self._function.subfunctions, layout.V, strict=True)
+            Functional(ufl.Form(pin_quadrature(squared_norm(part).integrals()))) for part in self._function.subfunctions
         ]
 
     def kept(self, values: Array) -> Array:

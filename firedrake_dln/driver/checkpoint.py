@@ -9,12 +9,14 @@ from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import firedrake as fd
 import h5py
 import numpy as np
 from pyadjoint import stop_annotating
 
+from ..adaptive.tolerance import squared_norm
 from ..numerics.history import Array, History, Level
 from ..remeshing.stepper import RemeshingStepper
 from ..schemes.protocol import Snapshot, Stepper
@@ -28,6 +30,8 @@ from .result import COLUMNS
 FORMAT_VERSION = 2
 _UNREADABLE = (OSError, RuntimeError, ValueError, KeyError, fd.DofNotDefinedError)
 _GROUP = "firedrake_dln"
+#: The layouts whose values have been seen to come back from a file.
+_PROVEN: WeakSet[Layout] = WeakSet()
 
 
 class CheckpointError(RuntimeError):
@@ -94,6 +98,7 @@ def check_writable(path: Path, stepper: Stepper) -> None:
             raise CheckpointError(f"Cannot write a checkpoint to {path}: {error}. Choose another path.") from error
 
     on_first_rank(stepper.layout.comm, check)
+    _prove_loadable(path, stepper.layout)
 
 
 def write(path: Path, stepper: Stepper, run: Mapping[str, Any], record: Array) -> None:
@@ -129,13 +134,13 @@ def write(path: Path, stepper: Stepper, run: Mapping[str, Any], record: Array) -
             if on_first_rank(layout.comm, lambda: shutil.disk_usage(partial.parent).free) < needed:
                 raise OSError(f"the disk has less than the {needed / 1e6:.1f} MB that it needs")
             storage.save_fields(partial, layout, arrays, moved)
-            _prove_loadable(partial, header, layout)
             on_first_rank(layout.comm, lambda: _seal(partial, path.resolve(), header, record))
         except _UNREADABLE as error:
-            if layout.comm.rank == 0:
-                partial.unlink(missing_ok=True)
             cause = " ".join(str(error).split())[:200]
             raise CheckpointError(f"Cannot write {path}: {cause}. An earlier checkpoint there is intact.") from error
+        finally:
+            if layout.comm.rank == 0:
+                partial.unlink(missing_ok=True)
 
 
 def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
@@ -196,10 +201,27 @@ def _checked_fields(path: Path, header: Mapping[str, Any], layout: Layout) -> tu
     return arrays, places
 
 
-def _prove_loadable(path: Path, header: Mapping[str, Any], layout: Layout) -> None:
-    """Read one level back, unless Firedrake stores these elements as they are."""
-    if not storage.is_native(layout.V):
-        _checked_fields(path, {**header, "norms": {"level_0": header["norms"]["level_0"]}}, layout)
+def _prove_loadable(path: Path, layout: Layout) -> None:
+    """Write random values and read them back, once, unless Firedrake stores these elements as they are."""
+    if layout in _PROVEN or storage.is_native(layout.V):
+        return
+    values, partial = layout.noise(), _partial(path)
+    try:
+        with stop_annotating():
+            storage.save_fields(partial, layout, {"trial": values}, {})
+            loaded = storage.load_fields(partial, layout, ["trial"], [space.mesh().name for space in layout.V], [])[0]
+        if not np.all(np.less_equal(*layout.norms(1e6 * (loaded["trial"] - values), values))):
+            raise ValueError("they come back with other values")
+    except (*_UNREADABLE, NotImplementedError) as error:
+        raise CheckpointError(
+            f"Cannot write {path}: the fields of u0 could not be loaded again ({' '.join(str(error).split())[:200]}). "
+            "Save them in a Lagrange or DG space with a CheckpointFile of your own."
+        ) from error
+    finally:
+        layout.comm.barrier()
+        if layout.comm.rank == 0:
+            partial.unlink(missing_ok=True)
+    _PROVEN.add(layout)
 
 
 def _partial(path: Path) -> Path:
@@ -234,7 +256,7 @@ def _describe_space(V: Space) -> dict[str, Any]:
 def _norms(layout: Layout, values: Array) -> list[float]:
     function = fd.Function(layout.V)
     layout.write(function, values)
-    return [float(fd.norm(part)) for part in function.subfunctions]
+    return [math.sqrt(fd.assemble(squared_norm(part))) for part in function.subfunctions]
 
 
 def _difference(stored: Mapping[str, Any], present: Mapping[str, Any]) -> str | None:
@@ -259,10 +281,15 @@ def _seal(partial: Path, path: Path, header: Mapping[str, Any], record: Array) -
     with h5py.File(partial, "r+") as file:
         group = file.create_group(_GROUP)
         group.attrs["format_version"] = FORMAT_VERSION
-        group["header"] = json.dumps(header)
+        group["header"] = json.dumps(header, default=_plain_number)
         group["record"] = record
     _read_header(partial)
     replace_durably(partial, path)
+
+
+def _plain_number(value: Any) -> Any:
+    """Return a NumPy scalar, as a user's controller or norm may give, as one that JSON can hold."""
+    return np.asarray(value).item()
 
 
 def _read_header(path: Path) -> tuple[dict[str, Any], Array]:

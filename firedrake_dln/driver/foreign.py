@@ -8,6 +8,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
+from pyadjoint import annotate_tape
 
 from ..numerics.history import History, Level
 from ..schemes.base import TwoStepStepper
@@ -15,6 +16,7 @@ from ..schemes.protocol import Snapshot, Stepper, Wrapper
 from ..solvers.assembly import value_of
 from ..solvers.host import renew_lagged_jacobian
 from ..solvers.layout import Layout
+from ..solvers.taping import refuse_derivatives
 
 #: The step that each stepper's Jacobian was last made for. It outlives a run.
 _LAST_STEPS: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
@@ -94,6 +96,9 @@ class ForeignStepper:
         """Return the solution at a time within the last step."""
         out = fd.Function(self.layout.V) if out is None else out
         self.layout.write(out, self._history.moved(time - value_of(self.t)).newest.values)
+        if annotate_tape():
+            message = "Output between the steps of Irksome's methods is not taped. Use the times of steps, or DLN()."
+            refuse_derivatives(self.u0, out, message)
         return out
 
     def rewind(self, time: float) -> None:

@@ -15,7 +15,7 @@ from ..solvers.assembly import value_of
 from .checkpoint import check_writable, read
 from .clock import rounding
 from .files import on_first_rank
-from .law import LawCheck
+from .law import LawCheck, RiseCheck
 from .observer import Callback, Callbacks, Observer, Record
 from .output import Deliveries, Output, Writer
 from .progress import Progress
@@ -100,6 +100,7 @@ def integrate(
         LawCheck(run) if check_energy else None,
         Events(_listed("events", events, lambda event: isinstance(event, Event))),
         Record(),
+        None if check_energy else RiseCheck(),
         None if output is None else Deliveries(Output(output, output_times, append=resumes), resumes),
         None if steady_state is None else Steadiness(steady_state),
         Callbacks(_listed("callbacks", callbacks, callable), stepper),

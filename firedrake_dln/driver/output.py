@@ -11,7 +11,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 import firedrake as fd
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape
 
 from ..numerics import checks
 from ..schemes.protocol import Stepper
@@ -62,15 +62,14 @@ class Output:
     def _deliver(self, stepper: Stepper, times: list[float]) -> None:
         now = value_of(stepper.t)
         for time in times:
-            with stop_annotating():
-                if self._function is None or self._function.function_space() != stepper.layout.V:
-                    self._function = _named_like(
-                        stepper.u0 if self._function is None else self._function, stepper.layout.V
-                    )
-                if time >= now - rounding(now, 0):
-                    stepper.layout.write(self._function, stepper.layout.read(stepper.u0))
-                else:
-                    stepper.interpolate(max(time, now - stepper.last_step), self._function)
+            if self._function is None or self._function.function_space() != stepper.layout.V:
+                self._function = _named_like(stepper.u0 if self._function is None else self._function, stepper.layout.V)
+            if time < now - rounding(now, 0):
+                stepper.interpolate(max(time, now - stepper.last_step), self._function)
+            elif annotate_tape():
+                self._function.assign(stepper.u0)
+            else:
+                stepper.layout.write(self._function, stepper.layout.read(stepper.u0))
             self._write(time, self._function)
 
     def _due(self, stepper: Stepper) -> list[float]:

@@ -51,6 +51,11 @@ class Run:
         """The accepted steps so far."""
         return len(self._record) // len(COLUMNS)
 
+    @property
+    def energy(self) -> float:
+        """The last energy that has been recorded, or NaN."""
+        return self._record[COLUMNS.index("energy") - len(COLUMNS)] if self.steps else self._start["start_energy"]
+
     def stop(self, reason: str) -> None:
         """End the run after this step. The first reason counts."""
         self.reason = self.reason or reason

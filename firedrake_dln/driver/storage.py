@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +17,7 @@ from ..solvers.layout import Layout, Space
 
 #: The bytes that a file takes at most for each point of a mesh's topology, and for its bookkeeping.
 BYTES_FOR_A_POINT, OVERHEAD = 100, 200_000
+_SAMPLES: WeakKeyDictionary[Layout, list[Samples | None]] = WeakKeyDictionary()
 
 
 def meshes_of(V: Space) -> list[fd.MeshGeometry]:
@@ -51,7 +53,11 @@ def room_needed(V: Space, count: int) -> int:
 def save_fields(path: Path, layout: Layout, arrays: Mapping[str, Array], first_places: Mapping[Any, Array]) -> None:
     """Write the arrays. ``first_places`` holds the coordinates that each moved mesh had at first."""
     function = fd.Function(layout.V)
-    samples = [Samples(space) if needs_samples(space) else None for space in layout.V]
+    if layout not in _SAMPLES:
+        _SAMPLES[layout] = [
+            Samples(space) if needs_samples(space) or space.boundary_set else None for space in layout.V
+        ]
+    samples = _SAMPLES[layout]
     with fd.CheckpointFile(str(path), "w", comm=layout.comm) as file:
         for name, values in arrays.items():
             layout.write(function, values)
@@ -126,4 +132,5 @@ def _padded(mesh: fd.MeshGeometry, places: Array) -> Any:
 
 
 def _is_embedded(space: Space) -> bool:
-    return needs_samples(space) or space.ufl_element().family() not in fd.embedding.native_elements_for_checkpointing
+    is_native = space.ufl_element().family() in fd.embedding.native_elements_for_checkpointing
+    return needs_samples(space) or bool(space.boundary_set) or not is_native

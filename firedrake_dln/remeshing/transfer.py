@@ -8,20 +8,27 @@ import firedrake as fd
 from firedrake.embedding import get_embedding_dg_element, get_embedding_method_for_checkpointing
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
-from ..solvers.layout import Space, is_real
+from ..forms.expressions import over_cell_boundaries
+from ..solvers.layout import Space, is_real, is_trace
 
 #: The samples in a cell for each function of an element that is no polynomial there.
 OVERSAMPLING = 3
 
 
 def needs_samples(space: Space) -> bool:
-    """Tell whether an element is piecewise within a cell or has derivatives as unknowns, as HCT and Morley do."""
-    element = space.finat_element
+    """Tell whether Firedrake's own embedding in a discontinuous space would lose something.
+
+    That is so for macro elements, derivatives as unknowns, traces, and Piola maps that are not constant in a flat cell.
+    """
+    element, mapping, mesh = space.finat_element, space.ufl_element().mapping(), space.mesh()
+    is_flat = mesh.is_piecewise_linear_simplex_domain() and mesh.topological_dimension == mesh.geometric_dimension
     return not is_real(space) and (
         element.complex.is_macrocell()
-        or space.ufl_element().mapping() in ("custom", "physical")
+        or mapping in ("custom", "physical")
         or element.mapping == "physical"
         or _is_mapped(element)
+        or is_trace(space)
+        or (mapping != "identity" and not is_flat)
     )
 
 
@@ -30,7 +37,10 @@ def _is_mapped(element: object) -> bool:
 
 
 class Samples:
-    """The values of a field at points inside each cell, from which it follows by least squares."""
+    """The values of a field at points inside each cell, from which it follows by least squares.
+
+    For a trace they are those of the polynomial that has the same moments in the cell as the trace has on its boundary.
+    """
 
     def __init__(self, space: Space) -> None:
         self._space, self.space = space, self.space_for(space)
@@ -39,6 +49,10 @@ class Samples:
     def space_for(space: Space) -> Space:
         """Return the discontinuous space whose nodes are the points."""
         element = get_embedding_dg_element(space.ufl_element(), space.value_shape)
+        if is_trace(space):
+            element = element.reconstruct(
+                degree=space.ufl_element().embedded_superdegree + space.mesh().topological_dimension
+            )
         samples = fd.FunctionSpace(space.mesh(), element)
         wanted = OVERSAMPLING * space.finat_element.space_dimension() * space.finat_element.complex.is_macrocell()
         while samples.finat_element.space_dimension() < wanted:
@@ -48,7 +62,12 @@ class Samples:
 
     def of(self, function: fd.Function) -> fd.Function:
         """Return the samples of a field."""
-        return fd.Function(self.space).interpolate(function)
+        if not is_trace(self._space):
+            return fd.Function(self.space).interpolate(function)
+        samples = fd.Function(self.space)
+        with function.dat.vec_ro as given, samples.dat.vec_wo as result:
+            self._matrix.mult(given, result)
+        return samples
 
     def recover(self, samples: fd.Function, function: fd.Function) -> None:
         """Overwrite ``function`` with the field that fits the samples best."""
@@ -59,8 +78,18 @@ class Samples:
             solver.solve(right, solution)
 
     @cached_property
+    def _matrix(self) -> PETSc.Mat:
+        trial, test = fd.TrialFunction(self._space.collapse()), fd.TestFunction(self.space)
+        if not is_trace(self._space):
+            return fd.assemble(fd.interpolate(trial, self.space)).petscmat
+        mesh = self.space.mesh()
+        moments = fd.assemble(over_cell_boundaries(fd.inner(trial, test), mesh), mat_type="aij").petscmat
+        mass = fd.Tensor(fd.inner(fd.TrialFunction(self.space), test) * fd.dx(mesh))
+        return fd.assemble(mass.inv, mat_type="aij").petscmat.matMult(moments)
+
+    @cached_property
     def _least_squares(self) -> tuple[PETSc.Mat, PETSc.KSP]:
-        matrix = fd.assemble(fd.interpolate(fd.TrialFunction(self._space.collapse()), self.space)).petscmat
+        matrix = self._matrix
         solver = PETSc.KSP().create(matrix.comm)
         solver.setOperators(matrix.transposeMatMult(matrix))
         solver.setType("preonly")
