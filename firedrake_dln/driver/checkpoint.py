@@ -14,7 +14,7 @@ from weakref import WeakSet
 import firedrake as fd
 import h5py
 import numpy as np
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from ..adaptive.tolerance import squared_norm
 from ..numerics.history import Array, History, Level
@@ -175,6 +175,8 @@ def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
     set_constant(stepper.dt, header["dt"])
     companion = history("companion_") if "companion_levels" in header else None
     stepper.restore(Snapshot(header["description"], history(""), header["state"], companion))
+    if annotate_tape():  # The tape begins anew at these values.
+        stepper.u0.create_block_variable()
     # Format 1 has no readings.
     return header["run"], np.pad(record, [(0, 0), (0, len(COLUMNS) - record.shape[1])], constant_values=math.nan)
 

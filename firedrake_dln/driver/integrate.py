@@ -9,6 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from pyadjoint import annotate_tape
+
 from ..adaptive.stepper import StepControlError
 from ..numerics import checks
 from ..solvers.assembly import value_of
@@ -109,6 +111,11 @@ def integrate(
         None if path is None else Checkpoints(path, interval, seconds),
     ]
 
+    if resumes and annotate_tape():
+        raise NotImplementedError(
+            "firedrake.adjoint cannot tape a resumed run, whose earlier steps would be missing from the gradient. "
+            "Start afresh, or call load_checkpoint before the taping begins."
+        )
     if path is not None and resumes:
         run.resume(*read(path, run.stepper))
     elif run.clock.until(run.end) < -rounding(run.end, checks.positive("dt", value_of(run.stepper.dt))):
