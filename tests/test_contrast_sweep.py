@@ -162,7 +162,6 @@ class Draw:
             Constant(1.0),
             z,
             solver_parameters=options,
-            stage_type="value",
         )
         for contrast in self.contrasts:
             K.assign(contrast)

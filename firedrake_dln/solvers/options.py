@@ -118,7 +118,7 @@ class Parameters(dict[str, Any]):
 
     def refuse_split_stages(self, V: Space) -> None:
         """Raise an error if the options split the unknown into more parts than it has."""
-        parts = len(V) if len(V) > 1 else V.block_size
+        parts = len(V) if len(V) > 1 else V[0].block_size
         for name, value in self.items():
             is_about_subspaces = name.endswith(("vanka_exclude_subspaces", "patch_exclude_subspaces"))
             if is_about_subspaces and any(int(field) >= len(V) for field in re.findall(r"\d+", str(value))):
