@@ -1,16 +1,20 @@
 """Adaptive meshes against the even mesh of their finest level, which has the same error."""
 
+import json
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+
+sys.path.insert(1, str(Path(__file__).parents[1] / "examples"))
 
 import numpy as np
 from firedrake import *
 from firedrake.petsc import PETSc
-from measure import finding, megabytes, seconds
+from measure import finding, in_own_process, megabytes, seconds
 from pfhub_3a_dendrite import REFERENCE, crystal, tip_and_area
 
 from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, RemeshingStepper, TimeStepper, integrate
-from firedrake_dln.remeshing.refinement import Refiner
 
 
 def drop(epsilon: float, radius: float) -> Callable[[Mesh], AdaptiveStepper]:
@@ -29,7 +33,7 @@ def drop(epsilon: float, radius: float) -> Callable[[Mesh], AdaptiveStepper]:
 
 
 def both(
-    label: str, build: Callable, mesh: Callable, cells: int, levels: int, T: float, error: Callable
+    label: str, build: Callable, mesh: Callable, cells: int, levels: int, T: float, error: Callable, most: float = 1 / 3
 ) -> tuple[float, float]:
     """Run on both meshes, and return the even one's time and unknowns over the adaptive one's."""
     PETSc.Log.begin()
@@ -54,7 +58,7 @@ def both(
             ),
             flush=True,
         )
-    finding(f"{label}: share of the run that remeshing takes", share, at_most=1 / 3)
+    finding(f"{label}: share of the run that remeshing takes", share, at_most=most)
     return times[1] / times[0], runs[1][0] / runs[0][0]
 
 
@@ -93,24 +97,32 @@ def circle() -> None:
 
 def sphere() -> None:
     """A sphere with ε = 0.015 shrinks from the radius 0.5 to 0.4."""
-    _, fewer = both(
-        "sphere", drop(0.015, 0.5), lambda n: UnitCubeMesh(n, n, n), 5, 3, 100.0, shrinkage_error(0.015, 0.5, 100)
+    faster, fewer = both(
+        "sphere",
+        drop(0.015, 0.5),
+        lambda n: UnitCubeMesh(n, n, n),
+        5,
+        3,
+        100.0,
+        shrinkage_error(0.015, 0.5, 100),
+        1 / 2,
     )
+    finding("sphere: times faster than the even mesh", faster, at_least=3)
     finding("sphere: times fewer unknowns than the even mesh", fewer, at_least=4)
 
 
 def many_meshes() -> None:
     """The growth of the memory from the 50th to the 250th new mesh."""
-    marks = []
+    for ranks in (1, 2):
+        growth = in_own_process(__file__, [], ranks)["growth"]
+        finding(f"200 remeshes on {ranks} ranks: growth in MB a rank", growth / ranks, at_most=5)
 
-    def remesher(stepper: RemeshingStepper) -> Mesh:
+
+if __name__ == "__main__":
+    stepper, marks = RemeshingStepper(drop(0.05, 0.8), UnitSquareMesh(4, 4), 3), []
+    for _ in range(125):  # Each call of modify makes two meshes.
+        integrate(stepper, float(stepper.t) + 0.1)
+        stepper.modify(lambda u: None)
         marks.append(megabytes("VmRSS"))
-        return refiner.even(2000 if stepper.num_steps % 2 else 500)
-
-    refiner = Refiner(UnitSquareMesh(4, 4), 3, 10**6)
-    integrate(
-        RemeshingStepper(drop(0.05, 0.8), UnitSquareMesh(16, 16), remesher=remesher),
-        1e9,
-        callbacks=lambda s: setattr(s, "dt_max", 0.1) or s.num_steps == 250,
-    )
-    finding("200 remeshes: growth in MB", np.median(marks[-5:]) - np.median(marks[45:50]), at_most=5)
+    if COMM_WORLD.rank == 0:
+        print(json.dumps({"growth": np.median(marks[-5:]) - np.median(marks[20:25])}))

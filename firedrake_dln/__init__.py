@@ -5,6 +5,7 @@ from ._command_line import restore_command_line as _restore_command_line
 from .adaptive.richardson import RichardsonStepper
 from .adaptive.stepper import AdaptiveStepper, StepControlError
 from .driver.checkpoint import CheckpointError, load_checkpoint, save_checkpoint
+from .driver.error_study import estimate_error
 from .driver.integrate import integrate
 from .driver.output import Output
 from .driver.result import Result
@@ -43,6 +44,7 @@ __all__ = [
     "SteadyState",
     "StepControlError",
     "TimeStepper",
+    "estimate_error",
     "integrate",
     "load_checkpoint",
     "save_checkpoint",

@@ -251,7 +251,7 @@ def test_like_meshes_share_the_code_that_locates_points():
     [
         (lambda: UnitSquareMesh(2, 2, quadrilateral=True), "quadrilateral"),
         (lambda: ExtrudedMesh(UnitIntervalMesh(2), 2), "extruded"),
-        (lambda: PeriodicUnitSquareMesh(3, 3), "periodic"),
+        (lambda: PeriodicIntervalMesh(2, 1), "3 cells or more"),
     ],
 )
 def test_mesh_that_cannot_be_refined(mesh, message):

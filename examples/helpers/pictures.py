@@ -4,9 +4,10 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from firedrake import COMM_WORLD, Function, FunctionSpace, PointEvaluator
+from firedrake import COMM_WORLD, Function, PointEvaluator, SpatialCoordinate, VectorFunctionSpace, as_vector
 from matplotlib.figure import Figure
 from mpi4py import MPI
+from ufl.domain import extract_unique_domain
 
 
 def report(text: str) -> None:
@@ -36,14 +37,11 @@ def show_field(axes: Any, u: Function, title: str, pixels: int = 200, colours: s
     axes.set_title(title)
 
 
-def show_mesh(axes: Any, u: Function, title: str, window: tuple[float, ...], mirrors: str = "") -> None:
+def show_mesh(axes: Any, u: Any, title: str, window: tuple[float, ...], mirrors: str = "") -> None:
     """Draw a field from -1 to 1 under its triangles, mirrored at the axes x = 0 and y = 0. Call it on every rank."""
-    mesh = u.function_space().mesh()
-    nodes, corner_values = (
-        mesh.coordinates.cell_node_map().values,
-        Function(FunctionSpace(mesh, "CG", 1)).interpolate(u),
-    )
-    own = np.column_stack([mesh.coordinates.dat.data_ro_with_halos, corner_values.dat.data_ro_with_halos])[nodes]
+    mesh = extract_unique_domain(u)
+    corners = Function(VectorFunctionSpace(mesh, "DG", 1, dim=3, variant="equispaced"))
+    own = corners.interpolate(as_vector([*SpatialCoordinate(mesh), u])).dat.data_ro[corners.cell_node_map().values]
     x, y, values = np.concatenate(mesh.comm.allgather(own)).reshape(-1, 3).T
     triangles = np.arange(len(x)).reshape(-1, 3)
     for across, up in product(*([1, -1] if axis in mirrors else [1] for axis in "xy")):

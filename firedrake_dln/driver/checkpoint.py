@@ -18,6 +18,7 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from ..adaptive.tolerance import squared_norm
 from ..numerics.history import Array, History, Level
+from ..remeshing.coefficients import Coefficients, description
 from ..remeshing.stepper import RemeshingStepper
 from ..schemes.protocol import Snapshot, Stepper
 from ..solvers.assembly import set_constant, value_of
@@ -27,7 +28,7 @@ from .files import on_first_rank, replace_durably
 from .foreign import drivable
 from .result import COLUMNS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _UNREADABLE = (OSError, RuntimeError, ValueError, KeyError, fd.DofNotDefinedError)
 _GROUP = "firedrake_dln"
 #: The layouts whose values have been seen to come back from a file.
@@ -125,15 +126,23 @@ def write(path: Path, stepper: Stepper, run: Mapping[str, Any], record: Array) -
             "state": snapshot.state,
             "run": run,
         }
+        changed = stepper.discretization.coefficients.changed() if isinstance(stepper, RemeshingStepper) else {}
+        header["coefficients"] = {n: _describe_coefficient(coefficient) for n, coefficient in changed.items()}
         if moved:
             with storage.moved_to(moved):
                 header["moved"] = {"meshes": [mesh.name for mesh in moved], "space": _describe_space(layout.V)}
         try:
             # A parallel write that runs out of room can hang, so it must not begin.
+            functions = {n: c for n, c in changed.items() if isinstance(c, fd.Function)}
             needed = storage.room_needed(layout.V, len(arrays)) + record.nbytes
+            needed += sum(storage.room_needed(function.function_space(), 1) for function in functions.values())
             if on_first_rank(layout.comm, lambda: shutil.disk_usage(partial.parent).free) < needed:
                 raise OSError(f"the disk has less than the {needed / 1e6:.1f} MB that it needs")
             storage.save_fields(partial, layout, arrays, moved)
+            for n, function in functions.items():
+                storage.require_storable(function.function_space())
+                own = Layout(function.function_space())
+                storage.save_fields(partial, own, {f"coefficient_{n}": own.read(function)}, {}, "a")
             on_first_rank(layout.comm, lambda: _seal(partial, path.resolve(), header, record))
         except _UNREADABLE as error:
             cause = " ".join(str(error).split())[:200]
@@ -151,13 +160,18 @@ def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
         # One run may go on from the better of two, but not two from one.
         stored = {"the number of runs": 1, **header["description"]}
         _require_same(path, stored, {"the number of runs": stored["the number of runs"], **stepper.description()})
-        receiver = stepper
+        model = None
         if isinstance(stepper, RemeshingStepper):
             try:
-                receiver = stepper.built_on(storage.load_mesh(path, header["meshes"][0], comm))
+                nested = stepper.mesh_of(header["state"].get("tree"))
+                model = stepper.built_on(nested or storage.load_mesh(path, header["meshes"][0], comm))
             except _UNREADABLE as error:
                 raise CheckpointError(f"{path} is damaged, or does not fit this stepper: {error}") from error
-        arrays, places = _checked_fields(path, header, receiver.layout)
+        elif header.get("coefficients"):
+            raise CheckpointError(f"{path} holds coefficients that only a RemeshingStepper takes up. Resume with one.")
+        arrays, places = _checked_fields(path, header, (stepper if model is None else model.stepper).layout)
+        if model is not None:
+            _load_coefficients(path, header, model.coefficients)
 
     def history(prefix: str) -> History:
         levels = enumerate(header[f"{prefix}levels"])
@@ -169,8 +183,8 @@ def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
         )
 
     storage.move(places)
-    if isinstance(stepper, RemeshingStepper):
-        stepper.adopt(receiver)
+    if isinstance(stepper, RemeshingStepper) and model is not None:
+        stepper.adopt(model)
     set_constant(stepper.t, header["t"])
     set_constant(stepper.dt, header["dt"])
     companion = history("companion_") if "companion_levels" in header else None
@@ -201,6 +215,30 @@ def _checked_fields(path: Path, header: Mapping[str, Any], layout: Layout) -> tu
             if not np.allclose(_norms(layout, values), header["norms"][name], rtol=1e-7, atol=0):
                 raise CheckpointError(f"{path} is damaged, or is of another mesh: {name} has not its stored norm.")
     return arrays, places
+
+
+def _describe_coefficient(coefficient: Any) -> dict[str, Any]:
+    if isinstance(coefficient, fd.Constant):
+        return {"kind": description(coefficient), "values": coefficient.values().tolist()}
+    layout = Layout(coefficient.function_space())
+    return {"kind": description(coefficient), "norms": _norms(layout, layout.read(coefficient))}
+
+
+def _load_coefficients(path: Path, header: Mapping[str, Any], coefficients: Coefficients) -> None:
+    """Give a model that has just been built the coefficients that had changed in the stored run."""
+    try:
+        for number, stored in header.get("coefficients", {}).items():
+            coefficient, name = coefficients.like(int(number), stored["kind"]), f"coefficient_{number}"
+            if isinstance(coefficient, fd.Constant):
+                coefficient.assign(np.reshape(stored["values"], coefficient.ufl_shape))
+                continue
+            layout = Layout(coefficient.function_space())
+            values = storage.load_fields(path, layout, [name], header["meshes"][:1] * len(layout.V), [])[0][name]
+            if not np.allclose(_norms(layout, values), stored["norms"], rtol=1e-7, atol=0):
+                raise ValueError(f"{name} has not its stored norm")
+            layout.write(coefficient, values)
+    except _UNREADABLE as error:
+        raise CheckpointError(f"{path} is damaged, or does not fit this stepper: {error}") from error
 
 
 def _prove_loadable(path: Path, layout: Layout) -> None:
@@ -243,16 +281,16 @@ def _describe_level(level: Level) -> dict[str, Any]:
 
 
 def _describe_space(V: Space) -> dict[str, Any]:
-    description: dict[str, Any] = {"the number of fields": len(V)}
+    described: dict[str, Any] = {"the number of fields": len(V)}
     for i, space in enumerate(V):
         element, mesh = space.ufl_element(), space.mesh()
         x, size, dx = fd.SpatialCoordinate(mesh), fd.CellVolume(mesh), fd.dx(domain=mesh, degree=2)
-        description |= {
+        described |= {
             f"the element of field {i}": f"{element.family()} {element.degree()} of shape {space.value_shape}",
             f"the number of unknowns of field {i}": int(space.dim()),
             f"the mesh of field {i} (volume, moments)": [fd.assemble(f * dx) for f in (1, fd.dot(x, x), size)],
         }
-    return description
+    return described
 
 
 def _norms(layout: Layout, values: Array) -> list[float]:

@@ -50,7 +50,9 @@ def room_needed(V: Space, count: int) -> int:
     return int(8 * (values * (count + 1) + 3 * coordinates) + BYTES_FOR_A_POINT * points * len(V) + OVERHEAD)
 
 
-def save_fields(path: Path, layout: Layout, arrays: Mapping[str, Array], first_places: Mapping[Any, Array]) -> None:
+def save_fields(
+    path: Path, layout: Layout, arrays: Mapping[str, Array], first_places: Mapping[Any, Array], mode: str = "w"
+) -> None:
     """Write the arrays. ``first_places`` holds the coordinates that each moved mesh had at first."""
     function = fd.Function(layout.V)
     if layout not in _SAMPLES:
@@ -58,7 +60,7 @@ def save_fields(path: Path, layout: Layout, arrays: Mapping[str, Array], first_p
             Samples(space) if needs_samples(space) or space.boundary_set else None for space in layout.V
         ]
     samples = _SAMPLES[layout]
-    with fd.CheckpointFile(str(path), "w", comm=layout.comm) as file:
+    with fd.CheckpointFile(str(path), mode, comm=layout.comm) as file:
         for name, values in arrays.items():
             layout.write(function, values)
             for i, (part, sample) in enumerate(zip(function.subfunctions, samples, strict=True)):

@@ -122,6 +122,38 @@ class Equation:
                 held[row] |= columns
         return [sorted(columns) for columns in held]
 
+    def coefficients(self) -> list[Any]:
+        """Return the Functions, Cofunctions and Constants that ``F`` holds."""
+        parts = [*self._integrands, *(ufl.as_ufl(weight) for weight, _ in self.loads)]
+        parts += [load.ufl_operands[0] for _, load in self.loads if isinstance(load, ufl.Interpolate)]
+        found = [node for part in parts for node in find(part, (fd.Function, fd.Constant))]
+        return found + [load for _, load in self.loads if isinstance(load, fd.Cofunction)]
+
+    def stored_terms(self, value: Expr) -> list[Any]:
+        """Return the terms that hold a rate without their ``Dt``, at a value. A weight that holds the unknown is left out.
+
+        Such a term conserves nothing, so its rows get the plain integral of their fields.
+        """
+        rates = [term for term in self.terms if self._holds_rate(term.integrand())]
+        one = fd.Constant(1.0)
+
+        def stored(integrand: Expr) -> Expr:
+            outside = rewrite(integrand, lambda n: one * _ones_like(n) if isinstance(n, TimeDerivative) else None)
+            if involves(outside, [self.u]) or degrees(outside, [one]) != (1, 1):
+                return ufl.zero()
+            return substitute(
+                rewrite(integrand, lambda n: n.ufl_operands[0] if isinstance(n, TimeDerivative) else None),
+                {self.u: value},
+            )
+
+        kept = [map_integrals([term], stored) for term in rates]
+        plain = _union(components(t.integrand(), self.test) for t, k in zip(rates, kept, strict=True) if not k)
+        terms = [k[0] for k in kept if k and not components(k[0].integrand(), self.test) & plain]
+        indices = list(np.ndindex(self.u.ufl_shape))
+        for index in (indices[row] for row in sorted(plain)):
+            terms += ((value[index] * self.test[index] if index else value * self.test) * fd.dx).integrals()
+        return terms
+
     def conserving_rows(self) -> list[int]:
         """Return the scalar fields whose equation holds only fluxes and sources besides its rate."""
         rows = {i for i, held in enumerate(self.fields_in_rows(only_under_dt=True)) if held}
@@ -236,6 +268,10 @@ def _grown(members: set[int], groups: Sequence[set[int]]) -> set[int]:
     while (grown := members | _union(group for group in groups if group & members)) != members:
         members = grown
     return members
+
+
+def _ones_like(node: Expr) -> Expr:
+    return fd.Constant(np.ones(node.ufl_shape))
 
 
 def _union(sets: Iterable[set[int]]) -> set[int]:

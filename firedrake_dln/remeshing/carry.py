@@ -2,89 +2,97 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 
 from .._private import share_point_locator
 from ..numerics.history import Array, History
-from ..solvers.assembly import Vector
-from ..solvers.layout import Layout, Space, has_nodal_values, is_real
-from .indicators import evolving_fields
+from ..solvers.assembly import value_of
+from ..solvers.layout import Space, is_real
+from .coefficients import Coefficients
+from .conservation import Conservation, Integrals
+from .nested_mesh import NestedMesh
+from .nested_transfer import FieldTransfer, NestedTransfers
 from .transfer import Transfer
 
 
-class Carrier:
-    """Takes levels from one stepper's mesh to another's, and keeps the integral of each evolving nodal field."""
+@dataclass(eq=False)
+class Discretization:
+    """The user's model on one mesh. ``nested`` is None if that mesh comes from elsewhere."""
 
-    def __init__(self, old: Any, new: Any) -> None:
+    stepper: Any
+    nested: NestedMesh | None
+    coefficients: Coefficients
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        """The mesh."""
+        return self.stepper.layout.V[0].mesh()
+
+
+class Carrier:
+    """Takes fields from one discretization to another: by the trees if both have one, and else by locating points."""
+
+    def __init__(self, old: Discretization, new: Discretization) -> None:
         self._old, self._new = old, new
-        share_point_locator(old.layout.V[0].mesh(), new.layout.V[0].mesh())
-        self._source, self._target = fd.Function(old.layout.V), fd.Function(new.layout.V)
-        spaces = [(a.collapse(), b.collapse()) for a, b in zip(old.layout.V, new.layout.V, strict=True)]
-        self._transfers = {b: _transfer(a, b) for a, b in dict.fromkeys(spaces)}
-        self._by_field = [self._transfers[b] for _, b in spaces]
-        self._volumes = {
-            i: [_volumes(V) for V in spaces[i]] for i in evolving_fields(old) if has_nodal_values(spaces[i][0])
-        }
+        self._nested = NestedTransfers(old.nested, new.nested) if old.nested and new.nested else None
+        if self._nested is None:
+            share_point_locator(old.mesh, new.mesh)
+        before, after = old.stepper.layout.V, new.stepper.layout.V
+        self._source, self._target = fd.Function(before), fd.Function(after)
+        self._transfers = [
+            self._between(a, b, new.stepper.dirichlet_conditions(i))
+            for i, (a, b) in enumerate(zip(before, after, strict=True))
+        ]
 
     def carry(self) -> None:
-        """Give the new stepper the state of the old one."""
-        old, new, snapshot = self._old, self._new, self._old.snapshot()
+        """Give the new stepper the state of the old one, and the coefficients that the user has changed."""
+        old, new, snapshot = self._old.stepper, self._new.stepper, self._old.stepper.snapshot()
+        for number, source in self._old.coefficients.changed().items():
+            target = self._new.coefficients.like(number, source)
+            if isinstance(source, fd.Constant):
+                target.assign(source)
+                continue
+            for a, b in zip(source.subfunctions, target.subfunctions, strict=True):
+                self._between(a.function_space(), b.function_space())(a, b)
         # Boundary data may have more detail on the new mesh. That is the same for all levels, and so no motion.
-        carried = self._interpolated(old.with_boundary_values(snapshot.history.newest.values))
-        detail = new.with_boundary_values(carried) - carried
+        carried = self.transferred(old.with_boundary_values(snapshot.history.newest.values))
+        newest = new.with_boundary_values(carried)
         free = new.with_boundary_values(carried + 1) == carried + 1
-        levels = tuple(
-            replace(
-                level,
-                values=self._conserving(level.values, self._interpolated(level.values) + detail, free),
-                stage=None if level.stage is None else self._interpolated(level.stage),
-            )
-            for level in snapshot.history.trimmed().levels
-        )
-        new.take_over(replace(snapshot, history=History(levels)))
+        before, after = (self._integrals(side) for side in (self._old, self._new))
+        conserving = Conservation(after, new, newest, free, self._nested and self._nested.coarsened)
+        history, levels = snapshot.history.trimmed(), []
+        for level, offset in zip(history.levels, history.offsets(), strict=True):
+            time, values = value_of(old.t) + offset, self.transferred(level.values) + (newest - carried)
+            stage = None if level.stage is None else self.transferred(level.stage)
+            levels.append(replace(level, values=conserving(values, time, before(level.values, time)[0]), stage=stage))
+        new.take_over(replace(snapshot, history=History(tuple(levels))))
 
-    def _interpolated(self, values: Array) -> Array:
-        self._old.layout.write(self._source, values)
-        for transfer, source, target in zip(
-            self._by_field, self._source.subfunctions, self._target.subfunctions, strict=True
-        ):
+    def transferred(self, values: Array) -> Array:
+        """Return a level on the new mesh, with no correction."""
+        self._old.stepper.layout.write(self._source, values)
+        parts = zip(self._transfers, self._source.subfunctions, self._target.subfunctions, strict=True)
+        for transfer, source, target in parts:
             transfer(source, target)
-        return self._new.layout.read(self._target)
+        return self._new.stepper.layout.read(self._target)
 
-    def _conserving(self, before: Array, values: Array, free: Array) -> Array:
-        """Put what interpolation has lost back between a field's extremes, so that pure phases and bounds stay."""
-        old, new = self._old.layout, self._new.layout
-        values = self._new.within_bounds(values)
-        for i, (old_volumes, volumes) in self._volumes.items():
-            size = new.V[i].block_size
-            field, is_free = values[new.fields[i]].reshape(-1, size), free[new.fields[i]].reshape(-1, size)
-            lost = new.sum(old_volumes @ before[old.fields[i]].reshape(-1, size) - volumes @ field)
-            highest, minus_lowest = new.max(np.array([(sign * field).max(axis=0, initial=-np.inf) for sign in (1, -1)]))
-            shape = (highest - field) * (field + minus_lowest) * is_free
-            shape = np.where(new.sum(volumes @ shape) > 0, shape, is_free)
-            room = new.sum(volumes @ shape)
-            field += shape * np.divide(lost, room, out=np.zeros(size), where=room > 0)
-        return values
+    def _integrals(self, side: Discretization) -> Integrals:
+        if self._nested is None or side.nested is None:
+            return Integrals(side.stepper, None, 1)
+        tree = side.nested.tree
+        return Integrals(side.stepper, tree.base.bodies[tree.roots[side.nested.nodes]], tree.base.bodies.max() + 1)
 
+    def _between(self, source: Space, target: Space, bcs: Any = ()) -> FieldTransfer:
+        if self._nested is not None:
+            return self._nested.between(source, target, bcs)
+        if is_real(source) or source.ufl_element().family() not in ("Lagrange", "Q"):
+            return Transfer(source.collapse(), target.collapse())
+        matrix = fd.assemble(fd.interpolate(fd.TrialFunction(source.collapse()), target.collapse())).petscmat
 
-def _volumes(space: Space) -> Array:
-    """Return the integral of each node's basis function."""
-    scalar = fd.FunctionSpace(space.mesh(), space.ufl_element().sub_elements[0]) if space.value_shape else space
-    return Vector(fd.TestFunction(scalar) * fd.dx(space.mesh()), Layout(scalar))()
+        def evaluate(field: fd.Function, result: fd.Function) -> None:
+            with field.dat.vec_ro as old, result.dat.vec_wo as new:
+                matrix.mult(old, new)
 
-
-def _transfer(source: Space, target: Space) -> Any:
-    """Return the way from one space to another. A field that is continuous is simply evaluated at the new nodes."""
-    if is_real(source) or source.ufl_element().family() not in ("Lagrange", "Q"):
-        return Transfer(source, target)
-    matrix = fd.assemble(fd.interpolate(fd.TrialFunction(source), target)).petscmat
-
-    def evaluate(field: fd.Function, result: fd.Function) -> None:
-        with field.dat.vec_ro as old, result.dat.vec_wo as new:
-            matrix.mult(old, new)
-
-    return evaluate
+        return evaluate

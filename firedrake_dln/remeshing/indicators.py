@@ -9,37 +9,38 @@ from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..numerics.history import Array
 from ..solvers.assembly import Vector
 from ..solvers.layout import Layout, has_nodal_values, is_real
-from .refinement import Cells
 
 #: A cell may have this share of the error that the worst place would have at the finest level. So the mesh is about as
 #: good as the even one of that level, and ``levels`` alone sets the accuracy.
 SHARE_OF_WORST = 0.1
-#: As shares of a field's range: a smooth field needs no less error, and a jump excuses no more elsewhere.
-LEAST_ERROR, MOST_ERROR = 1e-4, 3e-3
-#: A field whose range is below this share of its size is flat.
-FLAT = 1e-9
+#: As shares of a field's range: a jump excuses no more error elsewhere, and a smooth field needs no less than the
+#: second, which each level halves.
+MOST_ERROR, LEAST_ERROR = 3e-3, 8e-4
+#: A field counts with its present range, but with no less than these shares of its size and of its largest range.
+FLAT, DECAYED = 1e-6, 1e-6
 UsersIndicator = Callable[[fd.Function], Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Need:
+class Estimate:
     """For each cell, its error over the error allowed. That goes like its size to the power ``order``."""
 
     excess: Array
     order: int
-    #: The fields whose motion carries the need along.
+    #: The fields whose motion carries the error along.
     fields: tuple[int, ...]
 
 
 class Indicator(Protocol):
-    """Looks at the present solution on one mesh."""
+    """Measures the present solution on one mesh."""
 
-    def __call__(self, ranges: Array) -> list[Need]:
-        """Return the needs, and widen each field's ``ranges`` over the run so far in place."""
+    def __call__(self, ranges: Array) -> list[Estimate]:
+        """Return the estimates, and widen each field's ``ranges`` over the run so far in place."""
 
 
 def evolving_fields(stepper: Any) -> tuple[int, ...]:
@@ -52,32 +53,35 @@ def evolving_fields(stepper: Any) -> tuple[int, ...]:
 class InterpolationError:
     """Estimates each evolving field's error from the jumps of its highest derivative, as a share of its range."""
 
-    def __init__(self, stepper: Any, cells: Cells, levels_left: Array, strictness: float) -> None:
-        self._layout, self._sizes, self._levels_left, self._strictness = (
-            stepper.layout,
-            cells.sizes,
-            levels_left,
-            strictness,
-        )
+    def __init__(self, stepper: Any, sizes: Array, levels_left: Array, levels: int, strictness: float) -> None:
+        self._stepper, self._layout, self._sizes, self._levels_left = stepper, stepper.layout, sizes, levels_left
+        self._least, self._strictness = min(LEAST_ERROR / 2**levels, 1e-4), strictness
         self._fields = {i: stepper.u0.subfunctions[i] for i in evolving_fields(stepper)}
-        self._degrees = {i: max(u.ufl_element().embedded_subdegree, 0) for i, u in self._fields.items()}
-        self._jumps = {i: _mean_square_jump(u, self._degrees[i]) for i, u in self._fields.items()}
+        self._degrees = {i: complete_degree(u.function_space()) for i, u in self._fields.items()}
+        self._jumps = {i: _mean_square_jumps(u, self._degrees[i]) for i, u in self._fields.items()}
 
-    def __call__(self, ranges: Array) -> list[Need]:
-        """Return the needs, and widen each field's ``ranges`` over the run so far in place."""
-        errors = {}
-        for i, degree in self._degrees.items():
+    def __call__(self, ranges: Array) -> list[Estimate]:
+        """Return the estimates, and widen each field's ``ranges`` over the run so far in place."""
+        errors, floors = {}, {}
+        for i in self._fields:
             span, size = self._span(self._fields[i])
             ranges[i] = max(ranges[i], span)
-            constant = 1 / (2 * 4**degree * math.factorial(degree))  # That of interpolation at Chebyshev's points.
-            scale = ranges[i] if ranges[i] > FLAT * size else math.inf
-            errors[i] = constant * self._sizes**degree * np.sqrt(self._jumps[i]()) / scale
+            scale = max(span, FLAT * size, DECAYED * ranges[i]) or math.inf
+            errors[i], floors[i] = self.errors(i) / scale, self._stepper.solver_noise(i) / scale
         at_finest = [
             (e * 0.5 ** ((self._degrees[i] + 1) * self._levels_left)).max(initial=0.0) for i, e in errors.items()
         ]
         worst = self._layout.max(np.array([max(at_finest, default=0.0)]))[0]
-        allowed = min(max(SHARE_OF_WORST * worst, LEAST_ERROR), MOST_ERROR) / self._strictness
-        return [Need(error / allowed, self._degrees[i] + 1, (i,)) for i, error in errors.items()]
+        allowed = min(max(SHARE_OF_WORST * worst, self._least), MOST_ERROR)
+        return [
+            Estimate(error * self._strictness / max(allowed, floors[i]), self._degrees[i] + 1, (i,))
+            for i, error in errors.items()
+        ]
+
+    def errors(self, field: int) -> Array:
+        """Return a field's error in each cell. The constant is that of interpolation at Chebyshev's points."""
+        jumps = self._jumps[field].items()
+        return np.max([self._sizes**n * np.sqrt(jump()) / (2 * 4**n * math.factorial(n)) for n, jump in jumps], axis=0)
 
     def _span(self, field: fd.Function) -> tuple[float, float]:
         space = field.function_space()
@@ -85,7 +89,7 @@ class InterpolationError:
             field = fd.Function(
                 fd.TensorFunctionSpace(space.mesh(), "DG", 0, shape=space.value_shape or (1,))
             ).interpolate(field if space.value_shape else fd.as_vector([field]))
-        values = field.dat.data_ro.reshape(-1, space.value_size)
+        values = field.dat.data_ro.reshape(-1, field.function_space().block_size)
         extremes = self._layout.max(np.array([(sign * values).max(axis=0, initial=-math.inf) for sign in (1, -1)]))
         return float(extremes.sum(axis=0).max()), float(np.abs(extremes).max())
 
@@ -98,15 +102,15 @@ class WantedLevels:
         self._indicator, self._u = indicator, stepper.u0
         self._samples = fd.Function(fd.FunctionSpace(stepper.layout.V[0].mesh(), "DG", 3))
 
-    def __call__(self, ranges: Array) -> list[Need]:
-        """Return the need."""
+    def __call__(self, ranges: Array) -> list[Estimate]:
+        """Return the estimate."""
         expression = self._indicator(self._u)
         if getattr(expression, "ufl_shape", None) != ():
             raise TypeError("indicator must return a scalar UFL expression, from 0 for base cells to 1 for the finest.")
         samples = self._samples.interpolate(expression)
         shares = np.clip(samples.dat.data_ro_with_halos[samples.cell_node_map().values].max(axis=1, initial=0.0), 0, 1)
         missing = self._levels_left - self._levels * (1 - np.nan_to_num(shares, nan=1.0))
-        return [Need(8.0**missing, 3, self._fields)]
+        return [Estimate(8.0**missing, 3, self._fields)]
 
 
 def velocities(now: fd.Function, rate: fd.Function, fields: tuple[int, ...]) -> Array:
@@ -124,6 +128,21 @@ def velocities(now: fd.Function, rate: fd.Function, fields: tuple[int, ...]) -> 
     return np.divide(values[:, :-1], values[:, -1:], out=np.zeros_like(values[:, :-1]), where=values[:, -1:] > 0)
 
 
+def complete_degree(space: Any) -> int:
+    """Return the highest degree of which an element holds all polynomials."""
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    count, degree = element.space_dimension() / math.prod(element.value_shape), space.ufl_element().embedded_superdegree
+    while degree > 0 and math.comb(degree + space.mesh().topological_dimension, degree) > count:
+        degree -= 1
+    return int(degree)
+
+
+def _mean_square_jumps(field: fd.Function, degree: int) -> dict[int, Vector]:
+    """Return those of the highest derivative, and of the field itself if that may jump, by their orders."""
+    orders = {degree} if field.ufl_element().sobolev_space <= ufl.H1 else {0, degree}
+    return {order: _mean_square_jump(field, order) for order in orders}
+
+
 def _mean_square_jump(field: fd.Function, degree: int) -> Vector:
     mesh, derivative = field.function_space().mesh(), field
     for _ in range(degree):
@@ -131,4 +150,7 @@ def _mean_square_jump(field: fd.Function, degree: int) -> Vector:
     cells = fd.FunctionSpace(mesh, "DG", 0)
     jump, cell = derivative("+") - derivative("-"), fd.TestFunction(cells)
     weight = (cell("+") + cell("-")) / (fd.FacetArea(mesh) * (mesh.topological_dimension + 1))
-    return Vector(fd.inner(jump, jump) * weight * fd.dS(mesh, degree=0), Layout(cells))
+    return Vector(
+        fd.inner(jump, jump) * weight * fd.dS(mesh, degree=2 * (field.ufl_element().embedded_superdegree - degree)),
+        Layout(cells),
+    )

@@ -1,10 +1,11 @@
-"""Mesh adaptivity as a wrapper: step, look, and where the mesh no longer suits, carry the run to a new one."""
+"""Mesh adaptivity as a wrapper: step, estimate the error, and where the mesh no longer suits, carry the run to a new one."""
 
 from __future__ import annotations
 
 import gc
 import logging
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from numbers import Integral
@@ -22,10 +23,14 @@ from ..schemes.base import TwoStepStepper
 from ..schemes.protocol import Snapshot, Wrapper
 from ..solvers.assembly import set_constant, value_of
 from ..solvers.boundary import holding
-from .carry import Carrier
+from ..solvers.layout import is_trace
+from .base_mesh import BaseMesh
+from .carry import Carrier, Discretization
+from .coefficients import Coefficients
 from .indicators import UsersIndicator
-from .refinement import Refiner, TooManyCellsError
-from .survey import Survey
+from .marking import Marking
+from .nested_mesh import NestedMesh
+from .tree import Marks, TooManyCellsError, Tree
 
 logger = logging.getLogger("firedrake_dln")
 REMESH_EVENT, _SURVEY_EVENT = PETSc.Log.Event("DLNRemesh"), PETSc.Log.Event("DLNSurvey")
@@ -37,8 +42,12 @@ WASTE = 1.7
 SHORT_LIFE = 4
 #: A remesh that changes the energy by more than this share of its start keeps all cells.
 ENERGY_SHARE = 5e-4
-#: The start value is first looked at on an even mesh of this many cells, so that a small seed is not overlooked.
+#: A start value or an edit is first evaluated on an even mesh of this many cells, so that a small seed is not overlooked.
 FIRST_CELLS = 20_000
+_MOVED = (
+    "The coordinates of a refined mesh have been changed, and the next mesh cannot follow that. Move the base mesh "
+    "before the run, or hand over your own meshes with remesher=."
+)
 
 
 class Remesh(NamedTuple):
@@ -73,7 +82,7 @@ class RemeshingStepper(Wrapper):
         Takes a mesh, and returns a DLN stepper, fixed or adaptive, for the whole model on it, with its start value.
         It is called for each new mesh. On later ones the carried solution replaces the start value.
     mesh : Mesh
-        The coarsest mesh, of intervals, triangles or tetrahedra.
+        The coarsest mesh, of intervals, triangles or tetrahedra. It may be periodic, or a surface.
     levels : int
         How often its edges may be halved.
     strictness : float
@@ -103,6 +112,7 @@ class RemeshingStepper(Wrapper):
                 raise TypeError(
                     f"{name} must be a Python function, not {function!r}. See RemeshingStepper's docstring."
                 )
+        where, mesh = mesh, mesh.mesh if isinstance(mesh, NestedMesh) else mesh
         if not isinstance(mesh, fd.MeshGeometry):
             raise TypeError(f"mesh must be the coarsest Mesh, not a {type(mesh).__name__}.")
         if remesher is None and (not isinstance(levels, Integral) or isinstance(levels, bool) or not 1 <= levels <= 30):
@@ -114,13 +124,17 @@ class RemeshingStepper(Wrapper):
         self._build, self._indicator, self._remesher = build, indicator, remesher
         self._strictness, self._settings = checks.positive("strictness", strictness), dict[str, Any]()
         self._kind: Any = None
-        self._survey: Survey | None = None
-        self._refiner = None if levels is None else Refiner(mesh, levels, int(checks.positive("max_cells", max_cells)))
-        self._volume = fd.assemble(1 * fd.dx(mesh))
+        self._levels, self._max_cells, self._has_warned = (
+            levels or 0,
+            int(checks.positive("max_cells", max_cells)),
+            False,
+        )
+        self._base, self._volume = None if levels is None else BaseMesh(mesh), fd.assemble(1 * fd.dx(mesh))
         try:
-            self.adopt(self.built_on(mesh if self._refiner is None else self._refiner.even(FIRST_CELLS)))
+            self.adopt(self.built_on(where if self._base is None else self._refined(self._even_marks())))
             self._state = _State([0.0] * len(self.layout.fields))
-            self._fit_to_start()
+            if self._base is not None:
+                self._fit_to_start()
         except TooManyCellsError as error:
             raise ValueError(f"For the start value {error}. Lower levels, or raise max_cells.") from None
 
@@ -137,7 +151,7 @@ class RemeshingStepper(Wrapper):
     @property
     def mesh(self) -> fd.MeshGeometry:
         """The present mesh."""
-        return self.layout.V[0].mesh()
+        return self.discretization.mesh
 
     def advance(self) -> tuple[float, float] | None:
         """Take one step, on a new mesh if the last one calls for that, and return what the wrapped stepper returns.
@@ -155,6 +169,7 @@ class RemeshingStepper(Wrapper):
                 with REMESH_EVENT:
                     self._move_to(*self._carried_to(mesh))
             return self.stepper.advance()
+        self._check_edits()
         try:
             if self._state.is_due:
                 self._renew()
@@ -165,6 +180,48 @@ class RemeshingStepper(Wrapper):
                 f"At t = {time:.15g} {error}. Lower levels, or raise max_cells.", time, value_of(self.dt)
             ) from None
 
+    def modify(self, edit: Callable[[fd.Function], Any]) -> None:
+        """Edit the solution at full resolution, as to insert a nucleus. The method then restarts.
+
+        Parameters
+        ----------
+        edit : callable
+            Changes a Function in place, on whatever mesh that has. It is applied to the state before the edit, on finer
+            meshes, until one resolves the result. If it raises an error, the state is as before.
+        """
+        _refuse_taping()
+        if not callable(edit) or isinstance(edit, ufl.classes.Expr):
+            raise TypeError(f"modify takes a Python function that changes u in place, not {edit!r}.")
+        if self._base is None:
+            before = self.layout.read(self.u0)
+            try:
+                edit(self.u0)
+            except BaseException:
+                self.layout.write(self.u0, before)
+                raise
+            return
+        marks, last_excess, ranges = self._even_marks(), math.inf, np.array(self._state.ranges)
+        try:
+            kept = self._evaluated().marks(self._max_cells, keeps_cells=True)
+            for _ in range(self._levels + 3):
+                with REMESH_EVENT:
+                    edited, change = self._carried_to(self._refined(Marks.joined([kept, marks])))
+                edit(edited.stepper.u0)
+                marking = self._marking_of(edited)
+                marking.evaluate(ranges)
+                if max(last_excess, marking.excess) <= DUE:
+                    break
+                marks, last_excess = marking.marks(self._max_cells, keeps_cells=False), marking.excess
+        except TooManyCellsError as error:
+            raise ValueError(f"For this edit {error}. Lower levels, or raise max_cells.") from None
+        edited.stepper.restart()
+        self._move_to(edited, change)
+
+    def rewind(self, time: float) -> None:
+        """End the last step at ``time``."""
+        self.stepper.rewind(time)
+        self._seen = self.layout.read(self.u0)
+
     def readings(self) -> dict[str, Any]:
         """Return what else a `Result` should hold of the run, by name."""
         return {"remeshes": self._state.remeshes}
@@ -172,21 +229,29 @@ class RemeshingStepper(Wrapper):
     def snapshot(self) -> Snapshot:
         """Return the state, for a checkpoint."""
         snapshot = self.stepper.snapshot()
-        return replace(snapshot, state={**snapshot.state, "remeshing": dict(vars(self._state))})
+        nested = self.discretization.nested
+        tree = None if nested is None or self._base is None else nested.tree.encoded()
+        return replace(snapshot, state={**snapshot.state, "remeshing": dict(vars(self._state)), "tree": tree})
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take up the state of a snapshot on the present mesh. It may come from a run on a fixed one."""
         self.stepper.restore(snapshot)
+        self._seen = self.layout.read(self.u0)
         self._state = _State(
             **snapshot.state.get("remeshing", {"ranges": [0.0] * len(self.layout.fields), "is_due": True})
         )
         self._state.remeshes = [Remesh(*entry) for entry in self._state.remeshes]
 
-    def built_on(self, mesh: fd.MeshGeometry) -> Any:
-        """Return the user's stepper on a mesh, checked. This one stays as it is."""
-        if not isinstance(mesh, fd.MeshGeometry) or not math.isclose(
-            fd.assemble(1 * fd.dx(mesh)), self._volume, rel_tol=1e-2
-        ):
+    def mesh_of(self, tree: str | None) -> NestedMesh | None:
+        """Return the mesh of a stored tree, if there is one and this stepper has a base mesh."""
+        return None if tree is None or self._base is None else NestedMesh.of(Tree.decoded(self._base, tree))
+
+    def built_on(self, where: fd.MeshGeometry | NestedMesh) -> Discretization:
+        """Return the user's model on a mesh, checked. This stepper stays as it is."""
+        nested = where if isinstance(where, NestedMesh) else None
+        mesh, first_constant = where if nested is None else nested.mesh, fd.Constant(0.0).count()
+        is_mesh = isinstance(mesh, fd.MeshGeometry)
+        if nested is None and not (is_mesh and math.isclose(fd.assemble(1 * fd.dx(mesh)), self._volume, rel_tol=1e-2)):
             raise ValueError("A new mesh must be a Mesh of the same domain as the first one.")
         if self._kind is None:
             stepper = self._build(mesh)
@@ -200,6 +265,10 @@ class RemeshingStepper(Wrapper):
             )
         if any(space.mesh() is not mesh for space in stepper.layout.V):
             raise ValueError("build ignores its mesh. Make the function space of u0 on the mesh that it is given.")
+        if nested is not None and nested.has_moved:
+            raise ValueError(_MOVED)
+        if any(map(is_trace, stepper.layout.V)):
+            raise ValueError("A field on the facets alone cannot be carried to a new mesh. Use a fixed mesh.")
         kind = type(stepper).__name__, stepper.description(), [space.ufl_element() for space in stepper.layout.V]
         if self._kind not in (None, kind):
             raise ValueError(
@@ -208,80 +277,114 @@ class RemeshingStepper(Wrapper):
         self._kind = kind
         for name, value in self._settings.items():
             setattr(stepper, name, value)
-        return stepper
+        return Discretization(stepper, nested, Coefficients(stepper, first_constant))
 
-    def adopt(self, stepper: Any) -> None:
-        """Go on with a stepper from `built_on`."""
-        self.stepper, self._survey = stepper, None
+    def adopt(self, discretization: Discretization) -> None:
+        """Go on with a model from `built_on`."""
+        self.discretization, self.stepper = discretization, discretization.stepper
+        self._marking: Marking | None = None
+        self._seen = self.layout.read(self.u0)
 
-    def _looked(self) -> Survey:
-        assert self._refiner is not None
+    def _refined(self, marks: Marks) -> NestedMesh:
+        assert self._base is not None
+        return NestedMesh.of(Tree.meeting(self._base, marks, self._max_cells))
+
+    def _even_marks(self) -> Marks:
+        assert self._base is not None
+        tree, count = Tree(self._base), len(self._base.sizes)
+        generations = min(
+            self._levels * self._base.dimension, int(math.log2(max(min(FIRST_CELLS, self._max_cells / 2) / count, 1)))
+        )
+        return tree.marks(tree.leaves, np.full(count, generations))
+
+    def _marking_of(self, model: Discretization) -> Marking:
+        assert self._base is not None
+        return Marking(model.stepper, model.nested, self._base, self._levels, self._indicator, self._strictness)
+
+    def _evaluated(self) -> Marking:
         with _SURVEY_EVENT:
-            if self._survey is None:
-                self._survey = Survey(self.stepper, self._refiner, self._indicator, self._strictness)
+            self._marking = self._marking or self._marking_of(self.discretization)
             ranges = np.array(self._state.ranges)
-            self._survey.look(ranges)
+            self._marking.evaluate(ranges)
             self._state.ranges = ranges.tolist()
-        return self._survey
+        return self._marking
+
+    def _check_edits(self) -> None:
+        """Warn of an edit of ``u0`` that the mesh is too coarse for."""
+        edit = self.layout.read(self.u0) - self._seen
+        if self._has_warned or not self.layout.anywhere(edit.any()):
+            return
+        self._marking = self._marking or self._marking_of(self.discretization)
+        if not self._marking.resolves(edit):
+            self._has_warned = self._state.is_due = True
+            warnings.warn(
+                f"At t = {value_of(self.t):g} u0 has been edited where the mesh is too coarse for the edit, so a part of it "
+                "is lost. Use stepper.modify(edit), which applies it on finer meshes.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def _fit_to_start(self) -> None:
         """Refine until a mesh that resolves the start value has led to another that does."""
-        if self._refiner is not None:
-            survey = self._looked()
-            for _ in range(self._refiner.levels + 3):
-                excess_before = survey.excess
-                with REMESH_EVENT:
-                    self.adopt(self.built_on(self._refiner.refined(survey.requests(keeps_cells=False))))
-                survey = self._looked()
-                if max(excess_before, survey.excess) <= DUE:
-                    break
-            self._state.margin = survey.cell_count / survey.wanted_cells
+        marking = self._evaluated()
+        for _ in range(self._levels + 3):
+            excess_before = marking.excess
+            with REMESH_EVENT:
+                self.adopt(self.built_on(self._refined(marking.marks(self._max_cells, keeps_cells=False))))
+            marking = self._evaluated()
+            if max(excess_before, marking.excess) <= DUE:
+                break
+        self._state.margin = marking.cell_count / marking.wanted_cells
 
     def _step_on_fitting_mesh(self) -> tuple[float, float] | None:
         """Take a step. If its result has outrun the fine cells, refine where it went and take it again."""
-        assert self._refiner is not None
-        for tries_left in range(2 * self._refiner.levels, -1, -1):
+        for tries_left in range(2 * self._levels, -1, -1):
             before, step = self.stepper.snapshot(), value_of(self.dt)
             outcome = self.stepper.advance()
-            survey = self._looked()
-            if survey.excess <= OUTRUN or not tries_left:
+            if (nested := self.discretization.nested) is not None and nested.has_moved:
+                self.stepper.restore(before)
+                set_constant(self.dt, step)
+                raise ValueError(_MOVED)
+            marking = self._evaluated()
+            if marking.excess <= OUTRUN or not tries_left:
                 break
-            requests = survey.requests(keeps_cells=True)
-            self.stepper.restore(before)
-            set_constant(self.dt, step)
+            try:
+                marks = marking.marks(self._max_cells, keeps_cells=True)
+            finally:
+                self.stepper.restore(before)
+                set_constant(self.dt, step)
             with REMESH_EVENT:
-                self._move_to(*self._carried_to(self._refiner.refined(requests)))
+                self._move_to(*self._carried_to(self._refined(marks)))
         state = self._state
-        state.age += 1
-        is_wasteful = survey.cell_count > WASTE * state.margin * survey.wanted_cells and state.age >= SHORT_LIFE
-        state.is_due = bool(survey.excess > DUE or is_wasteful)
+        state.age, self._seen = state.age + 1, self.layout.read(self.u0)
+        is_wasteful = marking.cell_count > WASTE * state.margin * marking.wanted_cells and state.age >= SHORT_LIFE
+        state.is_due = bool(marking.excess > DUE or is_wasteful)
         return outcome
 
     def _renew(self) -> None:
-        assert self._refiner is not None
-        state, survey = self._state, self._looked()
+        state, marking = self._state, self._evaluated()
         with REMESH_EVENT:
             keeps_cells = state.age < SHORT_LIFE
-            stepper, change = self._carried_to(self._refiner.refined(survey.requests(keeps_cells=keeps_cells)))
+            model, change = self._carried_to(self._refined(marking.marks(self._max_cells, keeps_cells=keeps_cells)))
             if not keeps_cells and abs(change) > ENERGY_SHARE * abs(state.start_energy):
-                stepper, change = self._carried_to(self._refiner.refined(survey.requests(keeps_cells=True)))
+                model, change = self._carried_to(self._refined(marking.marks(self._max_cells, keeps_cells=True)))
             if not keeps_cells:
-                state.margin = self.mesh.comm.allreduce(stepper.layout.V[0].mesh().cell_set.size) / survey.wanted_cells
-            del survey
-            self._move_to(stepper, change)
+                state.margin = self.mesh.comm.allreduce(model.mesh.cell_set.size) / marking.wanted_cells
+            del marking
+            self._move_to(model, change)
 
-    def _carried_to(self, mesh: fd.MeshGeometry) -> tuple[Any, float]:
-        """Return a stepper with the present state on a mesh, and by how much that changes the energy."""
-        stepper = self.built_on(mesh)
-        set_constant(stepper.t, value_of(self.t))
-        set_constant(stepper.dt, value_of(self.dt))
-        Carrier(self.stepper, stepper).carry()
-        return stepper, stepper.discrete_energy() - self.discrete_energy() if self.has_energy else math.nan
+    def _carried_to(self, mesh: fd.MeshGeometry | NestedMesh) -> tuple[Discretization, float]:
+        """Return the model with the present state on a mesh, and by how much that changes the energy."""
+        model = self.built_on(mesh)
+        set_constant(model.stepper.t, value_of(self.t))
+        set_constant(model.stepper.dt, value_of(self.dt))
+        Carrier(self.discretization, model).carry()
+        return model, model.stepper.discrete_energy() - self.discrete_energy() if self.has_energy else math.nan
 
-    def _move_to(self, stepper: Any, energy_change: float) -> None:
-        remesh = Remesh(value_of(self.t), int(stepper.layout.V.dim()), energy_change)
+    def _move_to(self, model: Discretization, energy_change: float) -> None:
+        remesh = Remesh(value_of(self.t), int(model.stepper.layout.V.dim()), energy_change)
         self._state = replace(self._state, age=0, is_due=False, remeshes=[*self._state.remeshes, remesh])
-        self.adopt(stepper)
+        self.adopt(model)
         if self.layout.comm.rank == 0:
             logger.debug("new mesh at t = %g: %d unknowns, energy changed by %g", *remesh)
         gc.collect()  # A mesh and what is built on it refer to each other.

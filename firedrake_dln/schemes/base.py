@@ -290,6 +290,24 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         """Take up a snapshot whose levels were carried over from another mesh."""
         self.restore(snapshot)
 
+    def coefficients(self) -> list[Any]:
+        """Return the Functions and Constants in the form, the boundary data and the bounds, as far as it knows them."""
+        return []
+
+    def stored_terms(self, u: fd.Function) -> list[Any]:
+        """Return what stands under ``Dt``, times its weight and its test function, with ``u`` for the unknown."""
+        return list((fd.inner(u, fd.TestFunction(self.V)) * fd.dx).integrals())
+
+    def dirichlet_conditions(self, field: int) -> list[Any]:
+        """Return the conditions on the whole of a field, as far as it knows them."""
+        return []
+
+    def solver_noise(self, field: int) -> float:
+        """Return the error that a solve may leave in a field's values, in the root mean square."""
+        accuracy = None if self.last_attempt is None else self.last_attempt.accuracy
+        error = 0.0 if accuracy is None else float(accuracy[min(field, len(accuracy) - 1)])
+        return error / math.sqrt(self.V[field].dim()) if math.isfinite(error) else 0.0
+
     def with_boundary_values(self, values: Array) -> Array:
         """Return ``values`` with the present Dirichlet data, as far as the stepper knows them."""
         return values

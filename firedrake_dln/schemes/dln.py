@@ -193,6 +193,20 @@ class DLNTimeStepper(IrksomeManners):
             residual = solver.probe(step, newest.values, load, {STAGE: stage})
             return self._accountant(step.weights, levels, stage, residual, work, "bounds" in self._options)
 
+    def coefficients(self) -> list[Any]:
+        """Return the Functions and Constants in the form, the boundary data and the bounds."""
+        bounds = [bound for bound in self._options.get("bounds", ()) if isinstance(bound, fd.Function)]
+        return list(dict.fromkeys([*self._equation.coefficients(), *self._boundary.coefficients(), *bounds]))
+
+    def stored_terms(self, u: fd.Function) -> list[Any]:
+        """Return what stands under ``Dt``, times its weight and its test function, with ``u`` for the unknown."""
+        return self._equation.stored_terms(u)
+
+    def dirichlet_conditions(self, field: int) -> list[Any]:
+        """Return the conditions on the whole of a field."""
+        spaces = ((bc, bc.function_space()) for bc in self._boundary.dirichlet)
+        return [bc for bc, space in spaces if space.component is None and (space.index or 0) == field]
+
     def with_boundary_values(self, values: Array) -> Array:
         """Return ``values`` with the present Dirichlet data."""
         return np.where(self._boundary.mask, self._boundary.values(value_of(self.t)), values)

@@ -12,7 +12,7 @@ import ufl
 from pyadjoint import stop_annotating
 
 from .._private import boundary_expression, boundary_identity
-from ..forms.expressions import Expr, holds_operator, involves
+from ..forms.expressions import Expr, find, holds_operator, involves
 from ..forms.step import StepForm
 from ..numerics.history import Array
 from .assembly import Watch, set_constant, value_of
@@ -86,6 +86,15 @@ class Boundary:
     def expressions(self) -> list[Expr | None]:
         """Return the data of each Dirichlet condition as UFL, or None where only the condition itself knows them."""
         return [boundary_expression(bc) if type(bc) is fd.DirichletBC else None for bc in self.dirichlet]
+
+    def coefficients(self) -> list[Any]:
+        """Return the Functions and Constants in the data."""
+        forms = (bc.extract_form("F").f for bc in self.conditions if isinstance(bc, fd.EquationBC))
+        parts = [
+            *(data for data in self.expressions() if data is not None),
+            *(i.integrand() for f in forms for i in f.integrals()),
+        ]
+        return [node for part in parts for node in find(part, (fd.Function, fd.Constant))]
 
     def driven_components(self) -> set[int]:
         """Return the components of the unknown whose Dirichlet data may hold ``t``."""

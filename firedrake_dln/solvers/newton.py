@@ -137,7 +137,8 @@ class Newton:
                 return after.candidate.new
 
             needed, cause = max(progress.after, progress.error), NONLINEAR
-            if progress.report.hidden.any():
+            if progress.report.hidden.any() and (progress.report.passed or not self._residual.by_kernels):
+                self._residual.by_kernels = True
                 after = replace(self._evaluated(after.candidate) or after, corrections=after.corrections)
                 needed, cause = 0.0, ILL_CONDITIONED
                 if is_lagged or progress.growth > SLOW_RATE:
@@ -202,8 +203,7 @@ class Newton:
             self._residual.by_kernels &= not is_done
             return is_done
         # The residual cannot vouch for this level, so the corrections of a direct solve must.
-        was_by_kernels, self._residual.by_kernels = self._residual.by_kernels, True
-        if not self._linear.sees_slow_modes(float(report.hidden.max())) or not was_by_kernels or is_lagged:
+        if not self._linear.sees_slow_modes(float(report.hidden.max())) or not self._residual.by_kernels or is_lagged:
             return False
         limits = np.maximum(iterate.targets, SETTLED * iterate.sizes * has_stalled)
         return bool((iterate.corrections <= limits)[report.hidden > 0].all())

@@ -154,6 +154,12 @@ class StepSolver:
             if not self._is_users:
                 raise
             failure = str(error)
+        except fd.ConvergenceError as error:
+            # A user who has set only SNES's tolerances has not chosen the method that has failed.
+            is_ours = self.uses_snes and self._default is not None and self._parameters.only_watch_snes
+            if not is_ours or step.accuracy is not None or isinstance(error, UnsolvableError):
+                raise
+            return self._fallback.solve(step, guess, load)
         new = self._fallback.solve(step, guess, load)
         if not self._has_warned:
             self._has_warned = True

@@ -94,7 +94,7 @@ class Verification:
             found, allowed, rounding, self._usual = self._norms(residual, scale, sample, self._rounding.usual)
             passed = bool((found <= allowed + rounding + UNDERFLOW).all())
             is_rounding = bool((found <= allowed / MARGIN**2 + rounding + UNDERFLOW).all())
-            if passed and (rounding[0] > allowed[0]).any():
+            if (passed or effort) and (rounding[0] > allowed[0]).any():
                 hidden = self._hidden(candidate, self._scale(terms, sizes), allowed[0], rounding[0])
         return Report(
             passed and unsolvable is not None, is_rounding, allowed + rounding + UNDERFLOW, hidden, unsolvable

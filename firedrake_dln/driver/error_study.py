@@ -1,0 +1,202 @@
+"""The error of a run in time and in space, from two more runs."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import stop_annotating
+
+from ..adaptive.stepper import AdaptiveStepper, warn_of_lag
+from ..adaptive.tolerance import FieldNorms
+from ..numerics import checks
+from ..numerics.history import Array
+from ..remeshing.base_mesh import BaseMesh, is_refinable
+from ..remeshing.carry import Carrier, Discretization
+from ..remeshing.indicators import complete_degree, evolving_fields
+from ..remeshing.nested_mesh import NestedMesh
+from ..remeshing.stepper import RemeshingStepper
+from ..remeshing.tree import Tree
+from ..solvers.assembly import set_constant, value_of
+from .integrate import integrate
+
+#: Once two runs differ by this share of a field's range anywhere, their errors are no longer in proportion.
+TOO_FAR = 0.5
+#: A mesh, or the tree of one.
+Where = Any
+
+
+@dataclass(frozen=True)
+class ErrorStudy:
+    """What `estimate_error` has found.
+
+    Attributes
+    ----------
+    u : Function
+        The solution of the run as the user has set it up.
+    time, space, total : float
+        Its error in L², or that of the quantity: from the steps, from the mesh, and from both.
+    """
+
+    u: fd.Function
+    time: float
+    space: float
+    total: float
+    _is_reliable: bool = True
+
+    def __repr__(self) -> str:
+        advice = "Refine the mesh." if self.space > self.time else "Tighten the tolerance, or shorten the step."
+        doubt = "" if self._is_reliable else " The runs are too far apart for these numbers to be trusted."
+        return f"error {self.total:.2g}: {self.time:.2g} in time and {self.space:.2g} in space. {advice}{doubt}"
+
+
+def estimate_error(
+    build: Callable[[fd.MeshGeometry], Any],
+    mesh: fd.MeshGeometry,
+    T: float,
+    levels: int | None = None,
+    quantity: Callable[[fd.Function], ufl.Form | float] | None = None,
+) -> ErrorStudy:
+    """Run a model to ``T``, again with each step halved, and again with each edge halved too.
+
+    Parameters
+    ----------
+    build : callable
+        Takes a mesh, and returns a DLN stepper, fixed or adaptive, as for `RemeshingStepper`.
+    mesh : Mesh
+        The mesh, or with ``levels`` the coarsest one.
+    T : float
+        The end time.
+    levels : int, optional
+        As for `RemeshingStepper`. Without it the mesh is fixed.
+    quantity : callable, optional
+        Takes a Function, and gives a functional of it or a float. By default the error is that of the field in L².
+
+    Returns
+    -------
+    ErrorStudy
+        The first run's solution ``u``, and its errors ``time``, ``space`` and ``total``.
+
+    Warns
+    -----
+    RuntimeWarning
+        If the runs are too far apart to tell.
+    """
+    if quantity is not None and (not callable(quantity) or isinstance(quantity, ufl.Form | ufl.classes.Expr)):
+        raise TypeError("quantity must be a Python function of the solution, such as lambda u: u**2 * dx.")
+    with stop_annotating():
+        first = RemeshingStepper(build, mesh, levels, remesher=None if levels is not None else lambda _: None)
+        warn_of_lag(first, "estimate_error")
+        finer = _refiner(mesh, first.discretization)
+        if quantity is not None:
+            _value(quantity, first.u0)
+        t, dt, start, steps, trees = first.t, first.dt, value_of(first.t), [], [_where(first.discretization)]
+
+        def note(stepper: RemeshingStepper) -> None:
+            steps.append(stepper.last_step)
+            trees.append(_where(stepper.discretization))
+
+        integrate(first, checks.finite("T", T), callbacks=note, record_energy=False)
+        clock = value_of(t), value_of(dt)  # The user's build may share them among the runs.
+        try:
+            runs = [first.discretization]
+            for refined in (lambda where: where, finer):
+                set_constant(t, start)
+                runs.append(_in_half_steps(build, refined, trees, steps))
+        finally:
+            set_constant(t, clock[0])
+            set_constant(dt, clock[1])
+        return _compared(runs, quantity)
+
+
+def _where(model: Discretization) -> Where:
+    return model.mesh if model.nested is None else model.nested.tree
+
+
+def _refiner(mesh: fd.MeshGeometry, model: Discretization) -> Callable[[Where], Where]:
+    """Return the function that halves each edge."""
+    if model.nested is not None:
+        return lambda tree: tree.refined()
+    if is_refinable(mesh):
+        finer = Tree(BaseMesh(mesh)).refined()
+    elif mesh.extruded or mesh.ufl_coordinate_element().degree() != 1:
+        raise ValueError(
+            "estimate_error cannot refine an extruded or a curved mesh. Compare runs on meshes of your own."
+        )
+    else:
+        finer = fd.MeshHierarchy(mesh, 1)[-1]
+        if not np.allclose(_moments(finer), _moments(mesh), rtol=1e-9, atol=0):
+            raise ValueError(
+                "estimate_error cannot refine quadrilaterals or hexahedra whose coordinates have been moved."
+            )
+    return lambda _: finer
+
+
+def _moments(mesh: fd.MeshGeometry) -> list[float]:
+    x = fd.SpatialCoordinate(mesh)
+    return [fd.assemble(f * fd.dx(mesh, degree=4)) for f in (1, fd.dot(x, x))]
+
+
+def _in_half_steps(
+    build: Any, refined: Callable[[Where], Where], wheres: list[Where], steps: list[float]
+) -> Discretization:
+    """Repeat a run with each step in two halves. ``wheres`` has its first mesh, and then that of each step."""
+
+    def fixed(mesh: fd.MeshGeometry) -> Any:
+        stepper = build(mesh)
+        return stepper.stepper if isinstance(stepper, AdaptiveStepper) else stepper
+
+    def meshed(where: Where) -> Any:
+        return NestedMesh.of(where) if isinstance(where := refined(where), Tree) else where
+
+    coming: list[Any] = []
+    stepper = RemeshingStepper(fixed, meshed(wheres[0]), remesher=lambda _: coming.pop() if coming else None)
+    for before, where, step in zip(wheres, wheres[1:], steps, strict=False):
+        coming += [] if where is before else [meshed(where)]
+        for _ in range(2):
+            set_constant(stepper.dt, step / 2)
+            stepper.advance()
+            set_constant(stepper.t, value_of(stepper.t) + step / 2)
+    return stepper.discretization
+
+
+def _value(quantity: Any, u: fd.Function) -> float:
+    value = quantity(u)
+    return checks.finite("The quantity", fd.assemble(value) if isinstance(value, ufl.Form) else value)
+
+
+def _compared(runs: list[Discretization], quantity: Any) -> ErrorStudy:
+    first, halved, fine = runs
+    layout, fields = fine.stepper.layout, evolving_fields(fine.stepper)
+    if first.nested is None and fine.nested is not None:  # A fixed mesh is the root of the finer one's tree.
+        root = NestedMesh.of_base(fine.nested.tree.base)
+        first, halved = (Discretization(run.stepper, root, run.coefficients) for run in (first, halved))
+    levels: list[Array] = [
+        Carrier(run, fine).transferred(run.stepper.layout.read(run.stepper.u0)) for run in (first, halved)
+    ]
+    levels.append(layout.read(fine.stepper.u0))
+    # Richardson's rule, for the order 2 in time and that of the lowest element in space.
+    order = 1 + min((complete_degree(layout.V[i]) for i in fields), default=1)
+    values: Any = levels if quantity is None else [_value(quantity, run.stepper.u0) for run in runs]
+    time, space = (values[0] - values[1]) * 4 / 3, (values[1] - values[2]) / (1 - 0.5**order)
+    norms = FieldNorms(layout, None)
+    errors = [math.hypot(*norms(e)) if quantity is None else abs(e) for e in (time, space, time + space)]
+
+    gaps = layout.peaks(levels[0] - levels[1], levels[1] - levels[2]).max(axis=0)
+    highest = layout.spread(layout.max(np.array([levels[2][f].max(initial=-np.inf) for f in layout.fields])))
+    spans, sizes = layout.peaks(levels[2] - highest, levels[2])
+    is_reliable = all(gaps[i] <= TOO_FAR * max(spans[i], 0.1 * sizes[i], 1e-8 * sizes.max()) for i in fields)
+    if not is_reliable:
+        warnings.warn(
+            "The runs of estimate_error differ by more than half of the solution's range, so they are too far apart to "
+            "tell the error, which is large. Refine the mesh or shorten the steps, and estimate again.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return ErrorStudy(first.stepper.u0, errors[0], errors[1], errors[2], is_reliable)

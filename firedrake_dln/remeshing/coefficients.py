@@ -1,0 +1,60 @@
+"""The Functions and Constants that ``build`` has made, and which of them have changed since."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+
+class Coefficients:
+    """Numbers them in the order in which they were made, which is the same in each call of ``build``."""
+
+    def __init__(self, stepper: Any, first_constant: int) -> None:
+        """Constants that count from ``first_constant`` were made by ``build``. Older ones serve all meshes."""
+        self._layout, mesh = stepper.layout, stepper.layout.V[0].mesh()
+        found = [c for c in stepper.coefficients() if not any(c is own for own in (stepper.u0, stepper.t, stepper.dt))]
+        constants = [c for c in found if isinstance(c, fd.Constant) and c.count() >= first_constant]
+        functions = [c for c in found if not isinstance(c, fd.Constant) and mesh in list(c.function_space().mesh())]
+        self._all = [*sorted(functions, key=lambda c: c.count()), *sorted(constants, key=lambda c: c.count())]
+        self._first = [[dat.data_ro.copy() for dat in c.dat] for c in self._all]
+        self._taken_over: set[int] = set()
+
+    def changed(self) -> dict[int, Any]:
+        """Return, by their numbers, those that have changed on this mesh or on an earlier one."""
+        flags = [
+            any(
+                not np.array_equal(dat.data_ro, values, equal_nan=True)
+                for dat, values in zip(c.dat, first, strict=True)
+            )
+            for c, first in zip(self._all, self._first, strict=True)
+        ]
+        numbers = self._taken_over.union(np.flatnonzero(self._layout.max(np.array(flags, dtype=float))).tolist())
+        if any(isinstance(self._all[n], fd.Cofunction) for n in numbers):
+            raise ValueError(
+                "A Cofunction in F has changed, and cannot be carried to a new mesh. Write it as a Function times the "
+                "test function."
+            )
+        return {n: self._all[n] for n in sorted(numbers)}
+
+    def like(self, number: int, kind: Any) -> Any:
+        """Return the one that is to take over from a changed one, or from one with this `description`."""
+        wanted = kind if isinstance(kind, str) else description(kind)
+        if number >= len(self._all) or description(self._all[number]) != wanted:
+            raise ValueError(
+                f"build must make the same Functions and Constants in the same order on each mesh, but now it has no {wanted} "
+                "where the last call had one that has changed since."
+            )
+        self._taken_over.add(number)
+        return self._all[number]
+
+
+def description(coefficient: Any) -> str:
+    """Return what two coefficients on different meshes must have in common."""
+    if isinstance(coefficient, fd.Constant):
+        return f"Constant of shape {coefficient.ufl_shape}"
+    spaces = coefficient.function_space()
+    return "Function in " + " × ".join(
+        f"{V.ufl_element().family()} {V.ufl_element().degree()} {V.value_shape}" for V in spaces
+    )

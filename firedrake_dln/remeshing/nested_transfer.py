@@ -1,0 +1,224 @@
+"""Transfers between two meshes of one base mesh, by their trees. They locate no point in space.
+
+A field that the new space contains is carried over exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import FIAT
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+import ufl
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+
+from ..numerics.history import Array
+from ..solvers.layout import Mask, Space, has_nodal_values, is_real, is_trace
+from .bisection import Indices
+from .nested_mesh import NestedMesh
+
+#: Overwrites its second argument with the first, which lives on the old mesh.
+FieldTransfer = Callable[[fd.Function, fd.Function], None]
+#: The weight of the divergence or curl in a projection, over the square of the domain's size; and its iterations.
+PENALTY, MOST_ITERATIONS = 1e3, 12
+_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
+
+
+class NestedTransfers:
+    """Makes the transfers from one nested mesh to another."""
+
+    def __init__(self, old: NestedMesh, new: NestedMesh) -> None:
+        self._old, self._new = old, new
+        self._matrices: dict[Any, PETSc.Mat] = {}
+
+    def between(self, source: Space, target: Space, bcs: Any = ()) -> FieldTransfer:
+        """Return the transfer of a field. In H(div) and H(curl), the entries of ``bcs`` are interpolated."""
+        if is_real(source):
+            return _copy
+        if is_trace(source):
+            raise ValueError("A Function on the facets alone cannot be carried to a new mesh. Use a fixed mesh.")
+        if source.ufl_element().family() == "Discontinuous Lagrange" or has_nodal_values(source):
+            return self._by_matrix(source, target)
+        return _Projection(source, target, bcs, self._by_matrix)
+
+    @cached_property
+    def coarsened(self) -> Mask:
+        """Marks the own cells of the new mesh that are made of several old ones."""
+        return self._old.tree.generations[self._under_centres] > self._new.tree.generations[self._new.nodes]
+
+    @cached_property
+    def _under_centres(self) -> Indices:
+        new = self._new
+        return self._old.tree.locate(new.tree.roots[new.nodes], new.places.mean(axis=1))[0]
+
+    @cached_property
+    def _old_slots(self) -> Indices:
+        return self._old.by_node(self._old.slots)
+
+    def _by_matrix(self, source: Space, target: Space) -> FieldTransfer:
+        source, target = _scalar(source), _scalar(target)
+        if (key := source.ufl_element()) not in self._matrices:
+            is_continuous = key.family() == "Lagrange"
+            rows, nodes, values = (self._evaluation if is_continuous else self._projection)(target)
+            columns = self._old.by_node(source.dof_dset.lgmap.indices[source.cell_node_map().values])[nodes]
+            self._matrices[key] = _matrix(rows, columns, values, target, source)
+        matrix = self._matrices[key]
+        given, result = matrix.createVecs()
+
+        def transfer(old: fd.Function, new: fd.Function) -> None:
+            size = old.function_space().block_size
+            for before, after in zip(
+                old.dat.data_ro.reshape(-1, size).T, new.dat.data_wo.reshape(-1, size).T, strict=True
+            ):
+                given.array_w[:] = before
+                matrix.mult(given, result)
+                after[:] = result.array_r
+
+        return transfer
+
+    def _evaluation(self, target: Space) -> tuple[Indices, Indices, Array]:
+        """Return the new nodes of this rank, the old cell that holds each, and that cell's basis functions there."""
+        new, element = self._new, target.finat_element.fiat_equivalent
+        points = _barycentric(np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()]))
+        rows, first = np.unique(target.cell_node_map().values, return_index=True)
+        cells, local = np.divmod(first[rows < target.node_set.size], len(points))
+        places = np.einsum("pv,pvb->pb", points[local], new.places[cells])
+        nodes, places = self._old.tree.locate(new.tree.roots[new.nodes[cells]], places)
+        return (
+            rows[: len(cells)],
+            nodes,
+            _tabulated(element, np.take_along_axis(places, self._old_slots[nodes], axis=1)),
+        )
+
+    def _projection(self, target: Space) -> tuple[Indices, Indices, Array]:
+        """Return the same for the L² projection on each new cell, with a row for each old cell that it meets."""
+        old, new, element = self._old.tree, self._new, target.finat_element.fiat_equivalent
+        # Of two cells that overlap, one lies within the other.
+        own = np.full(len(new.tree.roots), -1)
+        own[new.nodes] = np.arange(len(new.nodes))
+        holders = own[new.tree.locate(old.roots[old.leaves], old.places[old.leaves].mean(axis=1))[0]]
+        is_merged = np.append(self.coarsened, False)[holders]
+        inner = np.flatnonzero(~self.coarsened)
+        cells = np.concatenate([inner, holders[is_merged]])
+        nodes = np.concatenate([self._under_centres[inner], old.leaves[is_merged]])
+        finer = np.concatenate([new.places[inner], old.places[old.leaves[is_merged]]])
+        volumes = np.minimum(np.exp2(new.tree.generations[new.nodes[cells]] - old.generations[nodes]), 1.0)
+
+        rule = FIAT.quadrature_schemes.create_quadrature(element.get_reference_element(), 2 * element.degree())
+        points, weights = _barycentric(np.array(rule.get_points())), np.array(rule.get_weights())
+        old_places = np.take_along_axis(old.places[nodes], self._old_slots[nodes][:, :, None], axis=1)
+        tests, trials = (
+            _tabulated(element, points @ finer @ np.linalg.inv(p)) for p in (new.places[cells], old_places)
+        )
+        basis = _tabulated(element, points)
+        inverse_mass = np.linalg.inv(basis.T * weights @ basis)
+        values = inverse_mass @ (tests.transpose(0, 2, 1) * weights) @ trials * volumes[:, None, None]
+        rows = target.cell_node_map().values[cells]
+        return rows.ravel(), np.repeat(nodes, rows.shape[1]), values.reshape(-1, rows.shape[1])
+
+
+class _Projection:
+    """The L² projection, through a DG space that holds the old field.
+
+    In H(div) and H(curl) it is constrained to the best divergence or curl, by an augmented Lagrangian.
+    """
+
+    def __init__(self, source: Space, target: Space, bcs: Any, by_matrix: Callable[..., FieldTransfer]) -> None:
+        element, mesh = source.ufl_element(), target.mesh()
+        self._is_pointwise = element.family() == "Quadrature"
+        degree = element.degree() // 2 if self._is_pointwise else element.embedded_superdegree
+        self._derivative = {ufl.HDiv: fd.div, ufl.HCurl: fd.curl}.get(element.sobolev_space)
+        shapes = [
+            source.value_shape,
+            *([self._derivative(fd.TestFunction(source)).ufl_shape] if self._derivative else []),
+        ]
+        self._old, self._new = (
+            [fd.Function(_broken(space.mesh(), degree, shape)) for shape in shapes] for space in (source, target)
+        )
+        self._transfers = [
+            by_matrix(a.function_space(), b.function_space()) for a, b in zip(self._old, self._new, strict=True)
+        ]
+        self._result, self._update = fd.Function(target.collapse()), fd.Function(target.collapse())
+        self._bcs = bcs if self._derivative else ()
+        if self._is_pointwise:
+            return
+        test, trial = fd.TestFunction(target.collapse()), fd.TrialFunction(target.collapse())
+        matrix, residual = fd.inner(trial, test), fd.inner(self._new[0] - self._result, test)
+        if (d := self._derivative) is not None:
+            weight = fd.Constant(PENALTY * fd.assemble(1 * fd.dx(mesh)) ** (2 / mesh.topological_dimension))
+            self._multiplier = fd.Function(self._new[1].function_space())
+            matrix += weight * fd.inner(d(trial), d(test))
+            residual += weight * fd.inner(self._multiplier + self._new[1] - d(self._result), d(test))
+        held = [fd.DirichletBC(target.collapse(), 0, bc.sub_domain) for bc in self._bcs]
+        problem = fd.LinearVariationalProblem(
+            matrix * fd.dx(mesh), residual * fd.dx(mesh), self._update, held, constant_jacobian=True
+        )
+        self._solver = fd.LinearVariationalSolver(problem, solver_parameters=_DIRECT)
+
+    def __call__(self, old: fd.Function, new: fd.Function) -> None:
+        if self._is_pointwise:
+            element = old.ufl_element()
+            rule = {"quadrature_degree": element.degree(), "quadrature_rule": element.quadrature_scheme()}
+            self._old[0].project(old, form_compiler_parameters=rule)
+            self._transfers[0](self._old[0], self._new[0])
+            new.interpolate(self._new[0])
+            return
+        parts = [old, *([self._derivative(old)] if self._derivative else [])]
+        for part, before, after, transfer in zip(parts, self._old, self._new, self._transfers, strict=True):
+            transfer(before.interpolate(part), after)
+        self._result.zero()
+        if self._bcs:  # Imposed afterwards, they would spoil the divergence.
+            nodes = np.concatenate([bc.nodes for bc in self._bcs])
+            self._update.interpolate(self._new[0])
+            self._result.dat.data_wo_with_halos[nodes] = self._update.dat.data_ro_with_halos[nodes]
+        if self._derivative is not None:
+            self._multiplier.zero()
+        for _ in range(MOST_ITERATIONS):
+            self._solver.solve()
+            self._result += self._update
+            if self._derivative is None or self._update.dat.norm <= 1e-14 * self._result.dat.norm:
+                break
+            self._multiplier.interpolate(self._multiplier + self._new[1] - self._derivative(self._result))
+        _copy(self._result, new)
+
+
+def _copy(source: fd.Function, target: fd.Function) -> None:
+    target.dat.data_wo[...] = source.dat.data_ro
+
+
+def _broken(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> Space:
+    return fd.TensorFunctionSpace(mesh, "DG", degree, shape=shape) if shape else fd.FunctionSpace(mesh, "DG", degree)
+
+
+def _scalar(space: Space) -> Space:
+    element = space.ufl_element()
+    return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if element.sub_elements else element)
+
+
+def _barycentric(points: Array) -> Array:
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+def _tabulated(element: FIAT.FiniteElement, places: Array) -> Array:
+    """Return the basis functions, along the last axis, at points whose barycentric coordinates are along that."""
+    dimension = places.shape[-1] - 1
+    if not places.size:
+        return np.empty((*places.shape[:-1], element.space_dimension()))
+    # Bisection repeats few relative positions.
+    points = places.reshape(-1, dimension + 1)[:, 1:]
+    _, first, inverse = np.unique(points @ np.exp(np.arange(dimension) / 3), return_index=True, return_inverse=True)
+    values = element.tabulate(0, points[first])[(0,) * dimension].T
+    return np.where(np.abs(values) > 1e-13, values, 0.0)[inverse].reshape(*places.shape[:-1], -1)
+
+
+def _matrix(rows: Indices, columns: Indices, values: Array, target: Space, source: Space) -> PETSc.Mat:
+    entries = values.ravel(), (np.repeat(rows, columns.shape[1]), columns.ravel())
+    matrix = scipy.sparse.csr_matrix(entries, shape=(target.node_set.size, source.dim()))
+    matrix.eliminate_zeros()
+    sizes = (target.node_set.size, None), (source.node_set.size, None)
+    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=target.comm)
