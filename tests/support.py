@@ -1,6 +1,7 @@
 """Small problems and loops that many tests share. Few distinct forms keep the compile time low."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -139,6 +140,11 @@ def ode(right_side, start, step=0.1, method=None, **keywords):
     y = Function(V).assign(Constant(start))
     F = inner(Dt(y) - right_side(t, y), TestFunction(V)) * dx
     return TimeStepper(F, method or DLN(), t, dt, y, **keywords)
+
+
+def copy_of(fixture, folder):
+    """The path of a copy of a stored file, which a run may then overwrite."""
+    return COMM_WORLD.bcast(shutil.copy(ROOT / "tests" / "data" / fixture, folder) if COMM_WORLD.rank == 0 else None)
 
 
 def command(*arguments, ranks=1):

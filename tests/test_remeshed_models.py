@@ -1,7 +1,5 @@
 """Adaptive meshes beyond a Lagrange field on a box: other domains, elements and equations, and the user's own state."""
 
-import shutil
-
 import numpy as np
 import pytest
 from firedrake import *
@@ -68,17 +66,16 @@ def test_front_crosses_a_periodic_seam():
 def test_magnetic_field_is_resolved_and_stays_free_of_divergence(family, degree):
     potential, derivative = (curl, div) if family == "RT" else (grad, curl)
 
-    def exact(mesh, time):
-        square = 0.05**2 + 0.04 * time
-        return 0.05**2 / Constant(square) * bump(SpatialCoordinate(mesh), [0.5, 0.5], sqrt(square))
+    def exact(mesh):
+        return bump(SpatialCoordinate(mesh), [0.5, 0.5], 0.05)
 
     def build(mesh):
         V = FunctionSpace(mesh, family, degree)
-        B = Function(V).interpolate(potential(Function(FunctionSpace(mesh, "CG", degree)).interpolate(exact(mesh, 0))))
+        B = Function(V).interpolate(potential(Function(FunctionSpace(mesh, "CG", degree)).interpolate(exact(mesh))))
         return TimeStepper(inner(Dt(B) + B, TestFunction(V)) * dx, DLN(), *clock(0.01), B)
 
     stepper = RemeshingStepper(build, UnitSquareMesh(4, 4), 4)
-    start = potential(exact(stepper.mesh, 0))
+    start = potential(exact(stepper.mesh))
     assert errornorm(start, stepper.u0) < 0.25**degree * norm(stepper.u0)
     stepper.modify(lambda B: None)
     integrate(stepper, 0.05)
@@ -157,6 +154,17 @@ def test_state_that_a_callback_updates_is_carried_and_stored(way, tmp_path):
     assert float(stepper.appctx["count"]) == result.steps
     with pytest.raises(CheckpointError, match="RemeshingStepper"):
         load_checkpoint(tmp_path / "run.h5", Ratchet(way)(UnitIntervalMesh(8)))
+
+
+def test_format_3_still_opens(tmp_path):
+    # Written by integrate(stepper, 0.3, callbacks=Ratchet.remember, checkpoint=...), with this same stepper.
+    stepper, path = (
+        RemeshingStepper(Ratchet("bound"), UnitIntervalMesh(8), 5),
+        copy_of("checkpoint_format_3.h5", tmp_path),
+    )
+    result = integrate(stepper, 0.6, callbacks=Ratchet.remember, checkpoint=path, resume=True)
+    assert (result.steps, float(stepper.appctx["count"])) == (150, 150)
+    assert assemble(stepper.u0 * dx) == pytest.approx(0.6 + 0.05 * sqrt(pi), rel=0.02)
 
 
 def nucleate(u):
