@@ -9,6 +9,7 @@ from typing import Any
 sys.path.insert(1, str(Path(__file__).parents[1] / "examples"))
 
 import numpy as np
+from crack import END_TIME, remember, strip, tip
 from firedrake import *
 from firedrake.petsc import PETSc
 from measure import finding, in_own_process, megabytes, seconds
@@ -109,6 +110,25 @@ def sphere() -> None:
     )
     finding("sphere: times faster than the even mesh", faster, at_least=3)
     finding("sphere: times fewer unknowns than the even mesh", fewer, at_least=4)
+
+
+def crack() -> None:
+    """The example's crack, on four levels and on the even mesh."""
+    runs = {
+        "adaptive": lambda: RemeshingStepper(strip, RectangleMesh(16, 8, 2, 1, diagonal="crossed"), 4),
+        "even": lambda: strip(RectangleMesh(256, 128, 2, 1, diagonal="crossed")),
+    }
+    integrate(runs["adaptive"](), 0.2, callbacks=remember)  # Fills the compiler's cache.
+
+    def run(name: str) -> None:
+        result = integrate(stepper := runs[name](), END_TIME, callbacks=remember)
+        print(f"crack, {name}: {result.steps} steps, tip at {tip(stepper.u0):.3f}", flush=True)
+
+    finding(
+        "crack: times faster than the even mesh",
+        seconds(lambda: run("even")) / seconds(lambda: run("adaptive")),
+        at_least=1,
+    )
 
 
 def many_meshes() -> None:

@@ -6,19 +6,19 @@ from pathlib import Path
 
 sys.path.insert(1, str(Path(__file__).parents[1] / "examples"))
 
-from cliffs import cliffs, loose_tolerances  # noqa: E402
-from contests import long_coarsening, pfhub, race, tight_race  # noqa: E402
-from coupled import cold_start, coupled, large_flow, two_ranks  # noqa: E402
-from measure import FINDINGS  # noqa: E402
-from meshes import circle, dendrite, many_meshes, sphere  # noqa: E402
-from scaling import memory, sizes, three_dimensions  # noqa: E402
-from step_costs import floor, general_form, one_dimension, untuned  # noqa: E402
-from tolerances import tolerances  # noqa: E402
+from cliffs import cliffs, loose_tolerances
+from contests import long_coarsening, pfhub, race, tight_race
+from coupled import cold_start, coupled, large_flow, two_ranks
+from measure import FINDINGS
+from meshes import circle, crack, dendrite, many_meshes, sphere
+from scaling import memory, sizes, three_dimensions
+from step_costs import floor, general_form, one_dimension, untuned
+from tolerances import tolerances
 
 ALL = (
     *(race, tight_race, long_coarsening, pfhub, tolerances, loose_tolerances),
     *(floor, one_dimension, general_form, untuned, cliffs, coupled, cold_start),
-    *(sizes, three_dimensions, large_flow, two_ranks, memory, dendrite, circle, sphere, many_meshes),
+    *(sizes, three_dimensions, large_flow, two_ranks, memory, dendrite, circle, sphere, crack, many_meshes),
 )
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in ALL}
 

@@ -5,12 +5,12 @@ import argparse
 import numpy as np
 from firedrake import *
 from helpers.flags import parse
-from helpers.pictures import new_figure, report, save, show_mesh
+from helpers.pictures import new_figure, report, save, show_field, show_mesh
 from irksome import Dt
 
 from firedrake_dln import DLN, AdaptiveStepper, RemeshingStepper, TimeStepper, integrate
 
-WIDTH, VISCOSITY, NOTCH = 0.02, 2.0, 0.25
+WIDTH, VISCOSITY, NOTCH = 0.02, 1.0, 0.25
 PEAK_TIME, END_TIME = 1.0, 1.3
 
 
@@ -41,9 +41,12 @@ def remember(stepper: RemeshingStepper) -> None:
     history.interpolate(max_value(history, stepper.appctx["energy"]))
 
 
-def crack_length(z: Function) -> float:
-    """Return the surface that the damage stands for."""
-    return assemble((z[1] ** 2 / WIDTH + WIDTH * inner(grad(z[1]), grad(z[1]))) / 2 * dx)
+def tip(z: Function) -> float:
+    """Return the largest x at which the damage is above 0.9."""
+    x = SpatialCoordinate(z.sub(1).function_space().mesh())[0]
+    return z.comm.allreduce(
+        Function(z.sub(1).function_space()).interpolate(conditional(z[1] > 0.9, x, 0)).dat.data_ro.max(), max
+    )
 
 
 if __name__ == "__main__":
@@ -56,22 +59,23 @@ if __name__ == "__main__":
         stepper = strip(RectangleMesh(16 * 2**args.levels, 8 * 2**args.levels, 2, 1, diagonal="crossed"))
     else:
         stepper = RemeshingStepper(strip, RectangleMesh(16, 8, 2, 1, diagonal="crossed"), args.levels)
-    times, lengths = np.linspace(0, END_TIME, 27), []
+    times, tips = np.linspace(0, END_TIME, 27), []
     result = integrate(
         stepper,
         END_TIME,
         callbacks=remember,
-        output=lambda _, z: lengths.append(crack_length(z)),
+        output=lambda _, z: tips.append(tip(z)),
         output_times=times,
         progress=True,
     )
-    report(
-        f"{result!r}\ncrack length {lengths[0]:.3f} at first, {max(lengths):.3f} at most, {lengths[-1]:.3f} at the end"
-    )
+    report(f"{result!r}\nthe tip is at x = {tips[0]:.3f} at first, {max(tips):.3f} at most, {tips[-1]:.3f} at the end")
 
-    figure, (field_axes, length_axes) = new_figure(2)
-    show_mesh(field_axes, 2 * stepper.u0.sub(1) - 1, "the damage after unloading", (0, 2, 0, 1))
-    length_axes.plot(times, lengths)
-    length_axes.axvline(PEAK_TIME, color="grey", linewidth=0.5)
-    length_axes.set(xlabel="t", ylabel="crack length", title="the load falls from t = 1")
+    figure, (field_axes, mesh_axes, tip_axes) = new_figure(3)
+    show_field(field_axes, stepper.u0.sub(1), "the damage after unloading", colours="Reds")
+    show_mesh(
+        mesh_axes, 2 * stepper.u0.sub(1) - 1, "the mesh at the tip", (tips[-1] - 0.25, tips[-1] + 0.25, 0.25, 0.75)
+    )
+    tip_axes.plot(times, tips)
+    tip_axes.axvline(PEAK_TIME, color="grey", linewidth=0.5)
+    tip_axes.set(xlabel="t", ylabel="tip", title="the load falls from t = 1")
     save(figure, args.picture)

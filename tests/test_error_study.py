@@ -1,9 +1,8 @@
 """estimate_error beside the true error."""
 
-import numpy as np
 import pytest
 from firedrake import *
-from irksome import Dt
+from irksome import Dt, expand_time_derivatives
 from support import *
 
 from firedrake_dln import *
@@ -61,6 +60,63 @@ def test_travelling_wave_of_the_paper(scheme, levels):
 
     study = estimate_error(build, IntervalMesh(200 if levels is None else 50, -2, 4), 2.0, levels)
     assert within_a_factor_of_2(study.total, errornorm(exact(study.u.function_space().mesh()), study.u, degree_rise=4))
+
+
+def manufactured(mesh):
+    V, (x, y), t = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh), Constant(0.0)
+    exact = 0.05 * exp(-0.1 * t) * sin(x) * sin(y)
+    u = Function(V).interpolate(exact)
+    F = AllenCahn(u, 0.01, source=(2e-4 - 1.1) * exact + exact**3).form
+    return TimeStepper(F, SAVDLN(), t, Constant(0.2), u, bcs=DirichletBC(V, 0, "on_boundary"), appctx={"exact": exact})
+
+
+def pfhub_7(mesh):
+    V, (x, y), t = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh), Constant(0.0)
+    height = 0.25 + 0.0075 * t * sin(8 * pi * x) + 0.03 * sin(22 * pi * x + 0.0625 * pi * t)
+    exact = (1 - tanh((y - height) / sqrt(8e-4))) / 2
+    source = expand_time_derivatives(Dt(exact), t=t, timedep_coeffs=()) - 4e-4 * div(grad(exact))
+    u = Function(V).interpolate(exact)
+    F = AllenCahn(
+        u, 0.02, source + 4 * exact * (exact - 1) * (exact - 0.5), potential=lambda u: u**2 * (1 - u) ** 2
+    ).form
+    keywords = {
+        "bcs": [DirichletBC(V, 1, 3), DirichletBC(V, 0, 4)],
+        "form_compiler_parameters": {"quadrature_degree": 8},
+    }
+    return TimeStepper(F, ModifiedDLN(), t, Constant(0.2), u, appctx={"exact": exact}, **keywords)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("build", "mesh", "T", "levels"),
+    [
+        (manufactured, lambda: SquareMesh(20, 20, 2 * pi), 2.0, None),
+        (manufactured, lambda: SquareMesh(5, 5, 2 * pi), 2.0, 2),
+        (pfhub_7, lambda: PeriodicRectangleMesh(64, 32, 1, 0.5, direction="x", quadrilateral=True), 8.0, None),
+        (pfhub_7, lambda: PeriodicRectangleMesh(8, 4, 1, 0.5, direction="x"), 8.0, 3),
+    ],
+)
+def test_manufactured_solutions(build, mesh, T, levels):
+    steppers = []
+    study = estimate_error(lambda mesh: steppers.append(build(mesh)) or steppers[-1], mesh(), T, levels)
+    (exact,) = (stepper.appctx["exact"] for stepper in steppers if stepper.u0 is study.u)
+    assert within_a_factor_of_2(study.total, sqrt(assemble((exact - study.u) ** 2 * dx(degree=8))))
+
+
+@pytest.mark.slow
+def test_shrinking_circle():
+    """The reference is the same equation along the radius, in 1D."""
+
+    def build(mesh):
+        x, V = SpatialCoordinate(mesh), FunctionSpace(mesh, "CG", 2)
+        u, v = Function(V).interpolate(tanh((0.5 - sqrt(dot(x, x))) / (sqrt(2) * 0.01))), TestFunction(V)
+        F = ((Dt(u) + u**3 - u) * v + 1e-4 * inner(grad(u), grad(v))) * (x[0] if len(x) == 1 else 1) * dx
+        return AdaptiveStepper(TimeStepper(F, DLN(), *clock(), u), 1e-8 if len(x) == 1 else 1e-4)
+
+    integrate(radial := build(UnitIntervalMesh(1000)), 400.0)
+    area = assemble((1 + radial.u0) / 2 * pi / 2 * SpatialCoordinate(radial.u0.function_space().mesh())[0] * dx)
+    study = estimate_error(build, UnitSquareMesh(8, 8), 400.0, 3, lambda u: (1 + u) / 2 * dx)
+    assert within_a_factor_of_2(study.total, abs(assemble((1 + study.u) / 2 * dx) - area))
 
 
 def test_runs_that_are_far_apart():

@@ -165,3 +165,21 @@ def test_tutorial_runs_and_is_stored_without_output(tmp_path):
     shown = "".join(output.get("text", "") for output in outputs)
     assert "compiling" in shown
     assert "Warning" not in shown
+
+
+@pytest.mark.parametrize("flags", ["--side 100 --end-time 40", slow("")])
+def test_pfhub_8b(example, flags):
+    run = example("pfhub_8b_avrami", flags)
+    if not flags:
+        assert run.exponent == pytest.approx(2, abs=0.2)
+        return
+    # One nucleus, which crosses a seam. Its front moves at nearly 3 √2 Δf = 1, less its curvature.
+    radii = np.sqrt(run.solid[[19, 39]] * 100**2 / np.pi)
+    assert np.diff(radii) / 20 == pytest.approx(1 - 1 / radii.mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("levels", [slow(3)])
+def test_crack_grows_as_on_the_even_mesh_and_does_not_heal(example, levels):
+    adaptive, even = (example("crack", f"--levels {levels} {flag}").tips for flag in ("", "--even"))
+    assert adaptive == pytest.approx(even, abs=0.04)
+    assert adaptive[-1] == max(adaptive) > 2 * adaptive[0]

@@ -220,6 +220,14 @@ def test_checkpoint_of_a_fixed_mesh_in_format_1(tmp_path):
     assert errornorm(by_radau(p.model.form, p.t, p.dt, p.u), Function(p.V).interpolate(stepper.u0)) < 1e-3
 
 
+def test_stored_mesh_without_a_tree_goes_on_adapting(tmp_path):
+    # Written in format 2 by integrate(adaptive_wave(SAVDLN)[1], 4.0, checkpoint=...).
+    (wave, stepper), path = adaptive_wave(SAVDLN), copy_of("checkpoint_format_2_remeshed.h5", tmp_path)
+    result = integrate(stepper, 12.0, checkpoint=path, resume=True)
+    assert (result.start_time, sum(remesh.time > 4 for remesh in result.remeshes) >= 2) == (0, True)
+    assert wave.error(stepper) < 3e-3
+
+
 def test_old_meshes_are_freed_and_new_ones_compile_nothing(monkeypatch):
     _, stepper = adaptive_wave()
     integrate(stepper, 4.0)

@@ -130,9 +130,9 @@ class Equation:
         return found + [load for _, load in self.loads if isinstance(load, fd.Cofunction)]
 
     def stored_terms(self, value: Expr) -> list[Any]:
-        """Return the terms that hold a rate without their ``Dt``, at a value. A weight that holds the unknown is left out.
+        """Return the terms that hold a rate, without their ``Dt`` and at a value.
 
-        Such a term conserves nothing, so its rows get the plain integral of their fields.
+        A term whose weight holds the unknown conserves nothing, so its rows get the plain integral of their fields.
         """
         rates = [term for term in self.terms if self._holds_rate(term.integrand())]
         one = fd.Constant(1.0)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from itertools import combinations
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import CellOrientationsRuntimeError
+from numpy.typing import NDArray
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -56,6 +58,8 @@ def sizes_of(corners: Array) -> Array:
 class BaseMesh:
     """Cells are sorted by their place, and vertices are numbered by the topology, so slits and seams stay as they are.
 
+    A checkpoint stores a tree by these numbers, so their order is part of its format.
+
     Attributes
     ----------
     vertices, corners, ways : array
@@ -88,7 +92,7 @@ class BaseMesh:
         self.own_cells = np.argsort(cells)[first_own : first_own + mesh.cell_set.size]
         self.own_slots = np.argsort(slots[self.own_cells], axis=1)
 
-        def arranged(values: Array) -> Array:
+        def arranged(values: NDArray[Any]) -> NDArray[Any]:
             return values[cells[:, None], slots]
 
         self.corners, (_, first, inverse) = arranged(corners), np.unique(arranged(numbers), True, True)
@@ -128,7 +132,7 @@ class BaseMesh:
             cells[going] = self._neighbours[cells[going], facets]
         return cells, places
 
-    def _gathered(self, values: Array) -> Array:
+    def _gathered(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.concatenate(self.mesh.comm.allgather(values))
 
     def _labels(self) -> dict[tuple[str, int], Mask]:
@@ -184,7 +188,7 @@ class BaseMesh:
         )
         order = np.lexsort(facets.T)
         twins = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
-        neighbours = np.full(len(facets), -1)
+        neighbours: Indices = np.full(len(facets), -1)
         neighbours[order[twins]], neighbours[order[twins + 1]] = order[twins + 1] // count, order[twins] // count
         neighbours = neighbours.reshape(-1, count)
         matches = self.vertices[neighbours][..., None] == self.vertices[:, None, None, :]

@@ -62,7 +62,7 @@ class Carrier:
         newest = new.with_boundary_values(carried)
         free = new.with_boundary_values(carried + 1) == carried + 1
         before, after = (self._integrals(side) for side in (self._old, self._new))
-        conserving = Conservation(after, new, newest, free, self._nested and self._nested.coarsened)
+        conserving = Conservation(after, new, newest, free, None if self._nested is None else self._nested.coarsened)
         history, levels = snapshot.history.trimmed(), []
         for level, offset in zip(history.levels, history.offsets(), strict=True):
             time, values = value_of(old.t) + offset, self.transferred(level.values) + (newest - carried)
@@ -82,7 +82,7 @@ class Carrier:
         if self._nested is None or side.nested is None:
             return Integrals(side.stepper, None, 1)
         tree = side.nested.tree
-        return Integrals(side.stepper, tree.base.bodies[tree.roots[side.nested.nodes]], tree.base.bodies.max() + 1)
+        return Integrals(side.stepper, tree.base.bodies[tree.roots[side.nested.nodes]], int(tree.base.bodies.max()) + 1)
 
     def _between(self, source: Space, target: Space, bcs: Any = ()) -> FieldTransfer:
         if self._nested is not None:

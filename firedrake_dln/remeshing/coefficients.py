@@ -43,8 +43,8 @@ class Coefficients:
         wanted = kind if isinstance(kind, str) else description(kind)
         if number >= len(self._all) or description(self._all[number]) != wanted:
             raise ValueError(
-                f"build must make the same Functions and Constants in the same order on each mesh, but now it has no {wanted} "
-                "where the last call had one that has changed since."
+                f"build must make the same Functions and Constants in the same order on each mesh, but now it has "
+                f"no {wanted} where the last call had one that has changed since."
             )
         self._taken_over.add(number)
         return self._all[number]

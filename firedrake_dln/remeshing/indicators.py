@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -137,20 +138,41 @@ def complete_degree(space: Any) -> int:
     return int(degree)
 
 
-def _mean_square_jumps(field: fd.Function, degree: int) -> dict[int, Vector]:
+def _mean_square_jumps(field: fd.Function, degree: int) -> dict[int, Callable[[], Array]]:
     """Return those of the highest derivative, and of the field itself if that may jump, by their orders."""
-    orders = {degree} if field.ufl_element().sobolev_space <= ufl.H1 else {0, degree}
-    return {order: _mean_square_jump(field, order) for order in orders}
+    jumps: dict[int, Callable[[], Array]] = {degree: _JumpsOfMeans(field, degree)}
+    if degree and not field.ufl_element().sobolev_space <= ufl.H1:
+        mesh = field.function_space().mesh()
+        cells, jump = fd.FunctionSpace(mesh, "DG", 0), field("+") - field("-")
+        weight = 2 * fd.avg(fd.TestFunction(cells)) / (fd.FacetArea(mesh) * (mesh.topological_dimension + 1))
+        jumps[0] = Vector(fd.inner(jump, jump) * weight * fd.dS(mesh), Layout(cells))
+    return jumps
 
 
-def _mean_square_jump(field: fd.Function, degree: int) -> Vector:
-    mesh, derivative = field.function_space().mesh(), field
-    for _ in range(degree):
-        derivative = fd.grad(derivative)
-    cells = fd.FunctionSpace(mesh, "DG", 0)
-    jump, cell = derivative("+") - derivative("-"), fd.TestFunction(cells)
-    weight = (cell("+") + cell("-")) / (fd.FacetArea(mesh) * (mesh.topological_dimension + 1))
-    return Vector(
-        fd.inner(jump, jump) * weight * fd.dS(mesh, degree=2 * (field.ufl_element().embedded_superdegree - degree)),
-        Layout(cells),
-    )
+class _JumpsOfMeans:
+    """The mean square jump round each cell of a derivative's cell means. It needs none of the costly maps of ``dS``."""
+
+    def __init__(self, field: fd.Function, order: int) -> None:
+        mesh, derivative = field.function_space().mesh(), field
+        for _ in range(order):
+            derivative = fd.grad(derivative)
+        # The order of the directions plays no part, so each mixed derivative stands for several.
+        rank = len(field.ufl_shape)
+        counts = Counter((*i[:rank], *sorted(i[rank:])) for i in np.ndindex(derivative.ufl_shape))
+        entries = fd.as_vector([math.sqrt(n) * (derivative[i] if i else derivative) for i, n in counts.items()])
+        space = fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(counts))
+        self._means, self._layout = fd.Function(space), Layout(space)
+        self._assembled = Vector(
+            fd.inner(entries, fd.TestFunction(space)) / fd.CellVolume(mesh) * fd.dx(mesh, degree=0), self._layout
+        )
+        pairs = mesh.interior_facets.facet_cell.reshape(-1, 2)
+        self._pairs = space.cell_node_map().values_with_halo[pairs[(pairs >= 0).all(axis=1)].T, 0]
+        self._count, self._facets = mesh.cell_set.size, mesh.topological_dimension + 1
+
+    def __call__(self) -> Array:
+        self._layout.write(self._means, self._assembled())
+        means = self._means.dat.data_ro_with_halos.reshape(-1, self._means.function_space().block_size)
+        jumps = means.take(self._pairs[0], axis=0) - means.take(self._pairs[1], axis=0)
+        squares = np.einsum("fn,fn->f", jumps, jumps) / self._facets
+        first, second = (np.bincount(side, squares, len(means))[: self._count] for side in self._pairs)
+        return np.add(first, second, dtype=float)

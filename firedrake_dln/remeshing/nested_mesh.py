@@ -102,7 +102,7 @@ def _plex(tree: Tree) -> PETSc.DMPlex:
         if name == CELL_LABEL:
             points = np.flatnonzero(marked[roots])
         else:
-            chosen = marked[roots[outer], sides]
+            chosen = np.flatnonzero(marked[roots[outer], sides])
             is_kept = np.arange(base.dimension + 1) != apexes[chosen, None]
             facets = (cells[outer[chosen]][is_kept].reshape(-1, base.dimension) + len(leaves)).astype(PETSc.IntType)
             points = np.unique([f[0] if len(f) == 1 else plex.getFullJoin(f)[0] for f in facets])

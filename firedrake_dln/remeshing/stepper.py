@@ -1,4 +1,4 @@
-"""Mesh adaptivity as a wrapper: step, estimate the error, and where the mesh no longer suits, carry the run to a new one."""
+"""Mesh adaptivity as a wrapper: step, estimate the error, and carry the run to a new mesh if it needs one."""
 
 from __future__ import annotations
 
@@ -33,17 +33,21 @@ from .nested_mesh import NestedMesh
 from .tree import Marks, TooManyCellsError, Tree
 
 logger = logging.getLogger("firedrake_dln")
-REMESH_EVENT, _SURVEY_EVENT = PETSc.Log.Event("DLNRemesh"), PETSc.Log.Event("DLNSurvey")
+REMESH_EVENT, _INDICATOR_EVENT = PETSc.Log.Event("DLNRemesh"), PETSc.Log.Event("DLNSurvey")
 #: The error of a cell, over what is allowed, that calls for a new mesh; and that has the step taken again on it.
 DUE, OUTRUN = 2.5, 7.5
 #: A mesh is also renewed once it has this many times the cells that a new one would.
 WASTE = 1.7
+#: The first mesh is kept if it has at most this many times the cells that it needs.
+SPARE = 1.25
 #: A mesh that has lasted fewer steps than this was too tight, and the next one keeps all its cells.
 SHORT_LIFE = 4
 #: A remesh that changes the energy by more than this share of its start keeps all cells.
 ENERGY_SHARE = 5e-4
-#: A start value or an edit is first evaluated on an even mesh of this many cells, so that a small seed is not overlooked.
+#: A start value or an edit is first evaluated on an even mesh of this many cells, so that no small seed is missed.
 FIRST_CELLS = 20_000
+#: The unknowns of old meshes that may wait to be freed.
+MOST_GARBAGE = 120_000
 _MOVED = (
     "The coordinates of a refined mesh have been changed, and the next mesh cannot follow that. Move the base mesh "
     "before the run, or hand over your own meshes with remesher=."
@@ -124,6 +128,7 @@ class RemeshingStepper(Wrapper):
         self._build, self._indicator, self._remesher = build, indicator, remesher
         self._strictness, self._settings = checks.positive("strictness", strictness), dict[str, Any]()
         self._kind: Any = None
+        self._garbage = 0.0
         self._levels, self._max_cells, self._has_warned = (
             levels or 0,
             int(checks.positive("max_cells", max_cells)),
@@ -285,9 +290,12 @@ class RemeshingStepper(Wrapper):
         self._marking: Marking | None = None
         self._seen = self.layout.read(self.u0)
 
-    def _refined(self, marks: Marks) -> NestedMesh:
+    def _tree(self, marks: Marks) -> Tree:
         assert self._base is not None
-        return NestedMesh.of(Tree.meeting(self._base, marks, self._max_cells))
+        return Tree.meeting(self._base, marks, self._max_cells)
+
+    def _refined(self, marks: Marks) -> NestedMesh:
+        return NestedMesh.of(self._tree(marks))
 
     def _even_marks(self) -> Marks:
         assert self._base is not None
@@ -302,7 +310,7 @@ class RemeshingStepper(Wrapper):
         return Marking(model.stepper, model.nested, self._base, self._levels, self._indicator, self._strictness)
 
     def _evaluated(self) -> Marking:
-        with _SURVEY_EVENT:
+        with _INDICATOR_EVENT:
             self._marking = self._marking or self._marking_of(self.discretization)
             ranges = np.array(self._state.ranges)
             self._marking.evaluate(ranges)
@@ -318,19 +326,22 @@ class RemeshingStepper(Wrapper):
         if not self._marking.resolves(edit):
             self._has_warned = self._state.is_due = True
             warnings.warn(
-                f"At t = {value_of(self.t):g} u0 has been edited where the mesh is too coarse for the edit, so a part of it "
-                "is lost. Use stepper.modify(edit), which applies it on finer meshes.",
+                f"At t = {value_of(self.t):g} u0 has been edited where the mesh is too coarse for the edit, so a part "
+                "of it is lost. Use stepper.modify(edit), which applies it on finer meshes.",
                 RuntimeWarning,
                 stacklevel=3,
             )
 
     def _fit_to_start(self) -> None:
-        """Refine until a mesh that resolves the start value has led to another that does."""
+        """Refine until a mesh resolves the start value, without many cells to spare."""
         marking = self._evaluated()
         for _ in range(self._levels + 3):
             excess_before = marking.excess
             with REMESH_EVENT:
-                self.adopt(self.built_on(self._refined(marking.marks(self._max_cells, keeps_cells=False))))
+                tree = self._tree(marking.marks(self._max_cells, keeps_cells=False))
+                if excess_before <= DUE and marking.cell_count < SPARE * len(tree.leaves):
+                    break
+                self.adopt(self.built_on(NestedMesh.of(tree)))
             marking = self._evaluated()
             if max(excess_before, marking.excess) <= DUE:
                 break
@@ -387,8 +398,12 @@ class RemeshingStepper(Wrapper):
         self.adopt(model)
         if self.layout.comm.rank == 0:
             logger.debug("new mesh at t = %g: %d unknowns, energy changed by %g", *remesh)
-        gc.collect()  # A mesh and what is built on it refer to each other.
-        PETSc.garbage_cleanup(self.layout.comm)
+        # A mesh and what is built on it refer to each other, and a collection costs as much as a small mesh.
+        self._garbage += max(remesh.unknowns, MOST_GARBAGE / 8)
+        if self._garbage >= MOST_GARBAGE:
+            self._garbage = 0.0
+            gc.collect()
+            PETSc.garbage_cleanup(self.layout.comm)
 
 
 def _refuse_taping() -> None:

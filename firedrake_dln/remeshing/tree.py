@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import base64
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..numerics.history import Array
 from ..solvers.layout import Mask
@@ -135,7 +136,9 @@ class Tree:
         flat[ends[:, 0]], flat[ends[:, 1]] = np.where(sides, twice, gap), np.where(sides, gap, twice)
         return self.children[nodes] + sides
 
-    def _halves(self, values: Array, ways: Indices, middles: Indices | None = None) -> tuple[Array, Indices]:
+    def _halves(
+        self, values: NDArray[Any], ways: Indices, middles: Indices | None = None
+    ) -> tuple[NDArray[Any], Indices]:
         """Return what the children have at their vertices, and their ways."""
         rows, (first, second) = np.arange(len(ways)), self._rule.ends[ways].T
         halves = np.repeat(values, 2, axis=0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -86,7 +86,9 @@ class BlockMatrix:
             elif has_kernels(
                 assembler := get_assembler(part, mat_type="aij", form_compiler_parameters=workspace.parameters)
             ):
-                self._fillers.append(partial(self._fill_block, key, assembler, workspace.scratch(part, assembler)))
+                self._fillers.append(
+                    partial(self._fill_block, key, assembler, cache(partial(workspace.scratch, part, assembler)))
+                )
                 derivatives = (node for i in part.integrals() for node in find(i.integrand(), ufl.classes.Derivative))
                 if any(involves(node, part.arguments()[1:]) for node in derivatives):
                     self.differential.add(key)
@@ -104,8 +106,8 @@ class BlockMatrix:
             product[layout.reals] += layout.sum(self.rows @ values)
         return product
 
-    def _fill_block(self, key: Key, assembler: Any, scratch: Any) -> None:
-        assembled = assembler.assemble(tensor=scratch).petscmat
+    def _fill_block(self, key: Key, assembler: Any, scratch: Callable[[], Any]) -> None:
+        assembled = assembler.assemble(tensor=scratch()).petscmat
         if key not in self.blocks:
             self.blocks[key] = assembled.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
         assembled.copy(self.blocks[key], SAME_PATTERN)
