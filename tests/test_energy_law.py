@@ -210,7 +210,7 @@ def test_sav_under_a_huge_extrapolated_potential(seeds):
     stepper = TimeStepper(Dt(u) * v * dx + energy.variation(u, v), SAVDLN(2 / 3), *clock(), u)
     for seed in seeds:
         rng = np.random.default_rng(seed)
-        u.dat.data_wo[:] = rng.uniform(-1, 1, len(u.dat.data_ro))
+        u.dat.data_wo[:] = rng.uniform(-1, 1, V.dim())[: len(u.dat.data_ro)]
         assert never_rises(march(stepper, 10 ** rng.uniform(-4, 2, 30), stepper.discrete_energy)), seed
 
 

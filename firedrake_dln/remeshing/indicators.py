@@ -24,6 +24,8 @@ SHARE_OF_WORST = 0.1
 MOST_ERROR, LEAST_ERROR = 3e-3, 8e-4
 #: A field counts with its present range, but with no less than these shares of its size and of its largest range.
 FLAT, DECAYED = 1e-6, 1e-6
+#: The error of a new cell, over that allowed. The slack lets the solution change before the next mesh is due.
+AIM = 0.4
 UsersIndicator = Callable[[fd.Function], Any]
 
 
@@ -35,6 +37,8 @@ class Estimate:
     order: int
     #: The fields whose motion carries the error along.
     fields: tuple[int, ...]
+    #: The excess that a new cell should have.
+    aim: float = 1.0
 
 
 class Indicator(Protocol):
@@ -75,7 +79,7 @@ class InterpolationError:
         worst = self._layout.max(np.array([max(at_finest, default=0.0)]))[0]
         allowed = min(max(SHARE_OF_WORST * worst, self._least), MOST_ERROR)
         return [
-            Estimate(error * self._strictness / max(allowed, floors[i]), self._degrees[i] + 1, (i,))
+            Estimate(error * self._strictness / max(allowed, floors[i]), self._degrees[i] + 1, (i,), AIM)
             for i, error in errors.items()
         ]
 

@@ -27,8 +27,6 @@ from .tree import Marks, require_room
 STEPS_AHEAD = 40
 #: The longest such way, and the distance of the marks along it, in cells of the size that is asked for.
 CELLS_AHEAD, SPACING = 12, 1.5
-#: The error of a new cell, over that allowed. The slack lets the solution change before the next mesh is due.
-AIM = 0.4
 #: An edit counts above the first share of the field, and is rough if its error is above the second share of itself.
 NEGLIGIBLE_EDIT, ROUGH_EDIT = 1e-4, 0.03
 
@@ -130,7 +128,7 @@ class Marking:
 
     def _wanted_generations(self, estimate: Estimate) -> Indices:
         with np.errstate(divide="ignore"):
-            more = np.ceil(self._dimension * np.log2(estimate.excess / AIM) / estimate.order - 1e-6)
+            more = np.ceil(self._dimension * np.log2(estimate.excess / estimate.aim) / estimate.order - 1e-6)
         return np.clip(self._generations + more, 0, self._last).astype(int)
 
     def _change_ahead(self) -> fd.Function | None:

@@ -354,6 +354,10 @@ class StepSolver:
             guess = step.current + self.layout.without(null, guess - step.current)
         start, rows = self.within_bounds(guess).copy(), self._boundary.rows
         start[rows] = step.boundary_values[rows]
+        if len(
+            reals := self.layout.reals
+        ):  # No solve corrects a gap between the ranks' copies, and predictions grow it.
+            start[reals] = self.layout.comm.bcast(start[reals])
         return start
 
     def _solve_stubbornly(self, step: Step, was_predicted: bool, load: Array | None, error: Exception) -> Array:
