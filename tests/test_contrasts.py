@@ -8,7 +8,7 @@ from firedrake import *
 from irksome import Dt
 from support import *
 
-from firedrake_dln import DLN, AdaptiveStepper, RichardsonStepper, StepControlError, TimeStepper, integrate
+from firedrake_dln import DLN, AdaptiveStepper, FreeEnergy, RichardsonStepper, StepControlError, TimeStepper, integrate
 from firedrake_dln.solvers.preconditioners.base import SMALL
 
 pytestmark = any_ranks
@@ -260,3 +260,31 @@ def test_vanishing_mobility_on_a_bound():
         warnings.simplefilter("ignore")
         integrate(built(F, t, dt, z, bounds=(lower, None)), 0.02)
     assert values(z.sub(0)).min() >= 0 and assemble(h * dx) == pytest.approx(1 / 3, rel=0.02)
+
+
+@every_control
+@stable_schemes
+def test_gradient_flow_with_a_rigid_inclusion(scheme, tol):
+    def mean(rigidity):
+        V, x = interval(16, 1)
+        u, v = Function(V).interpolate(0.1 + 0.4 * cos(pi * min_value(2 * x, 1))), TestFunction(V)
+        energy = FreeEnergy(
+            conditional(x > 0.5, Constant(rigidity), 0.01) * u.dx(0) ** 2 * dx, (u**2 - 1) ** 2 / 4 * dx
+        )
+        stepper = TimeStepper(Dt(u) * v * dx + energy.variation(u, v), scheme(), *clock(0.05), u)
+        integrate(stepper if tol is None else AdaptiveStepper(stepper, tol / 100), 1.0)
+        return assemble(u * dx)
+
+    # The solution converges as the rigidity grows.
+    assert mean(1e9) == pytest.approx(mean(1e4), abs=2e-4)
+
+
+def test_absolute_tolerance_near_a_steady_state_raises_no_alarm():
+    V, x = interval(8, 1)
+    u, v = Function(V).interpolate(1 + cos(pi * x)), TestFunction(V)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        integrate(
+            built(Dt(u) * v * dx + u.dx(0) * v.dx(0) * dx, *clock(0.05), u, solver_parameters={"snes_atol": 1e-9}), 4.0
+        )
+    assert values(u) == pytest.approx(1, abs=1e-7)

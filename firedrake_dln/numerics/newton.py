@@ -79,7 +79,7 @@ def targets(accuracy: Array | None, change: Array, size: Array) -> Array:
     if accuracy is not None:
         shares = np.divide(accuracy, change, out=np.full(len(change), math.inf), where=change > UNDERFLOW)
         # A field without a tolerance feeds the others, so it is solved as well as they are.
-        shares = np.clip(np.where(np.isinf(accuracy), shares.min(), shares), TIGHT, LOOSE)
+        shares = np.minimum(np.maximum(np.where(np.isinf(accuracy), shares.min(), shares), TIGHT), LOOSE)
     return np.maximum(shares * change, np.maximum(ROUNDING * size, UNDERFLOW))
 
 

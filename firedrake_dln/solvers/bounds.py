@@ -30,13 +30,17 @@ class Bounds:
         self._layout = layout
         self.functions = as_function(bounds[0], PETSc.NINFINITY), as_function(bounds[1], PETSc.INFINITY)
 
+    def margin(self, values: Array, share: float) -> Array:
+        """Return a share of each field's largest value."""
+        return self._layout.spread(share * self._layout.peaks(values)[0])
+
     def clipped(self, values: Array) -> Array:
         """Return the nearest values within the bounds."""
         lower, upper = map(self._layout.read, self.functions)
         return np.minimum(np.maximum(values, lower), upper)
 
-    def held(self, values: Array, residual: Array) -> Mask:
-        """Mark the entries that lie on a bound, and that the residual pushes beyond it."""
+    def held(self, values: Array, residual: Array, margin: Array | float = 0.0) -> Mask:
+        """Mark the entries that lie within a margin of a bound, and that the residual pushes beyond it."""
         lower, upper = map(self._layout.read, self.functions)
-        slack = ROUNDING * np.abs(values)
+        slack = ROUNDING * np.abs(values) + margin
         return ((values - slack <= lower) & (residual > 0)) | ((values + slack >= upper) & (residual < 0))

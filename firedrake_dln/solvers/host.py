@@ -36,6 +36,20 @@ def solver_keywords(V: Space, options: Mapping[str, Any], defaults: Mapping[str,
     return {**keywords, "solver_parameters": given, "appctx": dict(options["appctx"])}
 
 
+def real_block_parameters(layout: Layout) -> dict[str, Any]:
+    """Return options that eliminate the Real fields, which no single matrix of Firedrake can hold."""
+    if not layout.sparse:
+        return {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "none"}
+    reals = [i for i in range(len(layout.fields)) if i not in layout.sparse]
+    return {
+        **{"mat_type": "matfree", "ksp_type": "fgmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"},
+        **{f"pc_fieldsplit_{n}_fields": ",".join(map(str, fields)) for n, fields in enumerate((layout.sparse, reals))},
+        **{"fieldsplit_0_ksp_type": "preonly", "fieldsplit_0_pc_type": "python", "fieldsplit_1_pc_type": "none"},
+        **{"fieldsplit_0_pc_python_type": "firedrake.AssembledPC", "fieldsplit_0_assembled_pc_type": "lu"},
+        "fieldsplit_0_assembled_pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER,
+    }
+
+
 def linearized_forms(form: StepForm, options: Mapping[str, Any]) -> dict[str, ufl.Form]:
     """Return the step's versions of the user's ``J`` and ``Jp``."""
     return {

@@ -55,7 +55,7 @@ class BlockJacobian:
         self.workspace, self.layout = workspace, workspace.layout
         self._form, self._rough, self._residual, self._dirichlet = form, rough, residual, dirichlet
         self._constant = [(STAGE if i == NEW else i, matrix) for i, matrix in residual.matrices.items()]
-        self._varying: list[Part] = []
+        self.lagged_parts: list[Part] = []
         self.is_exact = not sorted_terms(form)[2]
         self.blocks: dict[Key, PETSc.Mat] = {}
         self.columns, self.rows = np.zeros((2, len(self.layout.reals), self.layout.size))
@@ -69,7 +69,7 @@ class BlockJacobian:
     @property
     def parts(self) -> list[Part]:
         """Each matrix of the sum, with the unknown whose weight it takes."""
-        return self._constant + self._varying
+        return self._constant + self.lagged_parts
 
     def note_new_parts(self) -> None:
         """Take note that a part has been assembled again, so that the next `update` sums them afresh."""
@@ -86,10 +86,10 @@ class BlockJacobian:
     def linearize(self, step: Step, new: Array, precisely: bool) -> None:
         """Assemble the derivatives of the terms that are in no matrix."""
         if not self.is_exact:
-            self._varying = self._precise if precisely else self._cheap
+            self.lagged_parts = self._precise if precisely else self._cheap
             with ASSEMBLY_EVENT:
                 self._residual.fill(step, new)
-                for _, matrix in self._varying:
+                for _, matrix in self.lagged_parts:
                     matrix.assemble()
             self.note_new_parts()
 

@@ -17,6 +17,11 @@ from .layout import Space
 PROBLEM_KEYWORDS = ("form_compiler_parameters", "is_linear", "restrict")
 NULLSPACE_KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace")
 SOLVER_KEYWORDS = ("solver_parameters", "options_prefix", "pre_apply_bcs")
+#: They say how to solve, and not what.
+METHOD_KEYWORDS = (
+    *("solver_parameters", "options_prefix"),
+    *("J", "Jp", "constant_jacobian", "pre_apply_bcs", "restrict", "is_linear"),
+)
 USED = (
     *("bcs", "appctx", "Fexp", "Fp", "J", "Jp", "bounds", "startup_parameters", "constant_jacobian", "before_solve"),
     *(*PROBLEM_KEYWORDS, *NULLSPACE_KEYWORDS, *SOLVER_KEYWORDS),

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import firedrake as fd
 
 from ..numerics.coefficients import Weights
-from ..numerics.history import Array, combine
+from ..numerics.history import Array
 from .layout import Layout, Mask
 
 
@@ -33,12 +33,6 @@ class Candidate(NamedTuple):
     step: Step
     new: Array
     load: Array | None
-
-    @property
-    def rate(self) -> Array:
-        """Its discrete time derivative."""
-        rate, current = self.step.weights.rate, self.step.current
-        return combine([(rate[2], self.new - current), (rate[0], self.step.previous - current)])
 
 
 class NullVectors(NamedTuple):
@@ -105,8 +99,8 @@ class Residual(Protocol):
     def difference(self, candidate: Candidate, change: Array) -> Array:
         """Return what a change of the level adds to the residual."""
 
-    def inertia(self, candidate: Candidate) -> Array:
-        """Return the terms in ``Dt``."""
+    def inertia(self, candidate: Candidate) -> tuple[Array, Array]:
+        """Return the terms in ``Dt``, and the discrete time derivative."""
 
     def response(self, candidate: Candidate, direction: Array, block: tuple[int, int]) -> Array:
         """Return what a change of one field adds to one field's equation. ``block`` is the equation and the field."""

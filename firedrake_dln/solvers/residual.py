@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -41,6 +41,14 @@ def sorted_terms(form: StepForm) -> tuple[dict[int, list[Any]], list[Any], list[
     return linear, known, rest
 
 
+class _Evaluation(NamedTuple):
+    candidate: Candidate
+    residual: Array
+    #: The discrete time derivative and its product with the mass matrix, if there is one.
+    rate: Array | None
+    inertia: Array | None
+
+
 class KeptResidual:
     """Sorts a step's terms into three kinds.
 
@@ -64,8 +72,8 @@ class KeptResidual:
         self._form, self._workspace, self.by_kernels = form, workspace, False
         self._linear_terms, self._rest_terms = [term for terms in linear.values() for term in terms], rest
         self._parts: list[Array] = []
-        #: The last candidate with its residual and its product with the mass matrix, which verification asks for next.
-        self._last: tuple[Candidate, Array, Array] | None = None
+        #: The last evaluation, which verification asks for next.
+        self._last: _Evaluation | None = None
         self._watch_matrices = Watch.of_integrals(self._linear_terms, unknowns)
         self._known, self._watch_known = (
             Vector(ufl.Form(known), layout, workspace.parameters),
@@ -95,13 +103,12 @@ class KeptResidual:
 
     def __call__(self, step: Step, new: Array, load: Array | None, given: Mapping[int, Array] | None = None) -> Array:
         """Return the residual plus ``load``, with zeros in the Dirichlet rows. ``given`` overrules some unknowns."""
-        residual, inertia = self._evaluate(step, new, load, given)
-        self._last = None if given or inertia is None else (Candidate(step, new, load), residual.copy(), inertia)
-        return residual
+        evaluation = self._evaluate(Candidate(step, new, load), given)
+        self._last = None if given or self.by_kernels else evaluation
+        return evaluation.residual.copy()
 
-    def _evaluate(
-        self, step: Step, new: Array, load: Array | None, given: Mapping[int, Array] | None = None
-    ) -> tuple[Array, Array | None]:
+    def _evaluate(self, candidate: Candidate, given: Mapping[int, Array] | None = None) -> _Evaluation:
+        step, new, load = candidate
         with RESIDUAL_EVENT:
             unknowns = self.fill(step, new, given)
             self._parts = [self._known_values, *(part() for part in self._rest)]
@@ -111,8 +118,8 @@ class KeptResidual:
                     self._layout.write(self._symbols[i], unknowns[i])
                 self._parts.append(self._linear())
                 matrices = {}
-            inertia = matrices[RATE].product(unknowns[RATE]).copy() if RATE in matrices else np.zeros(len(new))
-            residual = inertia + self._parts[0]
+            inertia = matrices[RATE].product(unknowns[RATE]).copy() if RATE in matrices else None
+            residual = self._parts[0].copy() if inertia is None else inertia + self._parts[0]
             for part in self._parts[1:]:
                 residual += part
             for i in matrices.keys() - {RATE}:
@@ -123,16 +130,16 @@ class KeptResidual:
                 residual += load
                 self._parts.append(load)
             residual[self._rows] = 0
-            return residual, None if self.by_kernels else inertia
+            return _Evaluation(candidate, residual, unknowns.get(RATE), inertia)
 
-    def _kept_of(self, candidate: Candidate) -> tuple[Array, Array] | None:
-        is_last = self._last is not None and all(a is b for a, b in zip(self._last[0], candidate, strict=True))
-        return self._last[1:] if self._last is not None and is_last and not self.by_kernels else None
+    def _kept_of(self, candidate: Candidate) -> _Evaluation | None:
+        last = None if self.by_kernels else self._last
+        return last if last and all(a is b for a, b in zip(last.candidate, candidate, strict=True)) else None
 
     def difference(self, candidate: Candidate, change: Array) -> Array:
         """Return what a change of the level adds to the residual."""
-        (step, new, load), kept = candidate, self._kept_of(candidate)
-        return self._evaluate(step, new + change, load)[0] - (kept or self._evaluate(step, new, load))[0]
+        moved = self._evaluate(Candidate(candidate.step, candidate.new + change, candidate.load))
+        return moved.residual - (self._kept_of(candidate) or self._evaluate(candidate)).residual
 
     def term_sizes(self) -> Array:
         """Return the sum of the moduli of the assembled parts of the last residual."""
@@ -140,21 +147,23 @@ class KeptResidual:
         sizes[self._rows] = 0
         return sizes
 
-    def inertia(self, candidate: Candidate) -> Array:
-        """Return the terms in ``Dt``."""
+    def inertia(self, candidate: Candidate) -> tuple[Array, Array]:
+        """Return the terms in ``Dt``, and the discrete time derivative."""
         (step, new, _), (terms, is_homogeneous), kept = candidate, self._rate_terms, self._kept_of(candidate)
-        if kept is not None:
-            inertia = kept[1].copy()
+        if kept is not None and kept.rate is not None and kept.inertia is not None:
+            rate, inertia = kept.rate, kept.inertia
         else:
-            inertia = self.matrices[RATE].product(candidate.rate).copy() if RATE in self.matrices else 0 * new
+            weights = step.weights.rate
+            rate = combine([(weights[2], new - step.current), (weights[0], step.previous - step.current)])
+            inertia = self.matrices[RATE].product(rate).copy() if RATE in self.matrices else np.zeros(len(new))
         if terms is not None:
             self.fill(step, new)
-            inertia += terms()
+            inertia = inertia + terms()
             if not is_homogeneous:
                 self.fill(step, new, {RATE: 0 * new, NEW: step.current})
                 inertia -= terms()
         inertia[self._rows] = 0
-        return inertia
+        return inertia, rate
 
     def response(self, candidate: Candidate, direction: Array, block: Key) -> Array:
         """Return what a change of one field adds to one field's equation. ``block`` is the equation and the field."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -12,7 +13,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import DEFAULT_DIRECT_SOLVER
 
 from .._private import can_enter
 from ..forms.step import StepForm
@@ -24,7 +24,7 @@ from .boundary import Boundary
 from .bounds import Bounds
 from .choices import Choices, choose, is_restricted
 from .continuation import continued
-from .host import Host, HostJacobian, PlainResidual
+from .host import Host, HostJacobian, PlainResidual, real_block_parameters
 from .jacobian import BlockJacobian
 from .layout import Layout
 from .linear.default import DefaultSolver
@@ -32,7 +32,7 @@ from .linear.nullspace import given_null_vectors
 from .linear.users import UsersSolver
 from .loads import Loads
 from .newton import Newton
-from .options import Parameters
+from .options import METHOD_KEYWORDS, Parameters
 from .problem import (
     Candidate,
     LinearSolver,
@@ -46,25 +46,13 @@ from .problem import (
 )
 from .residual import KeptResidual
 from .snes import Snes
-from .verification import Report, Verification
+from .verification import Verification
+from .verified import LevelCheck, VerifiedSnes
 
 logger = logging.getLogger("firedrake_dln")
 
 #: A level meets its constraints if it misses them by less than a relative change of this size does.
 SHAKE = 1e-9
-#: Firedrake's direct solve is trusted where rounding can hide up to this share of a field.
-HIDDEN_IF_DIRECT = 0.1
-#: The keywords that say how to solve, and not what.
-_OF_THE_SOLVER = (
-    "solver_parameters",
-    "options_prefix",
-    "J",
-    "Jp",
-    "constant_jacobian",
-    "pre_apply_bcs",
-    "restrict",
-    "is_linear",
-)
 
 
 class StepSolver:
@@ -98,7 +86,7 @@ class StepSolver:
         self._bounds = Bounds(options["bounds"], layout) if "bounds" in options else None
         self._loads = Loads(form, layout)
         self._workspace = Workspace(layout, options.get("form_compiler_parameters"))
-        self._is_users = bool(parameters) or any(name in options for name in _OF_THE_SOLVER[2:])
+        self._is_users = bool(options.keys() & METHOD_KEYWORDS)
         self._given_null, self._has_warned = given_null_vectors(options, layout), False
         self.choices = choices = choose(form, boundary, layout, options)
         self._terms = KeptResidual(form, self._workspace, boundary.mask, choices.assembly != "Firedrake")
@@ -111,9 +99,14 @@ class StepSolver:
         if choices.linear_solver == "KSP" and not can_enter(self.host.solver):
             self.choices = Choices(choices.assembly, "SNES", "KSP")
         self._residual: Residual = self._terms
+        unseen = np.zeros(layout.size, dtype=bool)
         if boundary.has_equations and can_enter(self.host.solver) and not is_restricted(layout, options):
             self._residual = PlainResidual(self.host, self._terms)
+        else:
+            unseen[boundary.equation_rows] = True
         self._verification = Verification(self._residual, form.equation, layout, boundary.equation_rows)
+        self._check = LevelCheck(self._residual, self._verification, self._bounds, unseen, self._null_vectors)
+        self._share = parameters.allowed_share(form.is_linear)
         self._iteration = self._snes if self.uses_snes else self._newton()
         if layout.comm.rank == 0:
             logger.debug("%s", self.choices)
@@ -144,9 +137,8 @@ class StepSolver:
     def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
         """Return the level at which the residual plus ``load`` vanishes, or raise ``ConvergenceError``."""
         self._refresh()
-        if self._jacobian is None:  # A loose solve keeps what the equation conserves only with our Jacobian's help.
-            step = replace(step, accuracy=None if step.accuracy is None else 0 * step.accuracy)
-        elif step.accuracy is not None and self.form.has_nonlinear_storage:
+        # A loose solve keeps what the equation conserves only with our Jacobian's help, and only if that is linear.
+        if step.accuracy is not None and (self._jacobian is None or self.form.has_nonlinear_storage):
             step = replace(step, accuracy=0 * step.accuracy)
         try:
             return self._solve(step, guess, self._load(step, load))
@@ -172,14 +164,14 @@ class StepSolver:
         return new
 
     def verify(self, step: Step, new: Array, load: Array | None = None) -> None:
-        """Raise ``VerificationError`` unless a level that was found elsewhere is as good as `solve` must make it."""
+        """Raise ``VerificationError`` unless a sum of results of `solve` is as good as each of them must be."""
         self._refresh()
-        self._verified(Candidate(step, new, self._load(step, load)), self.uses_snes)
+        self._check(Candidate(step, new, self._load(step, load)), self._share if self.uses_snes else None, math.inf)
 
     def verify_loosely(self, step: Step, new: Array) -> None:
         """Do the same for a level that Firedrake's own solver has found."""
         self._refresh()
-        self._verified(Candidate(step, new, self._load(step, None)), is_by_snes=True)
+        self._check(Candidate(step, new, self._load(step, None)), self._share)
 
     def probe(
         self, step: Step, new: Array, load: Array | None = None, given: Mapping[int, Array] | None = None
@@ -202,7 +194,7 @@ class StepSolver:
         """Return about what stands under ``Dt`` at a level, row by row."""
         weights, zero = backward_euler_weights(step.weights.averaged_step / step.weights.lead), 0 * new
         with np.errstate(all="ignore"):
-            stored = weights.step * self._terms.inertia(Candidate(Step(weights, zero, zero, zero), new, None))
+            stored = weights.step * self._terms.inertia(Candidate(Step(weights, zero, zero, zero), new, None))[0]
         return np.nan_to_num(stored, posinf=0.0, neginf=0.0)
 
     def meets_constraints(self, step: Step) -> bool:
@@ -237,7 +229,7 @@ class StepSolver:
 
     def _solve(self, step: Step, guess: Array, load: Array | None) -> Array:
         try:
-            return self._iterate(self._iteration, step, self._start(step, guess), load)
+            return self._iteration.solve(step, self._start(step, guess), load)
         except UnsolvableError:
             raise
         except SingularError:
@@ -248,55 +240,16 @@ class StepSolver:
                 raise  # Under step control a shorter step is the cheapest cure.
             return self._solve_stubbornly(step, guess is not step.current, load, error)
         # Only the Real fields make this matrix regular, in a way that we have not recognised.
-        return self._iterate(self._line_search, step, self._start(step, guess), load)
+        return self._line_search.solve(step, self._start(step, guess), load)
 
-    def _iterate(self, iteration: Newton | Snes, step: Step, start: Array, load: Array | None) -> Array:
-        """Return a verified level. Newton's method verifies as it goes, and SNES gets a second try."""
-        new = iteration.solve(step, start, load)
-        if isinstance(iteration, Newton):
-            return new
-        try:
-            return self._verified(Candidate(step, new, load), is_by_snes=True)
-        except VerificationError as error:
-            iteration.invalidate_jacobian()
-            self._residual.by_kernels = True
-            try:
-                new = iteration.solve(step, new, load)
-                return self._verified(Candidate(step, new, load), is_by_snes=True)
-            except fd.ConvergenceError:
-                raise error from None
-
-    def _verified(self, candidate: Candidate, is_by_snes: bool) -> Array:
-        share = self._parameters.allowed_share(self.form.is_linear) if is_by_snes else None
-        with np.errstate(all="ignore"):
-            residual = self._residual(*candidate)
-            if self._residual is self._terms:
-                residual[self._boundary.equation_rows] = 0
-            if self._bounds is not None:
-                residual[self._bounds.held(candidate.new, residual)] = 0
-            report = self._verification(candidate, residual, self._null_vectors, share)
-            if not report.passed:
-                report = self._verification(candidate, residual, self._null_vectors, share, effort=1)
-            if not report.passed or (report.hidden.any() and not self._may_trust(report)):
-                cause = "Its terms differ by many orders of magnitude." if report.passed else "The solve stopped early."
-                raise VerificationError(self._verification.failure(candidate, report, residual, cause))
-        return candidate.new
-
-    def _may_trust(self, report: Report) -> bool:
-        """Tell whether rounding hides little enough, or the level comes from a direct solve with a true residual."""
-        is_direct = self.host.snes.ksp.pc.getType() in ("lu", "cholesky") and self.choices.assembly == "Firedrake"
-        return bool(report.hidden.max() < (HIDDEN_IF_DIRECT if is_direct else 0.0))
-
-    @property
     def _null_vectors(self) -> NullVectors:
-        return (
-            self._default.null_vectors if self._default is not None and self._default.has_matrix else self._given_null
-        )
+        has_own = self._default is not None and self._default.has_matrix
+        return self._default.null_vectors if self._default is not None and has_own else self._given_null
 
     @cached_property
     def _fallback(self) -> StepSolver:
         """The solver of a user who has passed no options."""
-        options = {name: value for name, value in self._options.items() if name not in _OF_THE_SOLVER}
+        options = {name: value for name, value in self._options.items() if name not in METHOD_KEYWORDS}
         return StepSolver(self.form, self._rough, self._boundary, self.layout, options, self._work)
 
     def _probing_solver(self) -> LinearSolver | None:
@@ -317,10 +270,11 @@ class StepSolver:
         return UsersSolver(self.host, self._jacobian, self._given_null, "ksp_rtol" in self._parameters, self._work)
 
     @cached_property
-    def _snes(self) -> Snes:
+    def _snes(self) -> VerifiedSnes:
         linear = self._default if self._bounds is None and can_enter(self.host.solver) else None
         residual = None if self.choices.assembly == "Firedrake" else self._terms
-        return Snes(self.host, self._parameters, self._bounds, self._work, residual, self._jacobian, linear)
+        snes = Snes(self.host, self._parameters, self._bounds, self._work, residual, self._jacobian, linear)
+        return VerifiedSnes(snes, self._check, self._share, has_plain_residual=residual is None)
 
     @cached_property
     def host(self) -> Host:
@@ -333,14 +287,15 @@ class StepSolver:
         return self._new_host(self._options, defaults)
 
     @cached_property
-    def _line_search(self) -> Snes:
+    def _line_search(self) -> VerifiedSnes:
         defaults = {
             "snes_linesearch_type": "bt",
             "snes_rtol": 1e-10,
             "snes_type": "vinewtonrsls" if self._bounds else "newtonls",
         }
         host = self._new_host({**self._options, "constant_jacobian": False}, defaults)
-        return Snes(host, self._parameters, self._bounds, self._work)
+        snes = Snes(host, self._parameters, self._bounds, self._work)
+        return VerifiedSnes(snes, self._check, self._share, has_plain_residual=True)
 
     def _new_host(self, options: Mapping[str, Any], defaults: dict[str, Any]) -> Host:
         if len(self.layout.reals) and not self._parameters.address_ksp:
@@ -350,13 +305,12 @@ class StepSolver:
     def _start(self, step: Step, guess: Array) -> Array:
         """Return a copy of a guess, within the bounds and with the Dirichlet values."""
         # No solve corrects a guess within the nullspace, so predictions would feed on each other there.
-        if len(null := self._null_vectors.right):
+        if len(null := self._null_vectors().right):
             guess = step.current + self.layout.without(null, guess - step.current)
         start, rows = self.within_bounds(guess).copy(), self._boundary.rows
         start[rows] = step.boundary_values[rows]
-        if len(
-            reals := self.layout.reals
-        ):  # No solve corrects a gap between the ranks' copies, and predictions grow it.
+        # No solve corrects a gap between the ranks' copies of a Real field either.
+        if len(reals := self.layout.reals):
             start[reals] = self.layout.comm.bcast(start[reals])
         return start
 
@@ -364,7 +318,7 @@ class StepSolver:
         """Try ever more robust ways on a fixed step, from the present level."""
         start = self._start(step, step.current)
         if self.uses_snes:
-            return self._iterate(self._iteration, step, start, load)
+            return self._iteration.solve(step, start, load)
         if was_predicted:
             with suppress(fd.ConvergenceError):
                 return self._iteration.solve(step, start, load)
@@ -373,20 +327,6 @@ class StepSolver:
                 near = continued(step, start, load, self._terms, self._jacobian, self._default, self._work)
                 return self._iteration.solve(step, near, load)
         try:
-            return self._iterate(self._line_search, step, start, load)
+            return self._line_search.solve(step, start, load)
         except fd.ConvergenceError as last:
             raise error from last
-
-
-def real_block_parameters(layout: Layout) -> dict[str, Any]:
-    """Return options that eliminate the Real fields, which no single matrix of Firedrake can hold."""
-    if not layout.sparse:
-        return {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "none"}
-    reals = [i for i in range(len(layout.fields)) if i not in layout.sparse]
-    return {
-        **{"mat_type": "matfree", "ksp_type": "fgmres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"},
-        **{f"pc_fieldsplit_{n}_fields": ",".join(map(str, fields)) for n, fields in enumerate((layout.sparse, reals))},
-        **{"fieldsplit_0_ksp_type": "preonly", "fieldsplit_0_pc_type": "python", "fieldsplit_1_pc_type": "none"},
-        **{"fieldsplit_0_pc_python_type": "firedrake.AssembledPC", "fieldsplit_0_assembled_pc_type": "lu"},
-        "fieldsplit_0_assembled_pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER,
-    }

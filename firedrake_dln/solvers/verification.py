@@ -26,6 +26,8 @@ from .rounding import Rounding
 MARGIN = 10
 #: An equation is ill-conditioned if rounding can hide an error of more than this share of its field.
 HIDDEN = 1e-7
+#: A solver with tolerances of its own may leave this share of a field, as it does near a steady state.
+STEADY = 1e-8
 #: Discretized data may miss the solvability condition of a singular equation by this share.
 INCOMPATIBLE = 1e-4
 
@@ -75,10 +77,14 @@ class Verification:
         ``share`` is the allowed error over the step's change, in place of what the step asks. With an ``effort`` of 1
         rounding is measured in any case, and with 2 as if each field had the largest size that it has had.
         """
-        step, change, rate = candidate.step, candidate.new - candidate.step.current, candidate.rate
-        changes, sizes, rates = self._layout.norms(change, candidate.new, rate)
-        wanted = MARGIN * targets(step.accuracy, changes, sizes) if share is None else share * changes
-        terms = self._leading_terms(candidate, change, changes, rates / step.weights.rate[2])
+        step, change = candidate.step, candidate.new - candidate.step.current
+        changes, sizes = self._layout.norms(change, candidate.new)
+        wanted = MARGIN * targets(step.accuracy, changes, sizes) if share is None else share * changes + STEADY * sizes
+        moved = candidate
+        if share is not None and not changes.all():  # A field that stands still needs some change to show its scale.
+            change = change + STEADY * candidate.new * self._layout.spread(changes == 0)
+            moved, (changes,) = Candidate(step, step.current + change, candidate.load), self._layout.norms(change)
+        terms = self._leading_terms(moved, change, changes)
         if self._rounding.keep_up(candidate):
             (self._usual,) = self._norms(self._rounding.usual)
         scale = self._scale(terms, wanted)
@@ -121,8 +127,11 @@ class Verification:
         norms = self._layout.norms(*(part for v in vectors for part in (v, v * self._rounding.weights)))
         return norms.reshape(len(vectors), 2, -1)
 
-    def _leading_terms(self, candidate: Candidate, change: Array, changes: Array, rates: Array) -> list[_LeadingTerm]:
-        fields, inertia = self._layout.fields, self._residual.inertia(candidate) * self._rate_rows
+    def _leading_terms(self, candidate: Candidate, change: Array, changes: Array) -> list[_LeadingTerm]:
+        fields, (inertia, rate) = self._layout.fields, self._residual.inertia(candidate)
+        rates = self._layout.norms(rate)[0] / candidate.step.weights.rate[2]
+        if any(self._leading):
+            inertia = inertia * self._rate_rows
         terms = [_LeadingTerm(i, held, rates[held], inertia[fields[i]]) for i, held in enumerate(self._rates) if held]
         for i, j in ((i, j) for i, leading in enumerate(self._leading) for j in leading):
             direction = np.zeros(len(change))

@@ -11,6 +11,8 @@ from ..residual import RATE
 
 #: Where a reaction cancels more than this share of the mass matrix, a constant is no safe correction.
 CANCELLED = 0.5
+#: A reaction counts above this share of the mass matrix. Below it may be the rounding of fluxes that cancel.
+REACTION = 1e-4
 
 
 class ConservationCorrection:
@@ -62,12 +64,19 @@ class ConservationCorrection:
                     components += [(slice(entries.start + n, entries.stop, size), one[n::size]) for n in range(size)]
                 row_fields += [i] * size
         self._sums = {kind: np.zeros((len(self._rows), layout.size)) for kind, _ in jacobian.parts}
+        lagged = np.zeros(layout.size)
         for n, ((rows, one), field) in enumerate(zip(self._rows, row_fields, strict=True)):
             ones = np.zeros(layout.size)
             ones[rows] = one
             for kind, matrix in jacobian.parts:
                 blocks = {key: block for key, block in matrix.blocks.items() if key[0] == field}
-                self._sums[kind][n] += jacobian.workspace.product(blocks, ones, transposed=True)
+                sums = jacobian.workspace.product(blocks, ones, transposed=True)
+                self._sums[kind][n] += sums
+                lagged += jacobian.weights[kind] * sums * (kind != RATE and (kind, matrix) in jacobian.lagged_parts)
+        # One equation with a lagged reaction conserves nothing, and its sum would not be exact anyway.
+        if len(self._rows) == 1:
+            reaction, mass = layout.norms(lagged, jacobian.weights[RATE] * self._sums[RATE][0]).sum(axis=1)
+            self._rows = [] if reaction > REACTION * mass else self._rows
         self._of_constants = {
             kind: layout.sum(np.array([[row[columns] @ one for columns, one in self._columns] for row in sums]))
             for kind, sums in self._sums.items()

@@ -147,8 +147,12 @@ class Nullspace:
 
     def _is_null(self, vector: Array, transposed: bool) -> bool:
         jacobian, layout = self._jacobian, self._jacobian.layout
-        own, *usual = (
-            np.abs(jacobian.workspace.product(jacobian.blocks, v, transposed=transposed))
-            for v in (vector, *(np.abs(vector) * layout.noise(seed) for seed in range(3)))
-        )
-        return not layout.anywhere((own > NULL * layout.row_sizes(np.sum(usual, axis=0), vector)).any())
+
+        def size(v: Array) -> Array:
+            return np.abs(jacobian.workspace.product(jacobian.blocks, v, transposed=transposed))
+
+        own, usual = size(vector), size(vector * layout.noise())
+        if np.any(np.greater(*layout.norms(own, NEGLIGIBLE * usual))):  # That settles most candidates.
+            return False
+        usual += size(vector * layout.noise(1)) + size(vector * layout.noise(2))
+        return not layout.anywhere((own > NULL * layout.row_sizes(usual, vector)).any())

@@ -88,14 +88,15 @@ class Inverse:
         self._pc.setUp()
 
 
-def times(matrix: PETSc.Mat, values: Array) -> Array:
-    """Return the product of a matrix and an array."""
-    product = np.empty(matrix.getLocalSize()[0])
-    rows, columns = matrix.getSizes()
-    vectors = [
-        PETSc.Vec().createWithArray(a, size, comm=matrix.comm) for a, size in ((values, columns), (product, rows))
-    ]
-    matrix.mult(*vectors)
-    for vector in vectors:
-        vector.destroy()
-    return product
+class Product:
+    """Multiplies arrays by matrices of one shape, through vectors that it keeps."""
+
+    def __init__(self) -> None:
+        self._vectors: tuple[PETSc.Vec, PETSc.Vec] | None = None
+
+    def __call__(self, matrix: PETSc.Mat, values: Array) -> Array:
+        """Return the product as a new array."""
+        self._vectors = given, result = self._vectors or matrix.createVecs()
+        given.array_w[:] = values
+        matrix.mult(given, result)
+        return np.array(result.array_r)

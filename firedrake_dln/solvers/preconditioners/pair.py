@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from ...numerics.history import Array
 from ..blocks import SAME_PATTERN, Key
 from .base import System
-from .inverse import Inverse, times
+from .inverse import Inverse, Product
 
 
 class Pair:
@@ -24,6 +24,7 @@ class Pair:
     def __init__(self, system: System, rows: Key, fields: Key, is_strong: bool) -> None:
         self._system, self._rows, self.fields = system, rows, fields
         self._inverse = Inverse(system, fields[0], is_strong)
+        self._product = Product()
         self._sum: PETSc.Mat | None = None
 
     @property
@@ -57,7 +58,7 @@ class Pair:
         entries = self._system.entries
         f, g = right[entries(self._rows[0])], self._row_scale * right[entries(self._rows[1])]
         total = self._inverse(f - g)
-        part = self._inverse(times(self._mass, total) + g)
+        part = self._inverse(self._product(self._mass, total) + g)
         first, second = (entries(field) for field in self.fields)
         solution[first], solution[second] = part, self._column_scale * (total - part)
 

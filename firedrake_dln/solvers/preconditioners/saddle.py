@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from ...numerics.history import Array
 from ..residual import RATE
 from .base import System
-from .inverse import Inverse, times
+from .inverse import Inverse, Product
 
 
 class Saddle:
@@ -21,6 +21,7 @@ class Saddle:
     def __init__(self, system: System, vector: int, scalar: int, is_strong: bool) -> None:
         self._system, self.fields = system, (vector, scalar)
         self._inverse, self._laplacian = Inverse(system, vector, is_strong), Inverse(system, scalar, is_strong=True)
+        self._divergence, self._gradient = Product(), Product()
 
     @property
     def setup_cost(self) -> float:
@@ -48,9 +49,9 @@ class Saddle:
         blocks, (u, p) = self._system.jacobian.blocks, self.fields
         vector, scalar = (self._system.entries(field) for field in self.fields)
         free = self._inverse(right[vector])
-        left = right[scalar] - times(blocks[p, u], free)
+        left = right[scalar] - self._divergence(blocks[p, u], free)
         solution[scalar] = pressure = self._lumped * left + (self._laplacian(left) if self._has_mass else 0.0)
-        solution[vector] = free - self._inverse(times(blocks[u, p], pressure))
+        solution[vector] = free - self._inverse(self._gradient(blocks[u, p], pressure))
 
     def _complement(self, diagonal: Array) -> PETSc.Mat:
         """Return the Schur complement that the vector field's block would give, were it this diagonal."""
