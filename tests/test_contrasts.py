@@ -248,6 +248,23 @@ def test_richardson_retries_a_step_whose_half_fails():
     assert values(stepper.u0) == pytest.approx([1.706168, -0.892810], rel=0.2)  # Hairer and Wanner's VDPOL.
 
 
+@pytest.mark.filterwarnings("ignore:The bounds have so far")
+@every_control
+@pytest.mark.parametrize("is_swapped", [False, True])
+def test_thin_film_on_a_bound_runs_or_names_its_mobility(is_swapped, tol):
+    V, x = interval(40, 1)
+    z, lower = Function(V * V), Function(V * V)
+    (h, p), (v, q) = split(z), TestFunctions(V * V)[:: -1 if is_swapped else 1]
+    z.sub(0).interpolate(max_value(1 - 16 * (x - 0.5) ** 2, 0) ** 2 / 10)
+    lower.sub(1).assign(-1e20)
+    F = (Dt(h) * v + h * p.dx(0) * v.dx(0) + h.dx(0) * q.dx(0) - p * q) * dx
+    try:
+        integrate(built(F, *clock(1e-5), z, tol, bounds=(lower, None)), 5e-4)
+    except (ConvergenceError, StepControlError) as error:
+        assert "mobility" in str(error)
+    assert values(z.sub(0)).min() >= 0 and assemble(h * dx) == pytest.approx(2 / 75, rel=0.02)
+
+
 def test_vanishing_mobility_on_a_bound():
     V, x = interval(40, 1)
     z, (t, dt) = Function(V * V), clock(1e-3)

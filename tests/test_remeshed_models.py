@@ -50,6 +50,39 @@ def test_bodies_that_touch_exchange_nothing():
     assert before == pytest.approx([1 + 0.02 * sqrt(pi), 0.02 * sqrt(pi)], abs=1e-5)
 
 
+def test_unrelated_meshes_keep_the_sides_of_a_slit_apart():
+    def two_bodies(n):
+        places = np.r_[np.linspace(0, 1, n + 1), np.linspace(1, 2, n + 1)][:, None]
+        return Mesh(plex_from_cell_list(1, [[i, i + 1] for i in range(2 * n + 1) if i != n], places, COMM_WORLD))
+
+    def build(mesh):
+        stepper, cells = heat(lambda x: 0 * x[0])(mesh), FunctionSpace(mesh, "DG", 0)
+        stepper.u0.interpolate(Function(cells).interpolate(conditional(SpatialCoordinate(mesh)[0] < 1, 1, 0)))
+        return stepper
+
+    stepper = RemeshingStepper(build, two_bodies(4), remesher=lambda s: two_bodies(7 - s.num_steps))
+    integrate(stepper, 3e-3)
+    assert errornorm(conditional(SpatialCoordinate(stepper.mesh)[0] < 1, 1, 0), stepper.u0) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("family", "keywords"), [("RT", {}), slow("N1curl", {}), slow("RTCF", {"quadrilateral": True})]
+)
+def test_unrelated_meshes_keep_a_divergence_or_a_curl_at_zero(family, keywords):
+    potential, derivative = (grad, curl) if family == "N1curl" else (curl, div)
+
+    def build(mesh):
+        V, stream = FunctionSpace(mesh, family, 1), Function(FunctionSpace(mesh, "CG", 1))
+        B = Function(V).interpolate(potential(stream.interpolate(bump(SpatialCoordinate(mesh), [0.5, 0.5], 0.2))))
+        return TimeStepper(inner(Dt(B) + B, TestFunction(V)) * dx, DLN(), *clock(0.01), B)
+
+    stepper = RemeshingStepper(
+        build, UnitSquareMesh(16, 16, **keywords), remesher=lambda s: UnitSquareMesh(9, 8, **keywords)
+    )
+    stepper.advance()
+    assert norm(derivative(stepper.u0)) < 1e-10 and norm(stepper.u0) == pytest.approx(sqrt(pi), rel=0.15)
+
+
 def test_front_crosses_a_periodic_seam():
     def build(mesh):
         V, (x,) = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)

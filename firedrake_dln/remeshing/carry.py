@@ -10,12 +10,13 @@ import firedrake as fd
 from .._private import share_point_locator
 from ..numerics.history import Array, History
 from ..solvers.assembly import value_of
-from ..solvers.layout import Space, is_real
+from ..solvers.layout import Space
 from .coefficients import Coefficients
 from .conservation import Conservation, Integrals
 from .nested_mesh import NestedMesh
-from .nested_transfer import FieldTransfer, NestedTransfers
-from .transfer import Transfer
+from .nested_transfer import NestedTransfers
+from .projection import FieldTransfer
+from .transfer import between_unrelated
 
 
 @dataclass(eq=False)
@@ -87,12 +88,4 @@ class Carrier:
     def _between(self, source: Space, target: Space, bcs: Any = ()) -> FieldTransfer:
         if self._nested is not None:
             return self._nested.between(source, target, bcs)
-        if is_real(source) or source.ufl_element().family() not in ("Lagrange", "Q"):
-            return Transfer(source.collapse(), target.collapse())
-        matrix = fd.assemble(fd.interpolate(fd.TrialFunction(source.collapse()), target.collapse())).petscmat
-
-        def evaluate(field: fd.Function, result: fd.Function) -> None:
-            with field.dat.vec_ro as old, result.dat.vec_wo as new:
-                matrix.mult(old, new)
-
-        return evaluate
+        return between_unrelated(source.collapse(), target.collapse(), bcs)

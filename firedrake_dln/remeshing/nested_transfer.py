@@ -5,7 +5,6 @@ A field that the new space contains is carried over exactly.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,19 +12,13 @@ import FIAT
 import firedrake as fd
 import numpy as np
 import scipy.sparse
-import ufl
-from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
+from firedrake.petsc import PETSc
 
 from ..numerics.history import Array
 from ..solvers.layout import Mask, Space, has_nodal_values, is_real, is_trace
 from .bisection import Indices
 from .nested_mesh import NestedMesh
-
-#: Overwrites its second argument with the first, which lives on the old mesh.
-FieldTransfer = Callable[[fd.Function, fd.Function], None]
-#: The weight of the divergence or curl in a projection, over the square of the domain's size; and its iterations.
-PENALTY, MOST_ITERATIONS = 1e3, 12
-_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
+from .projection import FieldTransfer, Projection, copy_values
 
 
 class NestedTransfers:
@@ -38,12 +31,12 @@ class NestedTransfers:
     def between(self, source: Space, target: Space, bcs: Any = ()) -> FieldTransfer:
         """Return the transfer of a field. In H(div) and H(curl), the entries of ``bcs`` are interpolated."""
         if is_real(source):
-            return _copy
+            return copy_values
         if is_trace(source):
             raise ValueError("A Function on the facets alone cannot be carried to a new mesh. Use a fixed mesh.")
         if source.ufl_element().family() == "Discontinuous Lagrange" or has_nodal_values(source):
             return self._by_matrix(source, target)
-        return _Projection(source, target, bcs, self._by_matrix)
+        return Projection(source, target, bcs, self._by_matrix)
 
     @cached_property
     def coarsened(self) -> Mask:
@@ -119,79 +112,6 @@ class NestedTransfers:
         values = inverse_mass @ (tests.transpose(0, 2, 1) * weights) @ trials * volumes[:, None, None]
         rows = target.cell_node_map().values[cells]
         return rows.ravel(), np.repeat(nodes, rows.shape[1]), values.reshape(-1, rows.shape[1])
-
-
-class _Projection:
-    """The L² projection, through a DG space that holds the old field.
-
-    In H(div) and H(curl) it is constrained to the best divergence or curl, by an augmented Lagrangian.
-    """
-
-    def __init__(self, source: Space, target: Space, bcs: Any, by_matrix: Callable[..., FieldTransfer]) -> None:
-        element, mesh = source.ufl_element(), target.mesh()
-        self._is_pointwise = element.family() == "Quadrature"
-        degree = element.degree() // 2 if self._is_pointwise else element.embedded_superdegree
-        self._derivative = {ufl.HDiv: fd.div, ufl.HCurl: fd.curl}.get(element.sobolev_space)
-        shapes = [
-            source.value_shape,
-            *([self._derivative(fd.TestFunction(source)).ufl_shape] if self._derivative else []),
-        ]
-        self._old, self._new = (
-            [fd.Function(_broken(space.mesh(), degree, shape)) for shape in shapes] for space in (source, target)
-        )
-        self._transfers = [
-            by_matrix(a.function_space(), b.function_space()) for a, b in zip(self._old, self._new, strict=True)
-        ]
-        self._result, self._update = fd.Function(target.collapse()), fd.Function(target.collapse())
-        self._bcs = bcs if self._derivative else ()
-        if self._is_pointwise:
-            return
-        test, trial = fd.TestFunction(target.collapse()), fd.TrialFunction(target.collapse())
-        matrix, residual = fd.inner(trial, test), fd.inner(self._new[0] - self._result, test)
-        if (d := self._derivative) is not None:
-            weight = fd.Constant(PENALTY * fd.assemble(1 * fd.dx(mesh)) ** (2 / mesh.topological_dimension))
-            self._multiplier = fd.Function(self._new[1].function_space())
-            matrix += weight * fd.inner(d(trial), d(test))
-            residual += weight * fd.inner(self._multiplier + self._new[1] - d(self._result), d(test))
-        held = [fd.DirichletBC(target.collapse(), 0, bc.sub_domain) for bc in self._bcs]
-        problem = fd.LinearVariationalProblem(
-            matrix * fd.dx(mesh), residual * fd.dx(mesh), self._update, held, constant_jacobian=True
-        )
-        self._solver = fd.LinearVariationalSolver(problem, solver_parameters=_DIRECT)
-
-    def __call__(self, old: fd.Function, new: fd.Function) -> None:
-        if self._is_pointwise:
-            element = old.ufl_element()
-            rule = {"quadrature_degree": element.degree(), "quadrature_rule": element.quadrature_scheme()}
-            self._old[0].project(old, form_compiler_parameters=rule)
-            self._transfers[0](self._old[0], self._new[0])
-            new.interpolate(self._new[0])
-            return
-        parts = [old, *([self._derivative(old)] if self._derivative else [])]
-        for part, before, after, transfer in zip(parts, self._old, self._new, self._transfers, strict=True):
-            transfer(before.interpolate(part), after)
-        self._result.zero()
-        if self._bcs:  # Imposed afterwards, they would spoil the divergence.
-            nodes = np.concatenate([bc.nodes for bc in self._bcs])
-            self._update.interpolate(self._new[0])
-            self._result.dat.data_wo_with_halos[nodes] = self._update.dat.data_ro_with_halos[nodes]
-        if self._derivative is not None:
-            self._multiplier.zero()
-        for _ in range(MOST_ITERATIONS):
-            self._solver.solve()
-            self._result += self._update
-            if self._derivative is None or self._update.dat.norm <= 1e-14 * self._result.dat.norm:
-                break
-            self._multiplier.interpolate(self._multiplier + self._new[1] - self._derivative(self._result))
-        _copy(self._result, new)
-
-
-def _copy(source: fd.Function, target: fd.Function) -> None:
-    target.dat.data_wo[...] = source.dat.data_ro
-
-
-def _broken(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> Space:
-    return fd.TensorFunctionSpace(mesh, "DG", degree, shape=shape) if shape else fd.FunctionSpace(mesh, "DG", degree)
 
 
 def _scalar(space: Space) -> Space:

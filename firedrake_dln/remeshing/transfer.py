@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
+import finat.ufl
 import firedrake as fd
+import numpy as np
+import ufl
 from firedrake.embedding import get_embedding_dg_element, get_embedding_method_for_checkpointing
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from ..forms.expressions import over_cell_boundaries
-from ..solvers.layout import Space, is_real, is_trace
+from ..solvers.layout import Space, has_nodal_values, is_real, is_trace
+from .projection import FieldTransfer, Projection
 
 #: The samples in a cell for each function of an element that is no polynomial there.
 OVERSAMPLING = 3
+#: A node is evaluated this share of the way into its cell, so that it stays on its own side of a slit.
+INWARD = 1e-10
 
 
 def needs_samples(space: Space) -> bool:
@@ -120,3 +127,32 @@ class Transfer:
             target.interpolate(sampled)
         else:
             target.project(sampled, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+
+
+def between_unrelated(source: Space, target: Space, bcs: Any = ()) -> FieldTransfer:
+    """Return the transfer of a field between two meshes that share no tree."""
+    element, is_flat = source.ufl_element(), not source.mesh().extruded
+    if is_flat and element.sobolev_space in (ufl.HDiv, ufl.HCurl):
+        return Projection(source, target, bcs, Transfer)
+    if element.family() not in ("Lagrange", "Q") or source.block_size != source.value_size:
+        return Transfer(source, target)
+    if not is_flat or not has_nodal_values(source):
+        return lambda old, new: new.interpolate(old)
+    mesh, nodes = target.mesh(), target.cell_node_map().values
+    broken = fd.VectorFunctionSpace(
+        mesh, finat.ufl.BrokenElement(element.sub_elements[0] if element.sub_elements else element)
+    )
+    places = (
+        fd.Function(broken).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    )
+    places, points = (
+        places[broken.cell_node_map().values],
+        np.empty((target.node_set.total_size, mesh.geometric_dimension)),
+    )
+    points[nodes] = places + INWARD * (places.mean(axis=1, keepdims=True) - places)
+    evaluator = fd.PointEvaluator(source.mesh(), points[: target.node_set.size], redundant=False)
+
+    def evaluate(old: fd.Function, new: fd.Function) -> None:
+        new.dat.data_wo[...] = evaluator.evaluate(old).reshape(new.dat.data_ro.shape)
+
+    return evaluate

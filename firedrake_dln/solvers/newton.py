@@ -31,7 +31,7 @@ CANCELLED = 1e-6
 NONLINEAR = "Newton's method failed. Try a smaller dt, and check that F is smooth and stays within its domain."
 LINEAR = (
     "No linear solve lowers it, so the equations are singular or have no solution. Check the boundary conditions, and "
-    "that no coefficient vanishes."
+    "that no mobility or other coefficient vanishes."
 )
 ILL_CONDITIONED = "The equation is singular, or its terms differ by more than double precision resolves."
 

@@ -11,6 +11,11 @@ from ..numerics.coefficients import Weights
 from ..numerics.history import Array
 from .layout import Layout, Mask
 
+SINGULAR_JACOBIAN = (
+    "The Jacobian is singular. If a mobility or another coefficient vanishes, as on a bound, give it a small floor. "
+    "Else check the boundary conditions, or pass nullspace."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Step:

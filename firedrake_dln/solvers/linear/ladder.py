@@ -19,7 +19,7 @@ from ..preconditioners.base import SMALL, System
 from ..preconditioners.factors import Factors
 from ..preconditioners.structure import groups_of
 from ..preconditioners.sweep import Sweep
-from ..problem import SingularError, Work
+from ..problem import SINGULAR_JACOBIAN, SingularError, Work
 from .nullspace import Nullspace
 
 logger = logging.getLogger("firedrake_dln")
@@ -72,7 +72,7 @@ class Ladder:
             if self._sweep is not None and self._version != self._jacobian.version:
                 self._waste = math.inf
             elif not self._climb():
-                raise SingularError("The Jacobian is singular. Check the boundary conditions, or pass nullspace.")
+                raise SingularError(SINGULAR_JACOBIAN)
         return result
 
     def escalate(self, is_stuck: bool) -> bool:

@@ -12,7 +12,7 @@ from ...numerics.history import Array
 from ...numerics.scaling import equilibration
 from ..blocks import Blocks, Key, joined
 from ..layout import Mask
-from ..problem import SingularError
+from ..problem import SINGULAR_JACOBIAN, SingularError
 from .base import System
 from .gathered import Gathered
 
@@ -81,7 +81,7 @@ class Factorization:
             elif math.isinf(left) and lacks_workspace(failed) and self._workspace < MOST_WORKSPACE:
                 self._workspace *= 4
             else:
-                raise SingularError("The Jacobian is singular. Check the boundary conditions, or pass nullspace.")
+                raise SingularError(SINGULAR_JACOBIAN)
 
     def __call__(self, right: Array) -> Array:
         """Return the solution."""
