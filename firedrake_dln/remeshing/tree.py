@@ -66,9 +66,9 @@ class Tree:
         for generation in range(wanted.max(initial=0)):
             going = wanted > generation
             nodes, places, wanted = nodes[going], places[going], wanted[going]
-            tree._bisect(np.flatnonzero(np.bincount(nodes)))
-            nodes = tree._step_down(nodes, places)
-        return tree._closed()
+            tree.bisect(np.flatnonzero(np.bincount(nodes)))
+            nodes = tree.step_down(nodes, places)
+        return tree.closed()
 
     @classmethod
     def decoded(cls, base: BaseMesh, text: str) -> Tree:
@@ -79,9 +79,9 @@ class Tree:
             if len(bits) < len(nodes):
                 raise ValueError("the stored refinement does not fit the base mesh")
             parents, bits = nodes[bits[: len(nodes)]], bits[len(nodes) :]
-            tree._bisect(parents)
-            nodes = tree._children_of(parents)
-        return tree._closed()
+            tree.bisect(parents)
+            nodes = tree.children_of(parents)
+        return tree.closed()
 
     def refined(self) -> Tree:
         """Return the tree in which each edge of this one's cells is halved."""
@@ -93,7 +93,7 @@ class Tree:
         nodes, bits = np.arange(len(self.base.sizes)), []
         while len(nodes):
             bits.append(self.children[nodes] >= 0)
-            nodes = self._children_of(nodes[bits[-1]])
+            nodes = self.children_of(nodes[bits[-1]])
         return base64.b64encode(np.packbits(np.concatenate(bits)).tobytes()).decode()
 
     def marks(self, nodes: Indices, generations: Indices) -> Marks:
@@ -114,7 +114,7 @@ class Tree:
         nodes, places, going = roots.copy(), places.copy(), np.arange(len(roots))
         while len(going := going[self.children[nodes[going]] >= 0]):
             part = places[going]
-            nodes[going] = self._step_down(nodes[going], part)
+            nodes[going] = self.step_down(nodes[going], part)
             places[going] = part
         return nodes, places
 
@@ -122,10 +122,11 @@ class Tree:
         """Return the coordinates of the vertices of some nodes."""
         return self.places[nodes] @ self.base.corners[self.roots[nodes]]
 
-    def _children_of(self, nodes: Indices) -> Indices:
+    def children_of(self, nodes: Indices) -> Indices:
+        """Return both children of each node."""
         return (self.children[nodes, None] + [0, 1]).ravel()
 
-    def _step_down(self, nodes: Indices, places: Array) -> Indices:
+    def step_down(self, nodes: Indices, places: Array) -> Indices:
         """Return the child that holds each point, and change its barycentric coordinates to those in the child."""
         flat, ends = (
             places.reshape(-1),
@@ -146,7 +147,7 @@ class Tree:
         halves[2 * rows, second] = halves[2 * rows + 1, first] = middle
         return halves, self._rule.children[ways].ravel()
 
-    def _bisect(self, nodes: Indices) -> Indices:
+    def bisect(self, nodes: Indices) -> Indices:
         """Give some leaves their children. Return the edges that had not been bisected yet."""
         start, end = self._size, self._size + 2 * len(nodes)
         require_room((end + len(self.base.sizes)) // 2, self._max_cells)
@@ -174,16 +175,16 @@ class Tree:
     def _is_bisected(self, edges: Indices) -> Mask:
         return self._edges[np.searchsorted(self._edges, edges, side="right") - 1] == edges
 
-    def _closed(self) -> Tree:
+    def closed(self) -> Tree:
         """Bisect each leaf that has a vertex on one of its edges, until none has."""
         leaves = suspects = np.flatnonzero(self.children[: self._size] < 0)
         starts, ends = np.transpose(self._rule.edges)
         while len(suspects):
             vertices = self.vertices[suspects]
             hanging = suspects[self._is_bisected(_keys(vertices[:, starts], vertices[:, ends])).any(axis=1)]
-            fresh, is_touched = self._bisect(hanging), np.zeros(self.vertex_count, dtype=np.int8)
+            fresh, is_touched = self.bisect(hanging), np.zeros(self.vertex_count, dtype=np.int8)
             is_touched[fresh >> 32] = is_touched[fresh & 0xFFFFFFFF] = 1
-            leaves, born = leaves[self.children[leaves] < 0], self._children_of(hanging)
+            leaves, born = leaves[self.children[leaves] < 0], self.children_of(hanging)
             suspects = np.concatenate([leaves[is_touched[self.vertices[leaves]].sum(axis=1) > 1], born])
             leaves = np.concatenate([leaves, born])
         self.leaves = leaves
