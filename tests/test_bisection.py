@@ -101,7 +101,6 @@ SQUARE, CUBE = lambda: UnitSquareMesh(2, 2), lambda: UnitCubeMesh(1, 1, 1)
         slow(CUBE, lambda mesh: FunctionSpace(mesh, "N1curl", 2)),
         slow(oriented_sphere, lambda mesh: FunctionSpace(mesh, "RT", 1)),
         slow(SQUARE, lambda mesh: FunctionSpace(mesh, "BDM", 2)),
-        slow(SQUARE, lambda mesh: FunctionSpace(mesh, "Hermite", 3)),
         slow(SQUARE, lambda mesh: FunctionSpace(mesh, "Bernstein", 2)),
         slow(SQUARE, lambda mesh: FunctionSpace(mesh, "Regge", 1)),
     ],

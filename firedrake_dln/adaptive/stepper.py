@@ -27,6 +27,8 @@ logger = logging.getLogger("firedrake_dln")
 _ESTIMATE = PETSc.Log.Event("DLNEstimate")
 #: The share of the tolerance that a solve may leave as its own error.
 SOLVE_SHARE = 0.1
+#: The first solves are this much tighter, so that their noise does not hide a first step that is far too short.
+FIRST_SOLVE_SHARE = 1e-3
 #: With θ < 1 a shorter step keeps a part of the last one's error, so this many rejections in a row force a restart.
 REJECTIONS_BEFORE_RESTART = 2
 #: Levels this many times closer or farther apart than the step say little of its error, so it starts afresh.
@@ -320,9 +322,11 @@ class AdaptiveStepper(Wrapper):
         return attempt, verdict, None
 
     def _attempt_with_error(self, step: float, restart: bool) -> tuple[Attempt, Array | None]:
+        share = 1.0 if self._state.outcomes else FIRST_SOLVE_SHARE
+
         def attempt(step: float, **kwargs: Any) -> Attempt:
             self.num_attempts += 1
-            return self.stepper.attempt(step, accuracy=np.array(self._state.accuracy), **kwargs)
+            return self.stepper.attempt(step, accuracy=share * np.array(self._state.accuracy), **kwargs)
 
         whole = attempt(step, restart=restart)
         if whole.is_sliver:

@@ -16,7 +16,13 @@ from ..solvers.layout import Space
 FieldTransfer = Callable[[fd.Function, fd.Function], None]
 #: The weight of the divergence or curl in a projection, over the square of the domain's size; and its iterations.
 PENALTY, MOST_ITERATIONS = 1e3, 12
-_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
+#: The matrix is positive definite. Pivoting would only make MUMPS run out of workspace.
+_DIRECT = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER,
+    "mat_mumps_cntl_1": 0.0,
+}
 
 
 class Projection:
