@@ -15,6 +15,8 @@ begin_build() {
     flock 9
   fi
   [ ! -e "$folder/stages/complete" ] || exit 0
+  # A tool that is interrupted may exit as if it had failed, which must not start another kind of build.
+  trap 'exit 130' INT TERM
   log=$folder/build.log
   unset PETSC_DIR PETSC_ARCH
   export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
@@ -35,7 +37,6 @@ stage() {
   if [ "$status" != 0 ]; then
     tail -n 25 "$log" >&2
     echo "That stage failed; the whole log is $log. The same command resumes from here." >&2
-    # A stage that a signal has ended is no reason to build in another way.
     exit $((status > 128 ? status : failure))
   fi
   touch "$folder/stages/$action"

@@ -33,7 +33,7 @@ def bare_machine(tmp_path):
 
     def run(**variables):
         environment = {"PATH": str(tmp_path), "HOME": str(tmp_path), **variables}
-        return subprocess.run([RUN, "pytest"], env=environment, capture_output=True, text=True)
+        return subprocess.run([RUN, "pytest"], env=environment, capture_output=True, text=True, start_new_session=True)
 
     return run
 
@@ -61,6 +61,13 @@ def test_solve_that_fails(choice, tries_conda, tries_source, bare_machine, tmp_p
     assert done.returncode == 1
     assert ("could not create the environment" in done.stderr) == tries_conda
     assert ("needs apt" in done.stderr) == tries_source
+
+
+def test_interrupted_solve_starts_no_other_build(bare_machine, tmp_path):
+    (tmp_path / "mamba").write_text("#!/bin/sh\ntrap 'exit 1' INT\nkill -INT 0\n")
+    (tmp_path / "mamba").chmod(0o755)
+    done = bare_machine()
+    assert done.returncode != 0 and "conda-forge" in done.stderr and "from source" not in done.stderr
 
 
 def test_unknown_choice(bare_machine):
