@@ -51,7 +51,9 @@ def tip(z: Function) -> float:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--levels", type=int, default=4, help="above a base mesh of 16 × 8 cells")
+    parser.add_argument(
+        "--levels", type=int, default=4, help="above 16 × 8 cells; with fewer the mesh arrests the crack"
+    )
     parser.add_argument("--even", action="store_true", help="use the even mesh of the finest level")
     args = parse(parser, picture="crack.png")
 

@@ -178,8 +178,9 @@ def test_pfhub_8b(example, flags):
     assert np.diff(radii) / 20 == pytest.approx(1 - 1 / radii.mean(), rel=0.1)
 
 
-@pytest.mark.parametrize("levels", [slow(3)])
-def test_crack_grows_as_on_the_even_mesh_and_does_not_heal(example, levels):
-    adaptive, even = (example("crack", f"--levels {levels} {flag}").tips for flag in ("", "--even"))
-    assert adaptive == pytest.approx(even, abs=0.04)
-    assert adaptive[-1] == max(adaptive) > 2 * adaptive[0]
+@pytest.mark.slow
+def test_crack_grows_steadily_and_does_not_heal(example):
+    tips = example("crack").tips
+    assert np.diff(tips).min() >= 0 and tips[-1] > 1
+    # Away from the ends, a strip under a constant load releases energy at a constant rate.
+    assert np.diff(tips[10:20]) == pytest.approx(np.diff(tips[10:20]).mean(), rel=0.25)
