@@ -75,7 +75,7 @@ class SAVStepper(DLNTimeStepper):
     method: SAVDLN
     _needs_energy = _is_explicit = has_law = True
     #: It takes more steps than modified DLN, so each must be better for a run to end as near.
-    tolerance_share = 0.5
+    tolerance_share = 0.45
 
     @property
     def r(self) -> float:
