@@ -16,10 +16,11 @@ from .models import AllenCahn, CahnHilliard
 from .numerics.controllers import PaperController
 from .remeshing.stepper import RemeshingStepper
 from .schemes.convex_splitting import ConvexSplittingDLN
-from .schemes.dln import DLN, DLNTimeStepper
-from .schemes.filtered import BackwardEulerStep, FilteredStepper
+from .schemes.dln import DLN
 from .schemes.modified import ModifiedDLN
 from .schemes.sav import SAVDLN
+from .stepping.filtered import BackwardEulerStep, FilteredStepper
+from .stepping.stepper import DLNTimeStepper
 
 __version__ = "0.2.0"
 __all__ = [

@@ -10,9 +10,9 @@ import irksome
 
 from .adaptive.stepper import AdaptiveStepper
 from .numerics.controllers import DefaultController, PIController
-from .schemes.base import Method
-from .schemes.dln import DLNTimeStepper
+from .schemes.scheme import Method
 from .solvers.options import reject_unknown
+from .stepping.stepper import DLNTimeStepper
 
 _PASSED_ON = ("tol", "rtol", "dtmin", "dtmax", "max_reject", "norm", "controller", "estimate")
 _GAINS = {"KI": "integral_gain", "KP": "proportional_gain"}

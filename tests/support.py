@@ -4,11 +4,13 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 from firedrake import *
+from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from irksome import Dt, RadauIIA
 
 from firedrake_dln import DLN, SAVDLN, AllenCahn, ConvexSplittingDLN, ModifiedDLN, TimeStepper
@@ -91,6 +93,17 @@ def by_radau(F, t, dt, u, T=1.0, count=40, **keywords):
     u.assign(start)
     t.assign(0.0)
     return result
+
+
+@contextmanager
+def taping(is_on=True):
+    with set_working_tape() as tape:
+        if is_on:
+            continue_annotation()
+        try:
+            yield tape
+        finally:
+            pause_annotation()
 
 
 def never_rises(energies):

@@ -12,7 +12,7 @@ from sweep_models import Setting, cahn_hilliard
 
 from firedrake_dln import DLN, AdaptiveStepper, AllenCahn, CahnHilliard, ModifiedDLN, TimeStepper, integrate
 from firedrake_dln.solvers.preconditioners.base import LARGE
-from firedrake_dln.solvers.preconditioners.pair import Pair
+from firedrake_dln.solvers.preconditioners.presb import Presb
 
 
 def square(cells=60, degree=1, graded=False):
@@ -66,8 +66,8 @@ def test_stiff_diffusion_moves_a_large_problem_to_multigrid(monkeypatch, caplog)
 @pytest.mark.parametrize("large", [0, 10**6], ids=["multigrid", "factors"])
 def test_cahn_hilliard_goes_by_blocks_and_keeps_its_mass(monkeypatch, large):
     monkeypatch.setitem(LARGE, 2, large)
-    applied, apply = [], Pair.apply
-    monkeypatch.setattr(Pair, "apply", lambda *arguments: applied.append(apply(*arguments)))
+    applied, apply = [], Presb.apply
+    monkeypatch.setattr(Presb, "apply", lambda *arguments: applied.append(apply(*arguments)))
     c = square(40)
     z = Function(c.function_space() * c.function_space())
     z.sub(0).assign(c)

@@ -14,7 +14,7 @@ import firedrake_dln
 from firedrake_dln import _private
 
 PACKAGE = ROOT / "firedrake_dln"
-LAYERS = ["numerics", "forms", "solvers", "schemes", "adaptive", "remeshing", "driver"]
+LAYERS = ["numerics", "forms", "solvers", "taping", "schemes", "stepping", "adaptive", "remeshing", "driver"]
 
 
 def nodes(paths, kind):
@@ -41,7 +41,7 @@ def test_numerics_know_no_firedrake():
 def test_private_names_of_others_stand_in_one_file():
     attributes = nodes(PACKAGE.rglob("*.py"), ast.Attribute)
     private = [(name, node) for name, node in attributes if node.attr.startswith("_") and not node.attr.endswith("__")]
-    owners = ("self", "super()", "TwoStepStepper")
+    owners = ("self", "super()")
     assert {name for name, node in private if ast.unparse(node.value) not in owners} == {"_private.py"}
 
 

@@ -1,15 +1,14 @@
 """Each pair of features gives the right result, or is refused before the first step, as the manual's table says."""
 
 import itertools
-from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
 import pytest
 from firedrake import *
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
+from firedrake.adjoint import Control, ReducedFunctional
 from irksome import Dt
-from support import ROOT, any_ranks, clock, values
+from support import ROOT, any_ranks, clock, taping, values
 
 from firedrake_dln import *
 
@@ -76,17 +75,6 @@ class Run:
             "resuming": {"checkpoint": path, "resume": True},
         }
         return {name: value for feature in self.features for name, value in chosen.get(feature, {}).items()}
-
-
-@contextmanager
-def taping(is_on):
-    with set_working_tape() as tape:
-        if is_on:
-            continue_annotation()
-        try:
-            yield tape
-        finally:
-            pause_annotation()
 
 
 def test_table_names_only_features():

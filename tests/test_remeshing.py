@@ -7,7 +7,6 @@ import weakref
 import numpy as np
 import pytest
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from irksome import Dt
 from support import *
 
@@ -305,11 +304,6 @@ def test_event_on_one_mesh_and_taping_are_refused():
     _, stepper = adaptive_wave()
     with pytest.raises(ValueError, match="lambda u"):
         integrate(stepper, 1.0, events=Event(stepper.u0 * dx, 0.5))
-    with set_working_tape():
-        continue_annotation()
-        try:
-            with pytest.raises(NotImplementedError, match="cannot tape"):
-                stepper.advance()
-        finally:
-            pause_annotation()
+    with taping(), pytest.raises(NotImplementedError, match="cannot tape"):
+        stepper.advance()
     assert stepper.num_steps == 0

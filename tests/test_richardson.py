@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from coarsening import EPSILON, random_start
 from firedrake import *
-from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from support import *
 from test_boundary import Stokes
 
@@ -197,10 +196,5 @@ def test_failed_half_step_takes_the_whole_one_back():
 
 def test_taping_is_refused():
     stepper = RichardsonStepper(ode(lambda t, y: -y, 1.0))
-    with set_working_tape():
-        continue_annotation()
-        try:
-            with pytest.raises(NotImplementedError, match="cannot tape"):
-                stepper.advance()
-        finally:
-            pause_annotation()
+    with taping(), pytest.raises(NotImplementedError, match="cannot tape"):
+        stepper.advance()

@@ -4,11 +4,12 @@ import logging
 
 import pytest
 from firedrake import *
+from firedrake.adjoint import Control, ReducedFunctional
 from irksome import Dt
 from support import *
 
 from firedrake_dln import DLN, SAVDLN, AdaptiveStepper, ModifiedDLN, StepControlError, TimeStepper, integrate
-from firedrake_dln.schemes.sav import SAVStepper
+from firedrake_dln.schemes.sav import SAVScheme
 from firedrake_dln.solvers.jacobian import BlockJacobian
 from firedrake_dln.solvers.linear.nullspace import Nullspace
 from firedrake_dln.solvers.preconditioners.base import SMALL
@@ -103,12 +104,12 @@ def test_wrong_response_of_sav(monkeypatch):
         march(p.stepper(SAVDLN()), uneven(6, 2.0))
         return values(p.u)
 
-    def wrongly(stepper, *arguments, respond=SAVStepper._respond):
+    def wrongly(stepper, *arguments, respond=SAVScheme._respond):
         respond(stepper, *arguments)
         stepper._response = 0.5 * stepper._response
 
     expected = run()
-    monkeypatch.setattr(SAVStepper, "_respond", wrongly)
+    monkeypatch.setattr(SAVScheme, "_respond", wrongly)
     assert run() == pytest.approx(expected, abs=1e-8)
 
 
@@ -121,18 +122,15 @@ def test_absolute_tolerance_that_stops_snes_at_once(scheme):
     assert values(loose.u) == pytest.approx(values(plain.u), abs=1e-7)
 
 
-@one_rank
-def test_taped_solve_is_verified():
-    from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
-
-    stepper = Phases().stepper(ModifiedDLN(), solver_parameters={"snes_atol": 1e3})
-    continue_annotation()
-    try:
-        with pytest.raises(ConvergenceError, match="field 0 of 'u'"):
-            stepper.advance()
-    finally:
-        pause_annotation()
-        get_working_tape().clear_tape()
+def test_taped_solve_and_its_replay_are_verified():
+    loose, plain = Phases(), Phases()
+    with taping() as tape, pytest.warns(RuntimeWarning, match="default solver has taken it again"):
+        control = Control(loose.u)
+        march(loose.stepper(ModifiedDLN(), solver_parameters={"snes_atol": 1e3}), uneven(4))
+        reduced = ReducedFunctional(assemble(loose.u**4 * dx), control, tape=tape)
+    for factor in (1.0, 0.5):
+        end = rerun(plain.stepper(ModifiedDLN()), start := Function(plain.V).assign(factor * plain.start), uneven(4))
+        assert reduced(Function(loose.V, val=start.dat)) == pytest.approx(assemble(end**4 * dx), rel=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Layer 5: whether an attempt is good enough, and how wrong a whole run is, for any scheme."""
+"""Layer 7: whether an attempt is good enough, and how wrong a whole run is, for any scheme."""

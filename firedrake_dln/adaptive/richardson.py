@@ -14,9 +14,9 @@ import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 
 from ..numerics.history import Array
-from ..schemes.base import Attempt, TwoStepStepper
-from ..schemes.protocol import Snapshot, Wrapper
 from ..solvers.assembly import set_constant, value_of
+from ..stepping.multistep import Attempt, MultistepStepper
+from ..stepping.protocol import Snapshot, Wrapper
 from .stepper import AdaptiveStepper, StepControlError, warn_of_lag
 from .tolerance import FieldNorms
 
@@ -42,14 +42,14 @@ class RichardsonStepper(Wrapper):
         It takes the whole steps, and under step control chooses them. Both runs begin at its present state.
     """
 
-    def __init__(self, stepper: TwoStepStepper | AdaptiveStepper) -> None:
-        if not isinstance(stepper, TwoStepStepper | AdaptiveStepper):
+    def __init__(self, stepper: MultistepStepper | AdaptiveStepper) -> None:
+        if not isinstance(stepper, MultistepStepper | AdaptiveStepper):
             raise TypeError(
                 f"RichardsonStepper wraps a fixed or adaptive DLN stepper on one mesh, not a {type(stepper).__name__}."
             )
         warn_of_lag(stepper, "RichardsonStepper")
         self.stepper = stepper
-        self._halves: TwoStepStepper = stepper.twin()
+        self._halves: MultistepStepper = stepper.twin()
         #: The newest level of the whole steps, from the first step on. Until then that stepper holds both runs' state.
         self._whole: Array | None = None
         self._fine = np.empty(0)

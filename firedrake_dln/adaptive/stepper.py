@@ -15,12 +15,12 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from ..numerics import checks
-from ..numerics.controllers import Controller, DefaultController, Outcome
+from ..numerics.controllers import Controller, Outcome
 from ..numerics.history import Array
-from ..schemes.base import Attempt, TwoStepStepper
-from ..schemes.protocol import Snapshot, Wrapper
 from ..solvers.assembly import assign, value_of
-from .judge import Judge, Sample, Verdict
+from ..stepping.multistep import Attempt, MultistepStepper
+from ..stepping.protocol import Snapshot, Wrapper
+from .estimator import ErrorEstimate, ErrorEstimator, Sample
 from .tolerance import Norm, Tolerance
 
 logger = logging.getLogger("firedrake_dln")
@@ -122,7 +122,7 @@ class AdaptiveStepper(Wrapper):
 
     def __init__(
         self,
-        stepper: TwoStepStepper,
+        stepper: MultistepStepper,
         tol: float | Sequence[float] | None = None,
         dtmin: float = 0.0,
         dtmax: float = math.inf,
@@ -133,7 +133,7 @@ class AdaptiveStepper(Wrapper):
         max_reject: int = 30,
         estimate: str = "full",
     ) -> None:
-        if not isinstance(stepper, TwoStepStepper):
+        if not isinstance(stepper, MultistepStepper):
             raise TypeError(
                 f"AdaptiveStepper wraps a fixed-step DLN stepper, not a {type(stepper).__name__}. "
                 "For Irksome's own methods, pass adaptive_parameters to TimeStepper."
@@ -146,13 +146,13 @@ class AdaptiveStepper(Wrapper):
         self.dt_min, self.dt_max = dtmin, dtmax
         self._limits()
         self.max_reject = int(checks.positive("max_reject", max_reject))
-        self.controller = DefaultController() if controller is None else controller
+        self.controller = stepper.estimates.controller if controller is None else controller
         if isinstance(self.controller, type) or not hasattr(self.controller, "after_acceptance"):
             raise TypeError(f"controller must be a controller object, such as PaperController(), not {controller!r}.")
         tol = (0.0 if np.any(rtol) else 1e-3) if tol is None else tol
         with stop_annotating():
             self._tolerance = Tolerance(stepper.layout, stepper.algebraic_mask, tol, rtol, norm)
-            self._judge = Judge(stepper, self._tolerance, estimate == "full")
+            self._estimator = ErrorEstimator(stepper, self._tolerance, estimate == "full")
 
     def __repr__(self) -> str:
         return f"AdaptiveStepper({self.stepper!r}, tol={self.tol}, rtol={self.rtol}, {self.num_rejections} rejections)"
@@ -221,14 +221,14 @@ class AdaptiveStepper(Wrapper):
         state = self._state
         if not state.outcomes:
             with stop_annotating():
-                self._set_accuracy(self._judge.first_tolerance(self.layout.read(self.u0)))
-        attempt, verdict, setback = self._passing_attempt(step, shortest)
+                self._set_accuracy(self._estimator.first_tolerance(self.layout.read(self.u0)))
+        attempt, estimate, setback = self._passing_attempt(step, shortest)
         self.stepper.accept(attempt)
         state.elapsed += self.last_step
         state.setbacks = min(SETBACK_FADING * state.setbacks + setback, MOST_SETBACKS)
-        following = attempt.start.newest.step if attempt.is_sliver else self._next_step(attempt, verdict)
+        following = attempt.start.newest.step if attempt.is_sliver else self._next_step(attempt, estimate)
         assign(self.dt, min(max(checks.positive("The controller's step", following), shortest), longest))
-        return verdict.estimate, self.last_step
+        return estimate.size, self.last_step
 
     def snapshot(self) -> Snapshot:
         """Return the state, for a checkpoint."""
@@ -260,17 +260,17 @@ class AdaptiveStepper(Wrapper):
                 stacklevel=3,
             )
 
-    def _next_step(self, attempt: Attempt, verdict: Verdict) -> float:
+    def _next_step(self, attempt: Attempt, estimate: ErrorEstimate) -> float:
         state, step, pieces = self._state, self.last_step, len(attempt.steps)
         earlier = state.outcomes[1 - KEPT_OUTCOMES :]
         if pieces == 1:
-            state.outcomes = [*earlier, (step, verdict.scaled)]
+            state.outcomes = [*earlier, (step, estimate.scaled)]
         elif attempt.is_imposed and state.since_start < HABIT:  # It counts as the whole step that it was checked by.
-            state.outcomes = [*earlier, (step, pieces**2 * verdict.scaled)]
+            state.outcomes = [*earlier, (step, pieces**2 * estimate.scaled)]
         else:  # A start counts as its last half.
-            state.outcomes = [*(earlier if len(attempt.start) > 1 else []), (step / pieces, verdict.scaled / pieces)]
+            state.outcomes = [*(earlier if len(attempt.start) > 1 else []), (step / pieces, estimate.scaled / pieces)]
         state.since_start = 0 if attempt.is_imposed else state.since_start + 1
-        self._sample = verdict.sample
+        self._sample = estimate.sample
         return self.controller.after_acceptance(state.outcomes, state.setbacks)
 
     def _set_accuracy(self, nodal_tolerance: Array) -> None:
@@ -283,43 +283,43 @@ class AdaptiveStepper(Wrapper):
             raise ValueError(f"dtmin = {shortest:g} must not exceed dtmax = {longest:g}.")
         return min(max(shortest, SHORTEST_SHARE * self._state.elapsed), longest), longest
 
-    def _passing_attempt(self, step: float, shortest: float) -> tuple[Attempt, Verdict, bool]:
+    def _passing_attempt(self, step: float, shortest: float) -> tuple[Attempt, ErrorEstimate, bool]:
         """Return the first attempt that meets the tolerance, and whether rejections forced it to restart."""
         rejections, setback, restart = 0, False, step > FAR_RATIO * self.last_step
         while True:
-            attempt, verdict, failure = self._judged_attempt(step, restart, rejections)
-            if attempt is not None and verdict.scaled <= 1:
-                return attempt, verdict, setback
+            attempt, estimate, failure = self._estimated_attempt(step, restart, rejections)
+            if attempt is not None and estimate.scaled <= 1:
+                return attempt, estimate, setback
             self.num_rejections += 1
             rejections += 1
             if self.layout.comm.rank == 0:
-                logger.debug("rejected dt = %g at t = %g: %s", step, value_of(self.t), failure or verdict.estimate)
+                logger.debug("rejected dt = %g at t = %g: %s", step, value_of(self.t), failure or estimate.size)
             if rejections > self.max_reject or (step <= shortest and restart):
-                raise self._dead_end(step, verdict, failure, rejections) from failure
+                raise self._dead_end(step, estimate, failure, rejections) from failure
             is_stuck = rejections >= REJECTIONS_BEFORE_RESTART or step <= max(shortest, self.last_step / FAR_RATIO)
             if is_stuck and not restart:
                 restart, setback = True, step > self.last_step / FAR_RATIO  # That halves the step too.
             else:
                 step = max(
-                    step / 4 if failure else float(self.controller.after_rejection(step, verdict.scaled)), shortest
+                    step / 4 if failure else float(self.controller.after_rejection(step, estimate.scaled)), shortest
                 )
 
-    def _judged_attempt(
+    def _estimated_attempt(
         self, step: float, restart: bool, rejections: int
-    ) -> tuple[Attempt | None, Verdict, Exception | None]:
+    ) -> tuple[Attempt | None, ErrorEstimate, Exception | None]:
         try:
             attempt, error = self._attempt_with_error(step, restart)
         except fd.ConvergenceError as failure:
-            return None, Verdict(math.inf, math.inf), failure
+            return None, ErrorEstimate(math.inf, math.inf), failure
         if error is None:
-            return attempt, Verdict(0.0, 0.0), None
+            return attempt, ErrorEstimate(0.0, 0.0), None
         # An edit of u may give a pressure an impulse, which a shorter step only makes larger.
         may_jump = rejections >= REJECTIONS_BEFORE_JUMP or (attempt.is_imposed and self._state.since_start < HABIT)
         with stop_annotating(), _ESTIMATE:
-            verdict = self._judge(attempt, error, self._sample, not may_jump)
-        if verdict.nodal_tolerance is not None:
-            self._set_accuracy(verdict.nodal_tolerance)
-        return attempt, verdict, None
+            estimate = self._estimator(attempt, error, self._sample, not may_jump)
+        if estimate.nodal_tolerance is not None:
+            self._set_accuracy(estimate.nodal_tolerance)
+        return attempt, estimate, None
 
     def _attempt_with_error(self, step: float, restart: bool) -> tuple[Attempt, Array | None]:
         share = 1.0 if self._state.outcomes else FIRST_SOLVE_SHARE
@@ -331,21 +331,23 @@ class AdaptiveStepper(Wrapper):
         whole = attempt(step, restart=restart)
         if whole.is_sliver:
             return whole, None
-        if len(whole.start) > 1 and (error := self.stepper.local_error(whole)) is not None:
+        if len(whole.start) > 1 and (error := self.stepper.estimates.local_error(whole)) is not None:
             return whole, error
         # Too few levels for an estimate. Two half steps give Richardson's, and leave enough levels for the next step.
         halves = attempt(step / 2, after=attempt(step / 2, beside=whole))
-        return halves, self.stepper.start_error(whole, halves)
+        return halves, self.stepper.estimates.start_error(whole, halves)
 
-    def _dead_end(self, step: float, verdict: Verdict, failure: Exception | None, rejections: int) -> StepControlError:
+    def _dead_end(
+        self, step: float, estimate: ErrorEstimate, failure: Exception | None, rejections: int
+    ) -> StepControlError:
         time = value_of(self.t)
         if failure is not None:
             cause = f"the solve failed ({' '.join(str(failure).split())})"
             advice = "Check that the data are finite and the solver suits the problem"
         else:
-            cause = f"the error estimate is {verdict.estimate:.3g}, which is {verdict.scaled:.3g} times the tolerance"
+            cause = f"the error estimate is {estimate.size:.3g}, which is {estimate.scaled:.3g} times the tolerance"
             advice = "Check whether the solution blows up, or the data jump and need a stop time; or raise tol"
         limit = "raise max_reject" if rejections > self.max_reject else f"lower dtmin (now {self.dt_min:g})"
         limit = "" if rejections <= self.max_reject and step > self.dt_min else f", or {limit}"
         message = f"No step can be accepted at t = {time:.15g}: with dt = {step:.3g} {cause}. {advice}{limit}."
-        return StepControlError(message, time, step, verdict.estimate)
+        return StepControlError(message, time, step, estimate.size)

@@ -1,1 +1,1 @@
-"""Layer 7: whole runs, with their output and checkpoints, for any stepper."""
+"""Layer 9: whole runs, with their output and checkpoints, for any stepper."""

@@ -20,12 +20,12 @@ from ..adaptive.tolerance import squared_norm
 from ..numerics.history import Array, History, Level
 from ..remeshing.coefficients import Coefficients, description
 from ..remeshing.stepper import RemeshingStepper
-from ..schemes.protocol import Snapshot, Stepper
 from ..solvers.assembly import set_constant, value_of
 from ..solvers.layout import Layout, Space
+from ..stepping.protocol import Snapshot, Stepper
 from . import storage
 from .files import on_first_rank, replace_durably
-from .foreign import drivable
+from .irksome_adapter import drivable
 from .result import COLUMNS
 
 FORMAT_VERSION = 3

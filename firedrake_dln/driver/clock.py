@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from ..numerics.history import SLIVER
-from ..schemes.protocol import Stepper
 from ..solvers.assembly import assign, value_of
+from ..stepping.protocol import Stepper
 
 #: The steps over which a landing is spread, and how much they may exceed the controller's proposal.
 EVEN_STEPS, STRETCH = 10, 1.03

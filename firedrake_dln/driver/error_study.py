@@ -18,9 +18,9 @@ from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
 from ..numerics.history import Array
 from ..remeshing.base_mesh import BaseMesh, is_refinable
-from ..remeshing.carry import Carrier, Discretization
 from ..remeshing.indicators import complete_degree, evolving_fields
 from ..remeshing.nested_mesh import NestedMesh
+from ..remeshing.state_transfer import Discretization, StateTransfer
 from ..remeshing.stepper import RemeshingStepper
 from ..remeshing.tree import Tree
 from ..solvers.assembly import set_constant, value_of
@@ -178,7 +178,7 @@ def _compared(runs: list[Discretization], quantity: Any) -> ErrorStudy:
         root = NestedMesh.of_base(fine.nested.tree.base)
         first, halved = (Discretization(run.stepper, root, run.coefficients) for run in (first, halved))
     levels: list[Array] = [
-        Carrier(run, fine).transferred(run.stepper.layout.read(run.stepper.u0)) for run in (first, halved)
+        StateTransfer(run, fine).transferred(run.stepper.layout.read(run.stepper.u0)) for run in (first, halved)
     ]
     levels.append(layout.read(fine.stepper.u0))
     # Richardson's rule, for the order 2 in time and that of the lowest element in space.

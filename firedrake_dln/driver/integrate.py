@@ -18,7 +18,7 @@ from .checkpoint import check_writable, read
 from .clock import rounding
 from .files import on_first_rank
 from .law import LawCheck, RiseCheck
-from .observer import Callback, Callbacks, Observer, Record
+from .observer import Callback, Callbacks, Observer, Recording
 from .output import Deliveries, Output, Writer
 from .progress import Progress
 from .result import Result
@@ -101,7 +101,7 @@ def integrate(
     observers = [
         LawCheck(run) if check_energy else None,
         Events(_listed("events", events, lambda event: isinstance(event, Event))),
-        Record(),
+        Recording(),
         None if check_energy else RiseCheck(),
         None if output is None else Deliveries(Output(output, output_times, append=resumes), resumes),
         None if steady_state is None else Steadiness(steady_state),

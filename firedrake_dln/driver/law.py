@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from typing import Any, cast
 
-from ..schemes.balance import CAUSES, Balance
+from ..schemes.energy_balance import CAUSES, Balance
 from .observer import Observer
 from .run import Run
 

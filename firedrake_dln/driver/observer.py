@@ -26,7 +26,7 @@ class Observer:
         """Act after the last step, in reverse order. After an unforeseen error ``run.reason`` is None."""
 
 
-class Record(Observer):
+class Recording(Observer):
     """Adds each step to the run's record, and to the log."""
 
     def after_step(self, run: Run) -> None:

@@ -14,9 +14,9 @@ import firedrake as fd
 from pyadjoint import annotate_tape
 
 from ..numerics import checks
-from ..schemes.protocol import Stepper
 from ..solvers.assembly import value_of
 from ..solvers.layout import Space, is_real
+from ..stepping.protocol import Stepper
 from .clock import rounding
 from .files import on_first_rank
 from .observer import Observer

@@ -13,7 +13,7 @@ from ..numerics import checks
 from ..numerics.history import Array
 from ..solvers.assembly import assign, value_of
 from .clock import Clock, landing_step, rounding
-from .foreign import drivable
+from .irksome_adapter import drivable
 from .result import COLUMNS, READINGS, Result
 
 

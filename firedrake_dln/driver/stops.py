@@ -13,9 +13,9 @@ from scipy.optimize import brentq
 
 from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
-from ..schemes.protocol import Stepper
 from ..solvers.assembly import Functional, assign, value_of
 from ..solvers.boundary import holding
+from ..stepping.protocol import Stepper
 from .clock import rounding
 from .observer import Observer
 from .run import Run

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,35 +13,42 @@ from irksome import expand_time_derivatives
 from .._private import LAG_LABEL, TimeDerivative, with_operands
 from .energy import Part, energy_label, holds_energy
 from .equation import Equation
-from .expressions import Expr, degrees, holds_operator, involves, map_integrals, rewrite, substitute, substituted_form
+from .expressions import (
+    Expr,
+    degrees,
+    find,
+    holds_operator,
+    involves,
+    map_integrals,
+    rewrite,
+    substitute,
+    substituted_form,
+)
 
 
 class Symbols:
     """The coefficients through which levels, weights and times reach a step's forms, so that no step compiles."""
 
-    def __init__(self, V: Any) -> None:
-        #: The levels n+1, n and n-1, and a known value that stands in for the future in explicit terms.
-        self.new, self.current, self.previous, self.explicit = (fd.Function(V) for _ in range(4))
+    def __init__(self, V: Any, past_levels: int = 2, also_varying: Iterable[Expr] = ()) -> None:
+        #: The level n+1, the past ones from the oldest on, and a known value that stands in for the future.
+        self.new, *self.past, self.explicit = (fd.Function(V) for _ in range(past_levels + 2))
+        self.previous, self.current = self.past[-2:]
         #: ``u_θ[n]``, for the schemes that ask for it.
         self.old_average = fd.Function(V)
-        #: Placeholders for ``u_α / k̂``, ``u_β`` and ``u_θ[n+1]``. A solver either expands them or fills them in.
+        #: Placeholders for the rate, ``u_β`` and ``u_θ[n+1]``. A solver either expands them or fills them in.
         self.rate, self.stage, self.new_average = (fd.Function(V) for _ in range(3))
-        self.rate_new, self.rate_previous, self.beta_new, self.beta_previous, self.lead, self.is_instant = _constants(6)
-        self.previous_time, self.time, self.stage_time, self.new_time, self.dt = _constants(5)
+        #: The weights and the times of all levels, as in `Weights`.
+        self.rates, self.betas, self.times = (_constants(past_levels + 1) for _ in range(3))
+        self.rate_new, self.beta_new, (self.time, self.new_time) = self.rates[-1], self.betas[-1], self.times[-2:]
+        self.lead, self.is_instant, self.stage_time, self.dt = scalars = _constants(4)
+        self.constants = (*self.rates, *self.betas, *self.times, *scalars)
+        #: The symbols that depend on the new level; and the known ones, any of which may change from step to step.
+        self.unknowns = self.rate, self.stage, self.new, self.new_average
+        self.varying = (*self.past, self.explicit, self.old_average, *self.constants, *also_varying)
 
-    @property
-    def unknowns(self) -> tuple[Expr, ...]:
-        """The symbols that depend on the new level."""
-        return self.rate, self.stage, self.new, self.new_average
-
-    @property
-    def varying(self) -> tuple[Expr, ...]:
-        """The known symbols, any of which may change from step to step."""
-        return tuple(symbol for symbol in vars(self).values() if symbol not in set(self.unknowns))
-
-    def difference(self, previous: Expr, current: Expr, new: Expr) -> Expr:
-        """Return ``Σ α z / k̂``, in differences so that a steady state has a rate of exactly zero."""
-        return self.rate_new * (new - current) + self.rate_previous * (previous - current)
+    def difference(self, levels: Sequence[Expr]) -> Expr:
+        """Return the rate of a quantity, given its value at each level."""
+        return _relative_sum(self.rates, levels)
 
     def average(self, older: Expr, newer: Expr) -> Expr:
         """Return ``z_θ``."""
@@ -50,14 +57,19 @@ class Symbols:
     @property
     def expansion(self) -> dict[Expr, Expr]:
         """Each of the `unknowns`, written out in the levels."""
-        new, current, previous = self.new, self.current, self.previous
-        stage = current + self.beta_new * (new - current) + self.beta_previous * (previous - current)
-        expanded = self.difference(previous, current, new), stage, new, self.average(current, new)
+        new, current, levels = self.new, self.current, [*self.past, self.new]
+        expanded = self.difference(levels), current + _relative_sum(self.betas, levels), new, self.average(current, new)
         return dict(zip(self.unknowns, expanded, strict=True))
 
     def in_levels(self, integrals: Iterable[Any]) -> ufl.Form:
         """Return the form of ``integrals``, with the placeholders written out in the levels."""
         return substituted_form(integrals, self.expansion)
+
+
+def _relative_sum(weights: Sequence[Expr], levels: Sequence[Expr]) -> Expr:
+    """Return ``Σ w (z - z[n])``. In differences, a steady state has a rate of exactly zero."""
+    *older, current, new = levels
+    return sum((w * (z - current) for w, z in zip(weights, older, strict=False)), weights[-1] * (new - current))
 
 
 def _constants(count: int) -> list[fd.Constant]:
@@ -66,6 +78,11 @@ def _constants(count: int) -> list[fd.Constant]:
 
 #: Gives a scheme's version of a marked term, which it gets in the placeholder ``stage``.
 EnergyRule = Callable[[Part, Expr], Expr]
+
+
+def plain_variation(part: Part, variation: Expr) -> Expr:
+    """Treat the potential's variation like any other term."""
+    return variation if part is Part.POTENTIAL else ufl.zero()
 
 
 class StepForm:
@@ -92,8 +109,8 @@ class StepForm:
         self,
         equation: Equation,
         symbols: Symbols,
-        energy_rule: EnergyRule,
-        term_rule: Callable[[Expr], Expr],
+        energy_rule: EnergyRule = plain_variation,
+        term_rule: Callable[[Expr], Expr] = lambda term: term,
         *,
         only_marked: bool = False,
     ) -> None:
@@ -129,9 +146,24 @@ class StepForm:
         return any(involves(term.integrand(), [self.symbols.new]) for term in self.evolution)
 
     @cached_property
+    def coefficients(self) -> list[Any]:
+        """The Functions and Constants that the integrals and the couplings hold, symbols included."""
+        parts = [term.integrand() for term in self.evolution + self.constraints] + self.couplings
+        return list(dict.fromkeys(node for part in parts for node in find(part, (fd.Function, fd.Constant))))
+
+    @cached_property
     def has_operators(self) -> bool:
         """Whether the residual holds more than integrals that a kernel can evaluate."""
         return bool(self.couplings) or any(holds_operator(t.integrand()) for t in self.evolution + self.constraints)
+
+    @cached_property
+    def meshes(self) -> list[Any]:
+        """The meshes of the integrals."""
+        return list(dict.fromkeys(term.ufl_domain() for term in self.evolution + self.constraints))
+
+    def scaled(self, evolution: list[Any], constraints: list[Any]) -> list[Any]:
+        """Return all terms, the constraints times ``β``. That keeps a symmetric saddle-point problem symmetric."""
+        return evolution + map_integrals(constraints, lambda integrand: self.symbols.beta_new * integrand)
 
     def known_at(self, expression: Expr, time: Expr) -> Expr:
         """Return an expression that does not hold the unknown, at one of the step's times."""
@@ -166,9 +198,7 @@ class StepForm:
         return evolution, constraints
 
     def _joined(self, evolution: list[Any], constraints: list[Any]) -> ufl.Form:
-        # The factor keeps a symmetric saddle-point problem symmetric.
-        scaled = map_integrals(constraints, lambda integrand: self.symbols.beta_new * integrand)
-        return self.symbols.in_levels(evolution + scaled)
+        return self.symbols.in_levels(self.scaled(evolution, constraints))
 
     def _evaluated(self, expression: Expr, value: Expr, time: Expr) -> Expr:
         equation, symbols = self.equation, self.symbols
@@ -197,5 +227,5 @@ class StepForm:
         if degrees(of_rate, [s.rate]) == (1, 1) and not involves(of_rate, [s.stage_time]):
             return of_rate
         # Differences of g itself conserve its integral; the chain rule would not.
-        levels = (s.previous, s.previous_time), (s.current, s.time), (s.new, s.new_time)
-        return s.difference(*(self._evaluated(quantity, value, at) for value, at in levels))
+        levels = zip((*s.past, s.new), s.times, strict=True)
+        return s.difference([self._evaluated(quantity, value, at) for value, at in levels])

@@ -1,4 +1,4 @@
-"""The weights of one step. Index 0, 1, 2 belongs to the level n-1, n, n+1."""
+"""The weights of one step. They run from the oldest level that it uses to the new one."""
 
 from __future__ import annotations
 
@@ -13,23 +13,39 @@ DEFAULT_THETA = 2 / math.sqrt(5)
 
 @dataclass(frozen=True)
 class Weights:
-    """A one-leg step: ``Σ alpha u / averaged_step`` stands for ``Dt(u)``, and ``Σ beta u`` for ``u``."""
+    """A one-leg step: ``Σ rate u`` stands for ``Dt(u)``, and ``Σ beta u`` for ``u``.
 
-    theta: float
-    step: float
-    previous_step: float
-    beta: Triple
+    It equals a pre-filter of the past levels, one backward Euler solve for ``u_β``, and a post-filter.
+    """
+
+    #: The time of each level, less ``t[n]``. There are at least three levels, and the last time is the step.
+    times: tuple[float, ...]
+    rate: tuple[float, ...]
+    beta: tuple[float, ...]
+    order: int = 2
+    #: DLN's parameter. It defines the average ``u_θ``, which at 1 is the level itself.
+    theta: float = 1.0
     #: The step is so short that only what has no rate moves, to where its equation holds.
     is_instant: bool = False
 
     @property
+    def step(self) -> float:
+        """``t[n+1] - t[n]``."""
+        return self.times[-1]
+
+    @property
+    def previous_step(self) -> float:
+        """``t[n] - t[n-1]``, or zero if the step has no use for it."""
+        return -self.times[-3]
+
+    @property
     def alpha(self) -> Triple:
-        """The weights of the difference."""
+        """The weights of ``u_θ[n+1] - u_θ[n]``."""
         return (self.theta - 1) / 2, -self.theta, (self.theta + 1) / 2
 
     @property
     def gamma(self) -> Triple:
-        """The weights of the combination whose square a step dissipates by itself."""
+        """The weights of the combination whose square a DLN step dissipates by itself."""
         variation = (self.step - self.previous_step) / (self.step + self.previous_step)
         middle = -math.sqrt(self.theta * (1 - self.theta**2) / 2) / (1 + variation * self.theta)
         return -(1 + variation) * middle / 2, middle, -(1 - variation) * middle / 2
@@ -41,45 +57,46 @@ class Weights:
 
     @property
     def averaged_step(self) -> float:
-        """The step that divides the α-weighted difference. It equals ``step`` on a uniform grid."""
+        """``t_θ[n+1] - t_θ[n]``. It equals ``step`` on a uniform grid."""
         return self.lead * self.step + (1 - self.lead) * self.previous_step
-
-    @property
-    def rate(self) -> Triple:
-        """The weights of the time derivative."""
-        alpha, averaged_step = self.alpha, self.averaged_step
-        return alpha[0] / averaged_step, alpha[1] / averaged_step, alpha[2] / averaged_step
 
     @property
     def stage_offset(self) -> float:
         """``t_β - t[n]``."""
-        return self.beta[2] * self.step - self.beta[0] * self.previous_step
+        return sum(weight * time for weight, time in zip(self.beta, self.times, strict=True))
 
     @property
     def backward_euler_step(self) -> float:
         """The step of the backward Euler solve whose result is ``u_β``."""
-        return self.beta[2] / self.rate[2]
+        return self.beta[-1] / self.rate[-1]
 
     @property
-    def prefilter(self) -> tuple[float, float]:
-        """The weights of the levels n-1 and n in the value that this solve starts from."""
-        alpha, beta = self.alpha, self.beta
-        return beta[0] - alpha[0] * beta[2] / alpha[2], beta[1] - alpha[1] * beta[2] / alpha[2]
+    def prefilter(self) -> tuple[float, ...]:
+        """The weights of the past levels in the value that this solve starts from."""
+        step = self.backward_euler_step
+        return tuple(beta - step * rate for beta, rate in zip(self.beta[:-1], self.rate[:-1], strict=True))
+
+    @property
+    def postfilter(self) -> tuple[float, ...]:
+        """The weights of the past levels and of ``u_β`` in the new level."""
+        return *(-beta / self.beta[-1] for beta in self.beta[:-1]), 1 / self.beta[-1]
 
 
 def dln_weights(theta: float, step: float, previous_step: float) -> Weights:
     """Return the weights of a DLN step. At θ = 1, the midpoint rule, ``previous_step`` plays no part."""
     if theta == 1:
-        return Weights(1.0, step, 0.0, (0.0, 0.5, 0.5))
-    variation = (step - previous_step) / (step + previous_step)
+        return Weights((0.0, 0.0, step), (0.0, -1 / step, 1 / step), (0.0, 0.5, 0.5))
+    variation, lead = (step - previous_step) / (step + previous_step), (1 + theta) / 2
     q = (1 - theta**2) / (1 + variation * theta) ** 2
-    skew = variation**2 * theta * q + theta
-    return Weights(theta, step, previous_step, ((1 + q - skew) / 4, (1 - q) / 2, (1 + q + skew) / 4))
+    skew, averaged_step = variation**2 * theta * q + theta, lead * step + (1 - lead) * previous_step
+    rate = tuple(alpha / averaged_step for alpha in ((theta - 1) / 2, -theta, lead))
+    beta = (1 + q - skew) / 4, (1 - q) / 2, (1 + q + skew) / 4
+    return Weights((-previous_step, 0.0, step), rate, beta, theta=theta)
 
 
 def backward_euler_weights(step: float) -> Weights:
     """Return the weights of a first-order step that damps every stiff mode."""
-    return Weights(1.0, step, 0.0, (0.0, 0.0, 1.0))
+    return Weights((0.0, 0.0, step), (0.0, -1 / step, 1 / step), (0.0, 0.0, 1.0), order=1)
 
 
 def lagrange_weights(nodes: list[float], point: float) -> list[float]:

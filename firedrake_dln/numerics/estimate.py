@@ -14,7 +14,7 @@ from .history import History
 def error_constant(weights: Weights) -> float:
     """Return G, where a step's local error is ``G k³ u'''`` if the right-hand side does not depend on ``u``."""
     ratio = weights.previous_step / weights.step
-    trail = weights.alpha[0] / weights.alpha[2]
+    trail = weights.alpha[0] / weights.alpha[-1]
     return (1 - trail * ratio) * (weights.stage_offset / weights.step) ** 2 / 2 + (trail * ratio**3 - 1) / 6
 
 

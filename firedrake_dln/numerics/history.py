@@ -13,11 +13,12 @@ from scipy.linalg.blas import daxpy
 from .coefficients import Weights, dln_weights, lagrange_weights
 
 Array = NDArray[np.float64]
-#: Pairs of a weight and an array. A weight is a number, or an array of one number for each entry.
-Terms = Iterable[tuple[Any, Array]]
+#: Pairs of a weight and an array.
+Terms = Iterable[tuple[float, Array]]
 Combine = Callable[[Terms], Array]
 
-KEPT_LEVELS = 6
+#: The levels that a step's estimates need, beyond its order.
+SPARE_LEVELS = 3
 #: A step this much shorter than the last is the rounding error of a sum of times.
 SLIVER = 1e-9
 
@@ -27,9 +28,7 @@ def combine(terms: Terms) -> Array:
     (weight, array), *rest = terms
     total: Array = weight * array
     for weight, array in rest:
-        if isinstance(weight, np.ndarray):
-            total += weight * array
-        elif weight and total.size:
+        if weight and total.size:
             total = daxpy(array, total, a=weight)
     return total
 
@@ -45,6 +44,7 @@ class Level:
     #: ``u_β``, kept only where algebraic fields are extrapolated from it, and how long before the level it holds.
     stage: Array | None = None
     stage_lag: float = 0.0
+    order: int = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,26 +83,35 @@ class History:
 
     def trimmed(self) -> History:
         """Return the history without the levels that a further step makes useless."""
-        return self if len(self) < KEPT_LEVELS else History(self.levels[1 - KEPT_LEVELS :])
+        kept = max(self.newest.order, 2) + SPARE_LEVELS
+        return self if len(self) <= kept else History(self.levels[-kept:])
+
+    def last_values(self, count: int) -> tuple[Array, ...]:
+        """Return the values of the last levels. The oldest stands in for those that are missing."""
+        return tuple(self.levels[-min(i, len(self))].values for i in range(count, 0, -1))
+
+    def arrays(self) -> list[Array]:
+        """Return the values and the stages of all levels."""
+        return [array for level in self.levels for array in (level.values, level.stage) if array is not None]
 
     def with_newest(self, **changes: Any) -> History:
         """Return the history with some attributes of its newest level replaced."""
         return History((*self.levels[:-1], replace(self.newest, **changes)))
 
     def weighted(self, weights: Sequence[float]) -> Terms:
-        """Pair ``weights`` with the values of as many of the last levels."""
+        """Presb ``weights`` with the values of as many of the last levels."""
         return [(w, level.values) for w, level in zip(weights, self.levels[-len(weights) :], strict=True)]
 
     def interpolation(self, offset: float) -> list[tuple[float, Level]]:
-        """Return the weighted levels of the parabola through the three levels round ``offset``."""
+        """Return the weighted levels of the interpolant at ``offset``: of the step's order, and at least a parabola."""
         offsets = self.offsets()
         last = next((i for i in range(min(2, len(self) - 1), len(self)) if offsets[i] >= offset), len(self) - 1)
         chosen = list(range(max(last - 1, 0), last + 1))
-        # A third level just beside the second would turn their rounding errors into curvature.
-        far = (i for i in range(last - 2, -1, -1) if offsets[last - 1] - offsets[i] > 0.01 * self.levels[last].step)
-        third = next(far, None)
-        if third is not None:
-            chosen.insert(0, third)
+        for i in range(last - 2, -1, -1):
+            # A level just beside another would turn their rounding errors into curvature.
+            is_far = offsets[chosen[0]] - offsets[i] > 0.01 * self.levels[last].step
+            if is_far and len(chosen) <= max(self.levels[last].order, 2):
+                chosen.insert(0, i)
         weights = lagrange_weights([offsets[i] for i in chosen], offset)
         return [(weight, self.levels[i]) for weight, i in zip(weights, chosen, strict=True)]
 

@@ -3,29 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 from .coefficients import Weights, lagrange_weights
-from .history import Array, Combine, History, Level, combine
+from .history import Array, History, Level, Terms, combine
 
 #: Two values closer together than this share of the way to the new level would turn their errors into a slope.
 SMALLEST_GAP = 0.3
 
 
-def with_extrapolated_multipliers(history: History, weights: Weights, entries: Any, combine: Combine) -> History:
+class Arithmetic(Protocol):
+    """The operations on levels, which the adjoint's tape may want to follow."""
+
+    def combine(self, terms: Terms) -> Array:
+        """Return a weighted sum."""
+
+    def where(self, mask: Any, marked: Array, others: Array) -> Array:
+        """Return the marked entries of one array, and the others of another."""
+
+
+def with_extrapolated_multipliers(history: History, weights: Weights, entries: Any, arithmetic: Arithmetic) -> History:
     """Set the marked entries of the newest level from their last three values at ``t_β``.
 
     A step determines only those. The post-filter would pass a wrong start value on, at θ = 1 for ever.
     """
-    levels = [history.levels[-min(i, len(history))].values for i in (3, 2, 1)]
-    stage = combine(zip(weights.beta, levels, strict=True))
+    stage = arithmetic.combine(zip(weights.beta, history.last_values(len(weights.beta)), strict=True))
     history = history.with_newest(stage=stage, stage_lag=weights.step - weights.stage_offset)
     times, stages = _last_stages(history)
-    share = 1.0 * entries
 
     def fitted(level: Level, offset: float) -> Level:
-        terms = [(weight * share, stage) for weight, stage in zip(lagrange_weights(times, offset), stages, strict=True)]
-        return replace(level, values=combine([(1 - share, level.values), *terms]))
+        fit = arithmetic.combine(zip(lagrange_weights(times, offset), stages, strict=True))
+        return replace(level, values=arithmetic.where(entries, fit, level.values))
 
     # Not even a prediction may see the start value. The second step then raises the first two levels to second order.
     is_start = len(history) <= 3 and history.levels[0].stage is None and history.levels[1].stage is not None

@@ -1,1 +1,1 @@
-"""Layer 6: meshes that follow the solution, for any stepper and any model."""
+"""Layer 8: meshes that follow the solution, for any stepper and any model."""

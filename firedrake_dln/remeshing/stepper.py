@@ -19,17 +19,17 @@ from pyadjoint import annotate_tape
 
 from ..adaptive.stepper import AdaptiveStepper, StepControlError
 from ..numerics import checks
-from ..schemes.base import TwoStepStepper
-from ..schemes.protocol import Snapshot, Wrapper
 from ..solvers.assembly import set_constant, value_of
 from ..solvers.boundary import holding
 from ..solvers.layout import is_trace
+from ..stepping.multistep import MultistepStepper
+from ..stepping.protocol import Snapshot, Wrapper
 from .base_mesh import BaseMesh
-from .carry import Carrier, Discretization
 from .coefficients import Coefficients
 from .indicators import UsersIndicator
 from .marking import Marking
 from .nested_mesh import NestedMesh
+from .state_transfer import Discretization, StateTransfer
 from .tree import Marks, TooManyCellsError, Tree
 
 logger = logging.getLogger("firedrake_dln")
@@ -263,7 +263,7 @@ class RemeshingStepper(Wrapper):
         else:
             with holding(self.t, value_of(self.t)), holding(self.dt, value_of(self.dt)):
                 stepper = self._build(mesh)
-        if not isinstance(stepper, TwoStepStepper | AdaptiveStepper):
+        if not isinstance(stepper, MultistepStepper | AdaptiveStepper):
             raise TypeError(
                 f"build must return a DLN stepper, fixed or adaptive, not a {type(stepper).__name__}. "
                 "Irksome's steppers and a RichardsonStepper cannot change their mesh."
@@ -389,7 +389,7 @@ class RemeshingStepper(Wrapper):
         model = self.built_on(mesh)
         set_constant(model.stepper.t, value_of(self.t))
         set_constant(model.stepper.dt, value_of(self.dt))
-        Carrier(self.discretization, model).carry()
+        StateTransfer(self.discretization, model).carry()
         return model, model.stepper.discrete_energy() - self.discrete_energy() if self.has_energy else math.nan
 
     def _move_to(self, model: Discretization, energy_change: float) -> None:

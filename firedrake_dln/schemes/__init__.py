@@ -1,1 +1,1 @@
-"""Layer 4: how to attempt a step and how to accept it, one scheme to a file."""
+"""Layer 5: the schemes, one to a file, and the one-leg step that carries out any of them."""

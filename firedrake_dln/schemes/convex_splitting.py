@@ -1,19 +1,43 @@
-"""Convex-splitting DLN: modified DLN with an extrapolated end of the secant in the concave part."""
+"""Convex-splitting DLN: modified DLN, but the secant of the concave part ends at the extrapolated ``u_θ[n+1]``."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from ..forms.energy import Part
 from ..forms.expressions import Expr
 from ..numerics.coefficients import Weights
-from .base import Method
-from .modified import ModifiedStepper
+from .modified import ModifiedScheme
+from .scheme import ThetaMethod
+
+
+class ConvexSplittingScheme(ModifiedScheme):
+    """Takes the concave part out of the implicit secant, and adds its explicit one."""
+
+    is_explicit, has_law = True, False
+    implicit_parts = (Part.POTENTIAL, Part.MINUS_CONCAVE)
+
+    def set_up(self) -> None:
+        """Refuse an energy without a concave part."""
+        if all(energy.concave.empty() for energy in self.problem.equation.energies):
+            raise ValueError(
+                "ConvexSplittingDLN needs the concave part of the potential. "
+                "Pass FreeEnergy(..., concave=...), or use ModifiedDLN()."
+            )
+        super().set_up()
+
+    def energy_rule(self, part: Part, variation: Expr) -> Expr:
+        """Return the secant of a part."""
+        s = self.problem.symbols
+        return self.secant.mean(variation, None if part in self.implicit_parts else (s.old_average, s.explicit))
+
+    def explicit_weights(self, weights: Weights) -> tuple[float, ...]:
+        """Return those of ``u_θ[n+1]``."""
+        return 0.0, 1 - weights.lead, weights.lead
 
 
 @dataclass(frozen=True)
-class ConvexSplittingDLN(Method):
+class ConvexSplittingDLN(ThetaMethod):
     """DLN for a gradient flow, whose nonlinear problem has one solution at any step. It has no energy law.
 
     Parameters
@@ -22,33 +46,4 @@ class ConvexSplittingDLN(Method):
         In [0, 1].
     """
 
-    @property
-    def stepper_class(self) -> Any:
-        """The class that `TimeStepper` builds for this method."""
-        return ConvexSplittingStepper
-
-
-class ConvexSplittingStepper(ModifiedStepper):
-    """Takes the concave part out of the implicit secant, and adds its explicit one."""
-
-    _is_explicit, has_law = True, False
-
-    def _set_up_scheme(self) -> None:
-        if all(energy.concave.empty() for energy in self._equation.energies):
-            raise ValueError(
-                "ConvexSplittingDLN needs the concave part of the potential. "
-                "Pass FreeEnergy(..., concave=...), or use ModifiedDLN()."
-            )
-        super()._set_up_scheme()
-
-    def _energy_rule(self, part: Part, variation: Expr) -> Expr:
-        symbols = self._symbols
-        return self._mean(
-            variation, *(self._segment if self._is_implicit(part) else (symbols.old_average, symbols.explicit))
-        )
-
-    def _is_implicit(self, part: Part) -> bool:
-        return part is not Part.CONCAVE
-
-    def _explicit_weights(self, weights: Weights) -> tuple[float, float, float]:
-        return 0.0, 1 - weights.lead, weights.lead
+    scheme = ConvexSplittingScheme

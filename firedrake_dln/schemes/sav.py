@@ -7,7 +7,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -20,12 +19,12 @@ from ..forms.step import StepForm
 from ..numerics import checks
 from ..numerics.history import Array, History, Level, combine
 from ..numerics.newton import TIGHT, targets
-from ..solvers.assembly import Functional, Vector, Watch
+from ..solvers.assembly import Functional, Vector, Watch, set_constant
 from ..solvers.problem import Step, VerificationError
 from ..solvers.residual import STAGE
-from .base import Attempt, Method, TwoStepStepper
-from .dln import DLNTimeStepper
-from .protocol import Snapshot
+from .energy_balance import Balance
+from .one_leg import OneLegStep
+from .scheme import Scheme, ThetaMethod
 
 #: The default shift, over the potential at the start; and at least over the work of its force in the first step.
 SHIFT_OVER_POTENTIAL, SHIFT_OVER_WORK = 6, 20
@@ -35,37 +34,7 @@ MOST_COUPLED_SOLVES = 30
 _NOT_COUPLED = "SAV's iteration for r did not converge. Tighten the solver, or try a smaller dt."
 
 
-@dataclass(frozen=True)
-class SAVDLN(Method):
-    """DLN for a gradient flow, with a discrete energy that never rises. Each step is two linear solves.
-
-    Parameters
-    ----------
-    theta : float
-        In [0, 1].
-    shift : float, optional
-        The constant C0 under the root. By default it is chosen at the start, and raised if the potential falls far.
-    relaxation : float
-        The share, in [0, 1], of a step's dissipation that may be spent to move ``r`` back to its true value.
-        ``shift=0, relaxation=0`` is the paper's scheme.
-    """
-
-    shift: float | None = None
-    relaxation: float = 0.95
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "relaxation", checks.fraction("relaxation", self.relaxation))
-        if self.shift is not None:
-            object.__setattr__(self, "shift", checks.finite("shift", self.shift))
-
-    @property
-    def stepper_class(self) -> Any:
-        """The class that `TimeStepper` builds for this method."""
-        return SAVStepper
-
-
-class SAVStepper(DLNTimeStepper):
+class SAVScheme(Scheme):
     """Solves for two values of ``r_β``, and takes the combination that fits the equation for ``r``.
 
     A level's scalars are ``r``, the ``shift`` that it was computed with, the true ``potential``, and the ``slip``
@@ -73,79 +42,78 @@ class SAVStepper(DLNTimeStepper):
     """
 
     method: SAVDLN
-    _needs_energy = _is_explicit = has_law = True
+    needs_energy = is_explicit = has_law = True
+    can_be_taped = False
     #: It takes more steps than modified DLN, so each must be better for a run to end as near.
     tolerance_share = 0.45
 
-    @property
-    def r(self) -> float:
-        """The auxiliary variable."""
-        return self._own_history().newest.scalars["r"]
+    def r(self, history: History) -> float:
+        """Return the auxiliary variable."""
+        return history.newest.scalars["r"]
 
-    @property
-    def drift(self) -> float:
-        """``r / sqrt(potential + shift) - 1``. The potential's force is wrong by this share."""
-        return _share_of_force(self._own_history().newest) - 1
+    def drift(self, history: History) -> float:
+        """Return ``r / sqrt(potential + shift) - 1``."""
+        return _share_of_force(history.newest) - 1
 
-    def relative_error(self, attempt: Attempt) -> float:
+    def relative_error(self, history: History) -> float:
         """Return what the local error of ``r`` does to the step."""
-        history = attempt.history
-        change, size = self.layout.norms(history.newest.values - history.previous.values, history.newest.values)
-        return history.newest.scalars["slip"] * float(
-            np.max(change / (size + change + 1e-300), where=self.evolving_fields, initial=0.0)
-        )
+        change, size = self._layout.norms(history.newest.values - history.previous.values, history.newest.values)
+        share = np.max(change / (size + change + 1e-300), where=self.problem.evolving_fields, initial=0.0)
+        return history.newest.scalars["slip"] * float(share)
 
-    def accept(self, attempt: Attempt) -> None:
-        """Make an attempt the new state."""
-        super().accept(attempt)
+    def note_acceptance(self) -> None:
+        """Take note that the accepted levels have the present data."""
         self._data_changed = False
 
-    def take_over(self, snapshot: Snapshot) -> None:
-        """Take up levels from another mesh. ``r²`` follows the potential, so that its drift stays as it was."""
+    def on_new_mesh(self, history: History) -> History:
+        """Let ``r²`` follow the potential, so that its drift stays as it was."""
 
         def followed(level: Level) -> Level:
             scalars, potential = level.scalars, self._potential(level.values)
             r = math.copysign(math.sqrt(max(scalars["r"] ** 2 + potential - scalars["potential"], 0.0)), scalars["r"])
             return replace(level, scalars={**scalars, "r": r, "potential": potential})
 
-        self.restore(replace(snapshot, history=History(tuple(map(followed, snapshot.history.levels)))))
+        return History(tuple(map(followed, history.levels)))
 
-    _taped = TwoStepStepper._taped
-
-    def _set_up_scheme(self) -> None:
+    def set_up(self) -> None:
+        """Prepare the potential, its force, and its slope in the equation for ``r``."""
         for name in ("bounds", "restrict"):
-            if self._options.get(name):
+            if self.problem.options.get(name):
                 raise ValueError(f"SAVDLN combines two solves, and cannot take {name}. Use ModifiedDLN().")
-        s, layout, parameters = self._symbols, self.layout, self._compiler_parameters
-        potential = self._energy.potential(s.explicit)
-        self._explicit_potential = self._functional(potential)
+        s, layout, parameters = self.problem.symbols, self.problem.layout, self.problem.compiler_parameters
+        self._symbols, self._layout = s, layout
+        potential = self.problem.energy.potential(s.explicit)
+        self._explicit_potential = self.problem.functional(potential)
         self._watch = Watch.of_integrals(potential, [s.explicit])
         self._data_changed = False
         self._response, self._response_age, self._response_step = np.zeros(layout.size), 0, 0.0
 
         # F may test the potential in another equation than that of its field, as in Cahn-Hilliard.
-        marked = StepForm(self._equation, s, super()._energy_rule, lambda term: term, only_marked=True)
+        marked = StepForm(self.problem.equation, s, only_marked=True)
         force = substituted_form(marked.evolution, {s.stage: s.explicit})
         slope = (
-            expand_derivatives(fd.derivative(ufl.Form(potential), s.explicit, self._equation.test))
+            expand_derivatives(fd.derivative(ufl.Form(potential), s.explicit, self.problem.equation.test))
             if potential
             else force
         )
         self._force = Vector(force, layout, parameters)
         self._slope = None if force.signature() == slope.signature() else Vector(slope, layout, parameters)
 
-    def _energy_rule(self, part: Part, variation: Expr) -> Expr:
-        return ufl.zero()  # The potential reaches the solver as a load.
+    def energy_rule(self, part: Part, variation: Expr) -> Expr:
+        """Return zero: the potential reaches the solver as a load."""
+        return ufl.zero()
 
-    def _move_to_curve(self, history: History, given: dict[int, Array]) -> Array:
-        self.layout.write(self._symbols.explicit, given[STAGE])
+    def evaluate_on_solution(self, history: History, unknowns: dict[int, Array]) -> Array:
+        """Return the force at the solution itself."""
+        self._layout.write(self._symbols.explicit, unknowns[STAGE])
         return self._force() * _share_of_force(history.previous)  # The drift so far is no error of this step.
 
-    def _last_load(self) -> tuple[Array, float]:
+    def energy_balance(self, one_leg: OneLegStep, history: History) -> Balance | None:
+        """Return the balance in which the change of ``r²`` stands for that of the potential."""
         r_stage, force, r_change = self._last_coupling
-        return r_stage * force, 2 * r_stage * r_change
+        return one_leg.energy_balance(history, r_stage * force, 2 * r_stage * r_change)
 
-    def _term_rule(self, term: Expr) -> Expr:
+    def term_rule(self, term: Expr) -> Expr:
         """Evaluate a mobility at ``u_*``, where that makes its term linear."""
         s = self._symbols
         if degrees(term, s.unknowns)[1] <= 1:
@@ -155,7 +123,7 @@ class SAVStepper(DLNTimeStepper):
 
     @cached_property
     def _with_explicit_fields(self) -> Expr:
-        s, algebraic = self._symbols, self._equation.algebraic
+        s, algebraic = self._symbols, self.problem.equation.algebraic
         if not algebraic:
             return s.explicit
         entries = [(s.stage if n in algebraic else s.explicit)[i] for n, i in enumerate(np.ndindex(s.stage.ufl_shape))]
@@ -163,17 +131,19 @@ class SAVStepper(DLNTimeStepper):
 
     @cached_property
     def _g_norm(self) -> Functional:
-        return self._functional(self._energy.g_norm(self._symbols.previous, self._symbols.current))
+        return self.problem.functional(self.problem.energy.g_norm(self._symbols.previous, self._symbols.current))
 
     @cached_property
     def _g_norm_fall(self) -> Functional:
         s = self._symbols
-        return self._functional(self._energy.g_norm(s.previous, s.current) + self._energy.g_norm(s.current, s.new, -1))
+        return self.problem.functional(
+            self.problem.energy.g_norm(s.previous, s.current) + self.problem.energy.g_norm(s.current, s.new, -1)
+        )
 
     def _potential(self, values: Array | None = None) -> float:
         """Return the potential of ``values``, which then stay in the symbol ``explicit``, or else of that symbol."""
         if values is not None:
-            self.layout.write(self._symbols.explicit, values)
+            self._layout.write(self._symbols.explicit, values)
         potential = self._explicit_potential()
         if not math.isfinite(potential):
             raise fd.ConvergenceError("The step leaves the range in which the potential is defined. Try a smaller dt.")
@@ -189,7 +159,8 @@ class SAVStepper(DLNTimeStepper):
             )
         return shift
 
-    def _scalars(self, values: Array) -> dict[str, float]:
+    def scalars(self, values: Array) -> dict[str, float]:
+        """Return ``r`` at its true value."""
         potential = self._potential(values)
         first = SHIFT_OVER_POTENTIAL * abs(potential) if self.method.shift is None else self.method.shift
         shift = self._safe_shift(first, potential)
@@ -202,48 +173,53 @@ class SAVStepper(DLNTimeStepper):
 
     def _for_present_data(self, history: History) -> History:
         """Set ``r`` afresh if the potential has changed under it, by a Constant or by the time."""
-        self._data_changed |= self.layout.anywhere(self._watch.changed())
+        self._data_changed |= self._layout.anywhere(self._watch.changed())
         if not self._data_changed:
             return history
-        explicit = self.layout.read(self._symbols.explicit)
+        explicit = self._layout.read(self._symbols.explicit)
         levels = list(history.levels)
         for i in range(-min(2, len(levels)), 0):
-            fresh = self._scalars(levels[i].values)
+            fresh = self.scalars(levels[i].values)
             if abs(fresh["potential"] - levels[i].scalars["potential"]) > 1e-12 * fresh["r"] ** 2:
                 levels[i] = replace(levels[i], scalars=fresh)
-        self.layout.write(self._symbols.explicit, explicit)
+        self._layout.write(self._symbols.explicit, explicit)
         return History(tuple(levels))
 
-    def _energy_of(self, history: History) -> float:
-        history, lead = self._for_present_data(history), float(self._symbols.lead)
+    def discrete_energy(self, history: History) -> float:
+        """Return ``G[n]`` plus the θ-weighted mean of ``r² - shift``."""
+        history, lead = self._for_present_data(history), (1 + self.method.theta) / 2
+        set_constant(self._symbols.lead, lead)
+        for symbol, values in zip(self._symbols.past, history.last_values(2), strict=True):
+            self._layout.write(symbol, values)
         older, newer = (
             level.scalars["r"] ** 2 - level.scalars["shift"] for level in (history.previous, history.newest)
         )
         return self._g_norm() + lead * newer + (1 - lead) * older
 
-    def _new_level(self, history: History, step: Step, guess: Array) -> History:
-        history = self._for_present_data(history)
+    def solve(self, one_leg: OneLegStep, history: History, step: Step, predictor: Array) -> History:
+        """Solve for the new level and for ``r`` together."""
+        history, self._solver = self._for_present_data(history), one_leg.solver
         past = history.previous.scalars, history.newest.scalars
         potential = self._potential()
         shift = self._safe_shift(max(scalars["shift"] for scalars in past), potential)
         if len(history) == 1 and self.method.shift is None:
-            shift = self._first_shift(step, guess, shift)
+            shift = self._first_shift(step, predictor, shift)
         # A larger shift adds the same to r², which leaves the discrete energy as it is.
         r_previous, r = (math.copysign(math.sqrt(s["r"] ** 2 + (shift - s["shift"])), s["r"]) for s in past)
         root = math.sqrt(potential + shift) or math.inf  # On a pure phase without a shift there is no force.
         force = self._force() / root
         alpha, beta = step.weights.alpha, step.weights.beta
         slope = (force if self._slope is None else self._slope() / root) / (2 * alpha[2])
-        known = alpha[0] * (self.layout.dot(slope, step.previous - step.current) - (r_previous - r) / alpha[2]) + r
+        known = alpha[0] * (self._layout.dot(slope, step.previous - step.current) - (r_previous - r) / alpha[2]) + r
 
         def r_new(new: Array) -> float:
-            return alpha[2] * self.layout.dot(slope, new - step.current) + known
+            return alpha[2] * self._layout.dot(slope, new - step.current) + known
 
         def r_stage(new: Array) -> float:
             return beta[2] * r_new(new) + beta[1] * r + beta[0] * r_previous
 
         reference = max(r**2, potential + shift)
-        new, r_beta = self._coupled_solve(step, guess, force, r_stage, math.sqrt(reference) or 1.0)
+        new, r_beta = self._coupled_solve(step, predictor, force, r_stage, math.sqrt(reference) or 1.0)
         # The energy law needs the very number that the force was scaled by. Under a huge force r_new(new) cancels.
         r_next = (r_beta - beta[1] * r - beta[0] * r_previous) / beta[2]
         self._last_coupling = r_beta, force, float(np.dot(alpha, (r_previous, r, r_next)))
@@ -251,20 +227,20 @@ class SAVStepper(DLNTimeStepper):
         drift_before = past[1]["r"] ** 2 - past[1]["shift"] - past[1]["potential"]
         mismatch = r_next**2 - shift - scalars["potential"] - drift_before
         scalars["slip"] = min(abs(mismatch) / (2 * reference), 1.0) if reference else 0.0
-        return history.extended(Level(new, step.weights.step, step.weights.theta, scalars))
+        return history.extended(step.level(new, scalars))
 
     def _first_shift(self, step: Step, guess: Array, shift: float) -> float:
         """Return a shift that ``r`` can pay the first step's work from, even if the potential happens to be zero."""
-        explicit, potential, force = self.layout.read(self._symbols.explicit), self._potential(), self._force()
+        explicit, potential, force = self._layout.read(self._symbols.explicit), self._potential(), self._force()
         slope = force if self._slope is None else self._slope()
         change = self._solver.solve(step, guess, force) - step.current
         # Only the work over which the force is about constant counts: a step far too long overshoots.
-        while SHIFT_OVER_WORK * abs(work := self.layout.dot(slope, change)) > shift:
-            self.layout.write(self._symbols.explicit, explicit + change)
+        while SHIFT_OVER_WORK * abs(work := self._layout.dot(slope, change)) > shift:
+            self._layout.write(self._symbols.explicit, explicit + change)
             if abs(self._explicit_potential() - potential - work) <= abs(work) / 2:
                 shift = SHIFT_OVER_WORK * abs(work)
             change /= 4
-        self.layout.write(self._symbols.explicit, explicit)
+        self._layout.write(self._symbols.explicit, explicit)
         return shift
 
     def _coupled_solve(
@@ -277,7 +253,7 @@ class SAVStepper(DLNTimeStepper):
     ) -> tuple[Array, float]:
         """Return the level ``x`` that the load ``r_stage(x) * force`` gives, and that number."""
         value = r_stage(guess)
-        if self._step_solver.form.is_linear:
+        if self._solver.form.is_linear:
             return self._superposed(step, self._solver.solve(step, guess, value * force), force, r_stage, value, scale)
         step = replace(step, accuracy=None)
         new, gain = self._solver.solve(step, guess, value * force), 0.0
@@ -303,7 +279,7 @@ class SAVStepper(DLNTimeStepper):
             change = (implied - value) / (1 - gain)
             new, value = combine([(1.0, new), (change, self._response)]), value + change
             with suppress(VerificationError):
-                self._step_solver.verify(step, new, value * force)
+                self._solver.verify(step, new, value * force)
                 return new, value
             new, self._response_age = self._solver.solve(step, new, value * force), RESPONSE_LIFE
         raise fd.ConvergenceError(_NOT_COUPLED)
@@ -311,9 +287,9 @@ class SAVStepper(DLNTimeStepper):
     def _respond(self, step: Step, new: Array, force: Array, value: float, miss: float, scale: float) -> None:
         """Find how the level follows ``r_β``. That enters only by the ``miss``, so it may be that much rougher."""
         self._response_age += 1
-        change, effect = self.layout.norms(new - step.current, miss * self._response)
+        change, effect = self._layout.norms(new - step.current, miss * self._response)
         is_recent = self._response_age < RESPONSE_LIFE and step.weights.step < 2 * self._response_step
-        may_keep = is_recent and not self._step_solver.uses_snes  # The user's tolerances rule there.
+        may_keep = is_recent and not self._solver.uses_snes  # The user's tolerances rule there.
         if step.accuracy is not None and may_keep and (effect <= targets(step.accuracy, change, 0 * change)).all():
             return
         accuracy = TIGHT * change if step.accuracy is None else step.accuracy
@@ -330,7 +306,7 @@ class SAVStepper(DLNTimeStepper):
         if self.method.relaxation:
             allowed = r_new**2
             if true_square > allowed:
-                self.layout.write(self._symbols.new, new)
+                self._layout.write(self._symbols.new, new)
                 dissipation = self._g_norm_fall() + lead * (r**2 - r_new**2) + (1 - lead) * (r_previous**2 - r**2)
                 allowed += self.method.relaxation * max(dissipation, 0.0) / lead
             r_new = math.sqrt(min(true_square, allowed))
@@ -341,3 +317,29 @@ def _share_of_force(level: Level) -> float:
     """Return ``r`` over its true value."""
     r, root = level.scalars["r"], math.sqrt(max(level.scalars["potential"] + level.scalars["shift"], 0))
     return r / root if root else math.inf if r else 1.0
+
+
+@dataclass(frozen=True)
+class SAVDLN(ThetaMethod):
+    """DLN for a gradient flow, with a discrete energy that never rises. Each step is two linear solves.
+
+    Parameters
+    ----------
+    theta : float
+        In [0, 1].
+    shift : float, optional
+        The constant C0 under the root. By default it is chosen at the start, and raised if the potential falls far.
+    relaxation : float
+        The share, in [0, 1], of a step's dissipation that may be spent to move ``r`` back to its true value.
+        ``shift=0, relaxation=0`` is the paper's scheme.
+    """
+
+    scheme = SAVScheme
+    shift: float | None = None
+    relaxation: float = 0.95
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "relaxation", checks.fraction("relaxation", self.relaxation))
+        if self.shift is not None:
+            object.__setattr__(self, "shift", checks.finite("shift", self.shift))

@@ -14,6 +14,8 @@ from pyadjoint import annotate_tape
 
 from .._private import bare_kernels
 from ..forms.expressions import Expr, find
+from ..forms.step import Symbols
+from ..numerics.coefficients import Weights
 from ..numerics.history import Array
 from .layout import Layout, is_real
 
@@ -26,6 +28,16 @@ def value_of(constant: Any) -> float:
 def set_constant(constant: Any, value: float) -> None:
     """Set a Constant or a Real function, off the adjoint's tape and faster than ``assign``."""
     constant.dat.data_wo[...] = value
+
+
+def set_weights(symbols: Symbols, weights: Weights, time: float) -> None:
+    """Give the symbols the weights and the times of a step from ``time``."""
+    unused = len(symbols.rates) - len(weights.rate)
+    times = [time + offset for offset in (*weights.times[:1] * unused, *weights.times)]
+    values = (*[0.0] * unused, *weights.rate, *[0.0] * unused, *weights.beta, *times)
+    scalars = weights.lead, weights.is_instant, time + weights.stage_offset
+    for constant, value in zip(symbols.constants, (*values, *scalars), strict=False):  # The last is the user's dt.
+        set_constant(constant, value)
 
 
 def assign(constant: Any, value: float) -> None:

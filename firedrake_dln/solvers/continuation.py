@@ -34,7 +34,7 @@ def continued(
     Extra mass on the Jacobian shortens each update until the linear model holds. It fades as the updates settle.
     """
     layout = jacobian.layout
-    mass = extra = step.weights.rate[2]
+    mass = extra = step.weights.rate[-1]
     present = residual(step, new, load)
     jacobian.linearize(step, new, precisely=True)
     if layout.anywhere(not np.isfinite(present).all()) or not any(kind == RATE for kind, _ in jacobian.parts):

@@ -95,8 +95,8 @@ class BlockJacobian:
 
     def update(self, step: Step, held: Mask | None = None, extra_mass: float = 0.0) -> None:
         """Take the weights of a step, and hold these entries fixed besides the Dirichlet rows."""
-        self.scale = scale = step.weights.beta[2]
-        weights = {RATE: (step.weights.rate[2] + extra_mass) / scale, STAGE: 1.0, AVERAGE: step.weights.lead / scale}
+        self.scale = scale = step.weights.beta[-1]
+        weights = {RATE: (step.weights.rate[-1] + extra_mass) / scale, STAGE: 1.0, AVERAGE: step.weights.lead / scale}
         fixed = self._dirichlet if held is None else self._dirichlet | held
         is_refixed = fixed is not self.fixed and self.layout.anywhere((fixed != self.fixed).any())
         self.fixed = fixed

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from pyadjoint import stop_annotating
 
-from ..numerics.history import Array, Terms, combine
+from ..numerics.history import Array
 
 Mask = NDArray[np.bool_]
 Space: TypeAlias = fd.functionspaceimpl.WithGeometry
@@ -61,10 +61,6 @@ class Layout:
         for dat, field in zip(function.dat, self.fields, strict=True):
             data = dat.data_wo
             data[...] = values[field].reshape(data.shape)
-
-    def combine(self, terms: Terms) -> Array:
-        """Return a weighted sum. It is a method so that a taped layout can record it."""
-        return combine(terms)
 
     def spread(self, numbers: NDArray[Any]) -> NDArray[Any]:
         """Return an array that holds each field's number in all of that field's entries."""

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import firedrake as fd
 
 from ..numerics.coefficients import Weights
-from ..numerics.history import Array
-from .layout import Layout, Mask
+from ..numerics.history import Array, Level, combine
+from .layout import Mask
 
 SINGULAR_JACOBIAN = (
     "The Jacobian is singular. If a mobility or another coefficient vanishes, as on a bound, give it a small floor. "
@@ -22,14 +24,45 @@ class Step:
     """The data of one step. The form's symbols hold them too."""
 
     weights: Weights
-    previous: Array
-    current: Array
+    #: The past levels that the weights belong to, from the oldest to ``u[n]``.
+    levels: tuple[Array, ...]
     boundary_values: Array
     #: The error that each field may keep, in the Euclidean norm. None asks for a tight solve
     #: of a step that cannot be shortened.
     accuracy: Array | None = None
     #: What the constraints gain from data that the user sets by hand, between ``t_β`` and the end of the step.
     constraint_shift: Array | None = None
+
+    @property
+    def current(self) -> Array:
+        """The level n."""
+        return self.levels[-1]
+
+    @property
+    def previous(self) -> Array:
+        """The level n-1."""
+        return self.levels[-2]
+
+    def level(self, values: Array, scalars: Mapping[str, float] | None = None) -> Level:
+        """Return the level that this step has made."""
+        return Level(values, self.weights.step, self.weights.theta, scalars or {}, order=self.weights.order)
+
+    def rate(self, change: Array) -> Array:
+        """Return the discrete time derivative, given ``u[n+1] - u[n]``."""
+        return combine([(self.weights.rate[-1], change), *self._prefiltered[0]])
+
+    def stage(self, change: Array) -> Array:
+        """Return ``u_β``, given ``u[n+1] - u[n]``."""
+        return combine([(self.weights.beta[-1], change), *self._prefiltered[1], (1.0, self.current)])
+
+    @cached_property
+    def _prefiltered(self) -> list[list[tuple[float, Array]]]:
+        """What the older levels add to those two. In differences, a steady state has a rate of exactly zero."""
+        behind = [level - self.current for level in self.levels[:-1]]
+        sums = (
+            [(w, z) for w, z in zip(ws, behind, strict=False) if w] for ws in (self.weights.rate, self.weights.beta)
+        )
+        return [terms if len(terms) < 2 else [(1.0, combine(terms))] for terms in sums]
 
 
 class Candidate(NamedTuple):
@@ -68,25 +101,6 @@ class VerificationError(fd.ConvergenceError):  # type: ignore[misc]
 
 class UnsolvableError(fd.ConvergenceError):  # type: ignore[misc]
     """A singular equation has no solution, so no other solver can help."""
-
-
-class Solver(Protocol):
-    """What a scheme calls in a step. One solver computes, and another one records for the adjoint."""
-
-    records: bool
-
-    @property
-    def layout(self) -> Layout:
-        """Levels are read, combined and written through this."""
-
-    def boundary_values(self, time: float) -> Array:
-        """Return an array that holds the Dirichlet values at ``time``."""
-
-    def within_bounds(self, values: Array) -> Array:
-        """Return ``values`` clipped to the user's bounds."""
-
-    def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
-        """Return the level at which the residual plus ``load`` vanishes, or raise ``ConvergenceError``."""
 
 
 class Residual(Protocol):

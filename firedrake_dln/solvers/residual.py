@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -125,7 +125,7 @@ class KeptResidual:
             for i in matrices.keys() - {RATE}:
                 residual += matrices[i].product(unknowns[i])
             if self._constraints is not None:
-                residual[self._constraints] *= step.weights.beta[2]
+                residual[self._constraints] *= step.weights.beta[-1]
             if load is not None:
                 residual += load
                 self._parts.append(load)
@@ -153,8 +153,7 @@ class KeptResidual:
         if kept is not None and kept.rate is not None and kept.inertia is not None:
             rate, inertia = kept.rate, kept.inertia
         else:
-            weights = step.weights.rate
-            rate = combine([(weights[2], new - step.current), (weights[0], step.previous - step.current)])
+            rate = step.rate(new - step.current)
             inertia = self.matrices[RATE].product(rate).copy() if RATE in self.matrices else np.zeros(len(new))
         if terms is not None:
             self.fill(step, new)
@@ -171,7 +170,7 @@ class KeptResidual:
         if block in self._assembled_blocks:
             return -self.difference(candidate, -direction)[rows]
         # The rows in which the new level itself stands are scaled by the same weight as its share in the stage.
-        factors = {RATE: weights.rate[2], STAGE: weights.beta[2], NEW: weights.beta[2], AVERAGE: weights.lead}
+        factors = {RATE: weights.rate[-1], STAGE: weights.beta[-1], NEW: weights.beta[-1], AVERAGE: weights.lead}
         response = np.zeros(layout.size)
         for i, matrix in self.matrices.items():
             if not set(block) <= set(layout.sparse):
@@ -208,15 +207,14 @@ class KeptResidual:
 
     def fill(self, step: Step, new: Array, given: Mapping[int, Array] | None = None) -> dict[int, Array]:
         """Return the values of the unknowns that occur, and write those of the rest into their symbols."""
-        rate, beta, current = step.weights.rate, step.weights.beta, step.current
-        ahead, behind = new - current, step.previous - current
-        terms = {
-            RATE: [(rate[2], ahead), (rate[0], behind)],
-            STAGE: [(beta[2], ahead), (beta[0], behind), (1.0, current)],
-            NEW: [(1.0, new)],
-            AVERAGE: [(step.weights.lead, ahead), (1.0, current)],
+        change = new - step.current
+        formulas: dict[int, Callable[[Array], Array]] = {
+            RATE: step.rate,
+            STAGE: step.stage,
+            NEW: lambda _: new,
+            AVERAGE: lambda change: combine([(step.weights.lead, change), (1.0, step.current)]),
         }
-        values = {i: combine(terms[i]) for i in self._filled | self.matrices.keys()} | dict(given or {})
+        values = {i: formulas[i](change) for i in self._filled | self.matrices.keys()} | dict(given or {})
         for i in self._filled:
             self._layout.write(self._symbols[i], values[i])
         return values

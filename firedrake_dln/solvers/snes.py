@@ -16,7 +16,7 @@ from ..numerics import newton
 from ..numerics.history import Array
 from .assembly import value_of
 from .bounds import Bounds
-from .host import Host, invalidate_jacobian, renew_lagged_jacobian
+from .firedrake_solver import FiredrakeSolver, invalidate_jacobian, renew_lagged_jacobian
 from .jacobian import BlockJacobian
 from .options import Parameters
 from .problem import LinearSolver, Residual, Step, Work
@@ -32,7 +32,7 @@ class Snes:
 
     def __init__(
         self,
-        host: Host,
+        plain_solver: FiredrakeSolver,
         parameters: Parameters,
         bounds: Bounds | None,
         work: Work,
@@ -40,18 +40,18 @@ class Snes:
         jacobian: BlockJacobian | None = None,
         linear: LinearSolver | None = None,
     ) -> None:
-        self.host, self._parameters, self._bounds, self._work = host, parameters, bounds, work
-        self._residual = residual if can_enter(host.solver) else None
+        self.plain_solver, self._parameters, self._bounds, self._work = plain_solver, parameters, bounds, work
+        self._residual = residual if can_enter(plain_solver.solver) else None
         self._jacobian, self._linear = jacobian, linear
         self._weights = np.zeros(3)
         self._experience = newton.Experience()
         self._first_norm = self._last_norm = 0.0
         if linear is not None:
-            host.snes.ksp.pc.setType("python")
-            host.snes.ksp.pc.setPythonContext(self)
+            plain_solver.snes.ksp.pc.setType("python")
+            plain_solver.snes.ksp.pc.setPythonContext(self)
         # SNES's own test of the update ends the iteration there, but its methods for bounds have none.
         if bounds is not None or float(parameters.get("snes_stol", 1.0)) < STALLED:
-            host.snes.setMonitor(self._stop_at_rounding)
+            plain_solver.snes.setMonitor(self._stop_at_rounding)
 
     def invalidate_jacobian(self) -> None:
         """Have the Jacobian assembled afresh at the next solve."""
@@ -60,13 +60,15 @@ class Snes:
 
     def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
         """Return the new level, from a guess that has the Dirichlet values."""
-        host, layout, new = self.host, self.host.layout, self.host.form.symbols.new
+        plain_solver, layout, new = self.plain_solver, self.plain_solver.layout, self.plain_solver.form.symbols.new
         self._step, self._load = step, load
-        host.set_data(step, load)
+        plain_solver.set_data(step, load)
         stand_in = (
-            nullcontext() if self._residual is None else assembling_with(host.solver, self._fill, self._linearize)
+            nullcontext()
+            if self._residual is None
+            else assembling_with(plain_solver.solver, self._fill, self._linearize)
         )
-        with host.explaining_errors(), stand_in:
+        with plain_solver.explaining_errors(), stand_in:
             self._follow(step)
             while not self._converges(guess):
                 self.invalidate_jacobian()
@@ -78,7 +80,7 @@ class Snes:
 
     def apply(self, pc: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Serve as the preconditioner, with a solve by our linear solver that is good enough to end the iteration."""
-        snes, linear = self.host.snes, self._linear
+        snes, linear = self.plain_solver.snes, self._linear
         assert linear is not None
         rtol = (
             0.0
@@ -86,22 +88,24 @@ class Snes:
             else 0.5 * snes.getTolerances()[0] * self._first_norm / (right.norm() or 1.0)
         )
         try:
-            values = linear.solve(self.host.array(right), min(max(rtol, newton.TIGHTEST_SOLVE), newton.GOOD_RATE))[0]
+            values = linear.solve(
+                self.plain_solver.array(right), min(max(rtol, newton.TIGHTEST_SOLVE), newton.GOOD_RATE)
+            )[0]
         except fd.ConvergenceError:
-            values = np.full(self.host.layout.size, np.nan)
-        self.host.vector(values).copy(solution)
+            values = np.full(self.plain_solver.layout.size, np.nan)
+        self.plain_solver.vector(values).copy(solution)
 
     def _converges(self, guess: Array) -> bool:
         """Run the solver. Return False if another try may succeed."""
-        host, snes = self.host, self.host.snes
-        host.layout.write(host.form.symbols.new, guess)
+        plain_solver, snes = self.plain_solver, self.plain_solver.snes
+        plain_solver.layout.write(plain_solver.form.symbols.new, guess)
         self._first_norm = 0.0
         try:
-            host.solver.solve_as_set_up(None if self._bounds is None else self._bounds.functions)
+            plain_solver.solver.solve_as_set_up(None if self._bounds is None else self._bounds.functions)
         except fd.ConvergenceError:
             if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH and self._has_stalled():
                 return True
-            if host.recovers():
+            if plain_solver.recovers():
                 return False
             self.invalidate_jacobian()
             raise
@@ -112,32 +116,40 @@ class Snes:
 
     def _follow(self, step: Step) -> None:
         """Renew a Jacobian that the user's options keep, if it was made for other weights."""
-        host, parameters = self.host, self._parameters
-        holds_dt = host.form.equation.holds_dt
-        weights = np.array([step.weights.rate[2], step.weights.beta[2], value_of(host.form.symbols.dt) * holds_dt])
+        plain_solver, parameters = self.plain_solver, self._parameters
+        holds_dt = plain_solver.form.equation.holds_dt
+        weights = np.array(
+            [step.weights.rate[-1], step.weights.beta[-1], value_of(plain_solver.form.symbols.dt) * holds_dt]
+        )
         lags = [int(parameters.get(f"snes_lag_{name}", 1)) for name in ("jacobian", "preconditioner")]
-        is_corrected = min(lags) > 0 and max(lags) > 1 and host.snes.getType() != "ksponly"
+        is_corrected = min(lags) > 0 and max(lags) > 1 and plain_solver.snes.getType() != "ksponly"
         if not np.allclose(weights, self._weights, rtol=LAGGED_CHANGE if is_corrected else 1e-12, atol=0):
             self._weights = weights
-            invalidate_jacobian(host.solver)
+            invalidate_jacobian(plain_solver.solver)
             if lags != [1, 1] or "ksp_reuse_preconditioner" in parameters:
-                renew_lagged_jacobian(host.solver, host.spaces)
+                renew_lagged_jacobian(plain_solver.solver, plain_solver.spaces)
 
     def _fill(self, cofunction: fd.Cofunction) -> None:
-        host, residual = self.host, self._residual
+        plain_solver, residual = self.plain_solver, self._residual
         assert residual is not None
-        load = self._load if host.form.equation.loads else None  # Else the host adds it.
-        host.layout.write(cofunction, residual(self._step, host.layout.read(host.form.symbols.new), load))
+        load = self._load if plain_solver.form.equation.loads else None  # Else Firedrake's solver adds it.
+        plain_solver.layout.write(
+            cofunction, residual(self._step, plain_solver.layout.read(plain_solver.form.symbols.new), load)
+        )
 
     def _linearize(self, plainly: Callable[[], Any]) -> None:
-        host, jacobian, iteration = self.host, self._jacobian, self.host.snes.getIterationNumber()
+        plain_solver, jacobian, iteration = (
+            self.plain_solver,
+            self._jacobian,
+            self.plain_solver.snes.getIterationNumber(),
+        )
         if jacobian is not None:
             if self._wants_jacobian(iteration):
-                state = host.layout.read(host.form.symbols.new)
+                state = plain_solver.layout.read(plain_solver.form.symbols.new)
                 jacobian.linearize(self._step, state, precisely=iteration > 1 or not self._may_keep)
                 self._experience.renew()
             jacobian.update(self._step)
-        if jacobian is None or not host.take(jacobian):
+        if jacobian is None or not plain_solver.take(jacobian):
             plainly()
 
     @property
@@ -147,7 +159,7 @@ class Snes:
 
     def _wants_jacobian(self, iteration: int) -> bool:
         """Keep the Jacobian as our own iteration does, by the fall of the residual."""
-        norm, experience = self.host.snes.getFunctionNorm(), self._experience
+        norm, experience = self.plain_solver.snes.getFunctionNorm(), self._experience
         rate = norm / (self._last_norm or math.inf) if iteration else 0.0
         if iteration:
             experience.note_rate(rate)
@@ -156,10 +168,12 @@ class Snes:
         return not self._may_keep or experience.wants_jacobian or is_poor
 
     def _has_stalled(self) -> bool:
-        snes = self.host.snes
-        if snes.getSolution().getSize() != self.host.layout.V.dim():
+        snes = self.plain_solver.snes
+        if snes.getSolution().getSize() != self.plain_solver.layout.V.dim():
             return bool(snes.getSolutionUpdate().norm() <= STALLED * snes.getSolution().norm())
-        update, size = self.host.layout.norms(*map(self.host.array, (snes.getSolutionUpdate(), snes.getSolution())))
+        update, size = self.plain_solver.layout.norms(
+            *map(self.plain_solver.array, (snes.getSolutionUpdate(), snes.getSolution()))
+        )
         return bool((update <= STALLED * size).all())
 
     def _stop_at_rounding(self, snes: PETSc.SNES, iteration: int, _: float) -> None:

@@ -24,7 +24,7 @@ from .boundary import Boundary
 from .bounds import Bounds
 from .choices import Choices, choose, is_restricted
 from .continuation import continued
-from .host import Host, HostJacobian, PlainResidual, real_block_parameters
+from .firedrake_solver import FiredrakeJacobian, FiredrakeSolver, PlainResidual, real_block_parameters
 from .jacobian import BlockJacobian
 from .layout import Layout
 from .linear.default import DefaultSolver
@@ -68,8 +68,6 @@ class StepSolver:
         The user's conditions and keywords, and where the iterations are counted.
     """
 
-    records = False
-
     def __init__(
         self,
         form: StepForm,
@@ -80,7 +78,7 @@ class StepSolver:
         work: Work,
     ) -> None:
         self.form, self.layout = form, layout
-        self._rough, self._boundary, self._options, self._work = rough, boundary, options, work
+        self._rough, self.boundary, self.options, self._work = rough, boundary, options, work
         self._parameters = parameters = Parameters(options)
         parameters.refuse_split_stages(layout.V)
         self._bounds = Bounds(options["bounds"], layout) if "bounds" in options else None
@@ -96,16 +94,16 @@ class StepSolver:
             self._jacobian = BlockJacobian(form, rough, self._terms, self._workspace, boundary.mask)
             if choices.linear_solver == "default":
                 self._default = DefaultSolver(self._jacobian, options, work)
-        if choices.linear_solver == "KSP" and not can_enter(self.host.solver):
+        if choices.linear_solver == "KSP" and not can_enter(self.plain_solver.solver):
             self.choices = Choices(choices.assembly, "SNES", "KSP")
         self._residual: Residual = self._terms
         unseen = np.zeros(layout.size, dtype=bool)
-        if boundary.has_equations and can_enter(self.host.solver) and not is_restricted(layout, options):
-            self._residual = PlainResidual(self.host, self._terms)
+        if boundary.has_equations and can_enter(self.plain_solver.solver) and not is_restricted(layout, options):
+            self._residual = PlainResidual(self.plain_solver, self._terms)
         else:
             unseen[boundary.equation_rows] = True
         self._verification = Verification(self._residual, form.equation, layout, boundary.equation_rows)
-        self._check = LevelCheck(self._residual, self._verification, self._bounds, unseen, self._null_vectors)
+        self._check = LevelCheck(self._residual, self._verification, self._bounds, unseen, self.null_vectors)
         self._share = parameters.allowed_share(form.is_linear)
         self._iteration = self._snes if self.uses_snes else self._newton()
         if layout.comm.rank == 0:
@@ -116,11 +114,11 @@ class StepSolver:
         """Whether SNES iterates."""
         return self.choices.iteration == "SNES"
 
-    def hand_to_snes(self) -> Host:
+    def hand_to_snes(self) -> FiredrakeSolver:
         """Return Firedrake's solver, and let it iterate from now on."""
         self._iteration, self.choices = self._snes, Choices(self.choices.assembly, "SNES", self.choices.linear_solver)
         self._is_users = True
-        return self.host
+        return self.plain_solver
 
     def invalidate_jacobian(self) -> None:
         """Have the Jacobian assembled afresh at the next solve."""
@@ -128,7 +126,7 @@ class StepSolver:
 
     def boundary_values(self, time: float) -> Array:
         """Return an array that holds the Dirichlet values at ``time``."""
-        return self._boundary.values(time)
+        return self.boundary.values(time)
 
     def within_bounds(self, values: Array) -> Array:
         """Return ``values`` clipped to the user's bounds."""
@@ -168,33 +166,28 @@ class StepSolver:
         self._refresh()
         self._check(Candidate(step, new, self._load(step, load)), self._share if self.uses_snes else None, math.inf)
 
-    def verify_loosely(self, step: Step, new: Array) -> None:
-        """Do the same for a level that Firedrake's own solver has found."""
-        self._refresh()
-        self._check(Candidate(step, new, self._load(step, None)), self._share)
-
     def probe(
         self, step: Step, new: Array, load: Array | None = None, given: Mapping[int, Array] | None = None
     ) -> Array:
         """Return the residual of the last step, with some of its unknowns overruled."""
         self._refresh()
         residual = self._terms(step, new, self._load(step, load), given)
-        residual[self._boundary.equation_rows] = 0
+        residual[self.boundary.equation_rows] = 0
         if self._bounds is not None:
             residual[self._bounds.held(new, residual)] = 0
         return residual
 
-    def reaction(self, step: Step, new: Array, load: Array | None = None) -> Array:
+    def reaction(self, step: Step, new: Array) -> Array:
         """Return the residual in the rows that a bound holds, with zeros in the others."""
         assert self._bounds is not None
-        residual = self._terms(step, new, self._load(step, load))
+        residual = self._terms(step, new, self._load(step, None))
         return residual * self._bounds.held(new, residual)
 
     def storage(self, step: Step, new: Array) -> Array:
         """Return about what stands under ``Dt`` at a level, row by row."""
         weights, zero = backward_euler_weights(step.weights.averaged_step / step.weights.lead), 0 * new
         with np.errstate(all="ignore"):
-            stored = weights.step * self._terms.inertia(Candidate(Step(weights, zero, zero, zero), new, None))[0]
+            stored = weights.step * self._terms.inertia(Candidate(Step(weights, (zero, zero), zero), new, None))[0]
         return np.nan_to_num(stored, posinf=0.0, neginf=0.0)
 
     def meets_constraints(self, step: Step) -> bool:
@@ -242,49 +235,52 @@ class StepSolver:
         # Only the Real fields make this matrix regular, in a way that we have not recognised.
         return self._line_search.solve(step, self._start(step, guess), load)
 
-    def _null_vectors(self) -> NullVectors:
+    def null_vectors(self) -> NullVectors:
+        """Return what no solve determines, as far as that has been seen."""
         has_own = self._default is not None and self._default.has_matrix
         return self._default.null_vectors if self._default is not None and has_own else self._given_null
 
     @cached_property
     def _fallback(self) -> StepSolver:
         """The solver of a user who has passed no options."""
-        options = {name: value for name, value in self._options.items() if name not in METHOD_KEYWORDS}
-        return StepSolver(self.form, self._rough, self._boundary, self.layout, options, self._work)
+        options = {name: value for name, value in self.options.items() if name not in METHOD_KEYWORDS}
+        return StepSolver(self.form, self._rough, self.boundary, self.layout, options, self._work)
 
     def _probing_solver(self) -> LinearSolver | None:
         if self._default is not None and (self._bounds is None or not self.uses_snes):
             return self._default if self._default.has_matrix else None
-        is_whole = not is_restricted(self.layout, self._options) and (self._bounds is None or not self.uses_snes)
-        is_usable = is_whole and self._parameters.keep_newton and can_enter(self.host.solver)
+        is_whole = not is_restricted(self.layout, self.options) and (self._bounds is None or not self.uses_snes)
+        is_usable = is_whole and self._parameters.keep_newton and can_enter(self.plain_solver.solver)
         return self._users if is_usable and self._users.has_matrix else None
 
     def _newton(self) -> Newton:
         parts = self._verification, self.layout, self._bounds, self._work
         if self._jacobian is not None and self._default is not None:
             return Newton(self._residual, self._jacobian, self._default, *parts)
-        return Newton(self._residual, HostJacobian(self.host, self._jacobian), self._users, *parts)
+        return Newton(self._residual, FiredrakeJacobian(self.plain_solver, self._jacobian), self._users, *parts)
 
     @cached_property
     def _users(self) -> UsersSolver:
-        return UsersSolver(self.host, self._jacobian, self._given_null, "ksp_rtol" in self._parameters, self._work)
+        return UsersSolver(
+            self.plain_solver, self._jacobian, self._given_null, "ksp_rtol" in self._parameters, self._work
+        )
 
     @cached_property
     def _snes(self) -> VerifiedSnes:
-        linear = self._default if self._bounds is None and can_enter(self.host.solver) else None
+        linear = self._default if self._bounds is None and can_enter(self.plain_solver.solver) else None
         residual = None if self.choices.assembly == "Firedrake" else self._terms
-        snes = Snes(self.host, self._parameters, self._bounds, self._work, residual, self._jacobian, linear)
+        snes = Snes(self.plain_solver, self._parameters, self._bounds, self._work, residual, self._jacobian, linear)
         return VerifiedSnes(snes, self._check, self._share, has_plain_residual=residual is None)
 
     @cached_property
-    def host(self) -> Host:
+    def plain_solver(self) -> FiredrakeSolver:
         """Firedrake's solver of the step."""
         defaults: dict[str, Any] = {}
         if self._bounds is not None:
             defaults = {"snes_type": "vinewtonrsls"}
         elif self.form.equation.in_trial_function and self._parameters:
             defaults = {"snes_type": "ksponly", "ksp_rtol": 1e-7}  # As Firedrake's linear solver, which Irksome picks.
-        return self._new_host(self._options, defaults)
+        return self._new_firedrake_solver(self.options, defaults)
 
     @cached_property
     def _line_search(self) -> VerifiedSnes:
@@ -293,21 +289,21 @@ class StepSolver:
             "snes_rtol": 1e-10,
             "snes_type": "vinewtonrsls" if self._bounds else "newtonls",
         }
-        host = self._new_host({**self._options, "constant_jacobian": False}, defaults)
-        snes = Snes(host, self._parameters, self._bounds, self._work)
+        plain_solver = self._new_firedrake_solver({**self.options, "constant_jacobian": False}, defaults)
+        snes = Snes(plain_solver, self._parameters, self._bounds, self._work)
         return VerifiedSnes(snes, self._check, self._share, has_plain_residual=True)
 
-    def _new_host(self, options: Mapping[str, Any], defaults: dict[str, Any]) -> Host:
+    def _new_firedrake_solver(self, options: Mapping[str, Any], defaults: dict[str, Any]) -> FiredrakeSolver:
         if len(self.layout.reals) and not self._parameters.address_ksp:
             defaults = {**real_block_parameters(self.layout), **defaults}
-        return Host(self.form, self._boundary, self.layout, options, defaults)
+        return FiredrakeSolver(self.form, self.boundary, self.layout, options, defaults)
 
     def _start(self, step: Step, guess: Array) -> Array:
         """Return a copy of a guess, within the bounds and with the Dirichlet values."""
         # No solve corrects a guess within the nullspace, so predictions would feed on each other there.
-        if len(null := self._null_vectors().right):
+        if len(null := self.null_vectors().right):
             guess = step.current + self.layout.without(null, guess - step.current)
-        start, rows = self.within_bounds(guess).copy(), self._boundary.rows
+        start, rows = self.within_bounds(guess).copy(), self.boundary.rows
         start[rows] = step.boundary_values[rows]
         # No solve corrects a gap between the ranks' copies of a Real field either.
         if len(reals := self.layout.reals):

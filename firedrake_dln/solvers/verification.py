@@ -129,7 +129,7 @@ class Verification:
 
     def _leading_terms(self, candidate: Candidate, change: Array, changes: Array) -> list[_LeadingTerm]:
         fields, (inertia, rate) = self._layout.fields, self._residual.inertia(candidate)
-        rates = self._layout.norms(rate)[0] / candidate.step.weights.rate[2]
+        rates = self._layout.norms(rate)[0] / candidate.step.weights.rate[-1]
         if any(self._leading):
             inertia = inertia * self._rate_rows
         terms = [_LeadingTerm(i, held, rates[held], inertia[fields[i]]) for i, held in enumerate(self._rates) if held]

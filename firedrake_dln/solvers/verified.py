@@ -1,4 +1,4 @@
-"""Verification of the levels that our own iteration has not found: those of SNES, of the tape, and of SAV's sum."""
+"""Verification of the levels that our own iteration has not found: those of SNES, and of SAV's sum."""
 
 from __future__ import annotations
 
@@ -73,6 +73,6 @@ class VerifiedSnes:
                 residual.by_kernels = was_by_kernels
 
     def _verified(self, candidate: Candidate) -> Array:
-        is_direct = self._snes.host.snes.ksp.pc.getType() in ("lu", "cholesky")
+        is_direct = self._snes.plain_solver.snes.ksp.pc.getType() in ("lu", "cholesky")
         is_plain = self._has_plain_residual or self._check.residual.by_kernels
         return self._check(candidate, self._share, HIDDEN_IF_DIRECT if is_direct and is_plain else 0.0)

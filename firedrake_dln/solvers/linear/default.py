@@ -12,10 +12,10 @@ from ...numerics.newton import ROUNDING
 from ..jacobian import BlockJacobian
 from ..preconditioners.base import System
 from ..problem import NullVectors, Work
-from .balance import ConservationCorrection
-from .border import Border
-from .ladder import Ladder
+from .conservation import ConservationCorrection
+from .levels import PreconditionerLevels
 from .nullspace import Nullspace, given_null_vectors
+from .real_fields import RealSchurComplement
 
 
 class DefaultSolver:
@@ -25,8 +25,10 @@ class DefaultSolver:
         self._jacobian, self._nullspace = jacobian, Nullspace(jacobian, options)
         self._conservation, self._given = ConservationCorrection(jacobian), given_null_vectors(options, jacobian.layout)
         system = System(jacobian, self._nullspace.pins, options.get("near_nullspace"))
-        self.ladder = Ladder(system, self._nullspace, work) if jacobian.layout.sparse else None
-        self._border = Border(jacobian, self._nullspace, self._solve_sparse) if len(jacobian.layout.reals) else None
+        self.levels = PreconditionerLevels(system, self._nullspace, work) if jacobian.layout.sparse else None
+        self._reals = (
+            RealSchurComplement(jacobian, self._nullspace, self._solve_sparse) if len(jacobian.layout.reals) else None
+        )
         self._version = 0
 
     @property
@@ -37,7 +39,7 @@ class DefaultSolver:
     @property
     def null_vectors(self) -> NullVectors:
         """What no solve determines, as far as it has been seen. Real fields take up what the sparse blocks leave."""
-        count = None if self._border is None else 0
+        count = None if self._reals is None else 0
         return NullVectors(self._nullspace.right[:count], self._nullspace.left[:count], *self._given[2:])
 
     def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
@@ -46,15 +48,15 @@ class DefaultSolver:
         if jacobian.has_new_parts_since(self._version):
             self._version, rank = jacobian.version, len(nullspace.right)
             nullspace.update()
-            if self.ladder is not None and len(nullspace.right) != rank:
-                self.ladder.renew()
+            if self.levels is not None and len(nullspace.right) != rank:
+                self.levels.renew()
         right = right / jacobian.scale
-        if self._border is None:
+        if self._reals is None:
             return self._solve_sparse(right, rtol, scales)
         sparse = right.copy()
         sparse[jacobian.layout.reals] = 0
         solution, reduction = self._solve_sparse(sparse, rtol, scales)
-        solution, error = self._border.complete(right, solution, rtol)
+        solution, error = self._reals.complete(right, solution, rtol)
         return solution, max(reduction + error, ROUNDING)
 
     def remainder(self, right: Array, solution: Array) -> Array:
@@ -63,29 +65,29 @@ class DefaultSolver:
 
     def escalate(self, is_stuck: bool, has_false_null: bool) -> bool:
         """Turn to a more robust method, a costly one only if the present one is stuck. Tell whether there was one."""
-        if self.ladder is not None and not has_false_null and self.ladder.escalate(is_stuck):
+        if self.levels is not None and not has_false_null and self.levels.escalate(is_stuck):
             return True
         if not has_false_null:
             return False
         self._nullspace.give_up()
         self._version = 0
-        if self._border is not None:
-            self._border = Border(self._jacobian, self._nullspace, self._solve_sparse)
+        if self._reals is not None:
+            self._reals = RealSchurComplement(self._jacobian, self._nullspace, self._solve_sparse)
         return True
 
     def sees_slow_modes(self, hidden: float) -> bool:
         """Tell whether its corrections show errors that rounding hides up to this share, and else see to it."""
-        return self.ladder is None or self.ladder.sees_slow_modes(hidden)
+        return self.levels is None or self.levels.sees_slow_modes(hidden)
 
     def start_over(self) -> None:
         """Forget what a failed iteration has taught."""
-        if self.ladder is not None:
-            self.ladder.start_over()
+        if self.levels is not None:
+            self.levels.start_over()
 
     def _solve_sparse(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
-        if self.ladder is None:
+        if self.levels is None:
             return np.zeros_like(right), 0.0
-        solution, reduction = self.ladder.solve(right, rtol, scales)
+        solution, reduction = self.levels.solve(right, rtol, scales)
         if reduction > 100 * ROUNDING:
             self._conservation.correct(right, solution)
         return solution, reduction

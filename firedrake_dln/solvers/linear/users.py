@@ -11,11 +11,11 @@ from ...numerics.history import Array
 from ..jacobian import BlockJacobian
 from ..preconditioners.base import is_large
 from ..problem import NullVectors, VerificationError, Work
-from .balance import ConservationCorrection
-from .ladder import HIDDEN_IF_LARGE, SOLVE_EVENT
+from .conservation import ConservationCorrection
+from .levels import HIDDEN_IF_LARGE, SOLVE_EVENT
 
 if TYPE_CHECKING:
-    from ..host import Host
+    from ..firedrake_solver import FiredrakeSolver
 
 
 def true_reduction(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> float:
@@ -32,30 +32,40 @@ class UsersSolver:
     """The KSP of Firedrake's solver. It solves as tightly as the iteration needs, unless the user has set that."""
 
     def __init__(
-        self, host: Host, jacobian: BlockJacobian | None, null_vectors: NullVectors, has_tolerance: bool, work: Work
+        self,
+        plain_solver: FiredrakeSolver,
+        jacobian: BlockJacobian | None,
+        null_vectors: NullVectors,
+        has_tolerance: bool,
+        work: Work,
     ) -> None:
-        self._host, self.null_vectors, self._has_tolerance, self._work = host, null_vectors, has_tolerance, work
+        self._plain_solver, self.null_vectors, self._has_tolerance, self._work = (
+            plain_solver,
+            null_vectors,
+            has_tolerance,
+            work,
+        )
         self._jacobian, self._conservation = jacobian, None if jacobian is None else ConservationCorrection(jacobian)
-        host.snes.ksp.setConvergenceHistory(length=10_000, reset=True)
+        plain_solver.snes.ksp.setConvergenceHistory(length=10_000, reset=True)
 
     @property
     def has_matrix(self) -> bool:
         """Whether there has been a matrix to solve with."""
-        return self._work.nonlinear > 0 and bool(self._host.snes.ksp.getSolution())
+        return self._work.nonlinear > 0 and bool(self._plain_solver.snes.ksp.getSolution())
 
     def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
         """Return the solution and its relative error, as far as the KSP's own norm shows it."""
-        host, ksp = self._host, self._host.snes.ksp
-        vector = host.vector(right)
+        plain_solver, ksp = self._plain_solver, self._plain_solver.snes.ksp
+        vector = plain_solver.vector(right)
         solution, tolerances = vector.duplicate(), ksp.getTolerances()
-        with host.entered(), SOLVE_EVENT:
+        with plain_solver.entered(), SOLVE_EVENT:
             ksp.setTolerances(rtol=None if self._has_tolerance else rtol)
             while True:
-                ksp.setOperators(*host.snes.getJacobian()[:2])
+                ksp.setOperators(*plain_solver.snes.getJacobian()[:2])
                 solution.zeroEntries()
                 ksp.solve(vector, solution)
                 self._work.linear += ksp.getIterationNumber()
-                if (reason := ksp.getConvergedReason()) > 0 or not host.recovers():
+                if (reason := ksp.getConvergedReason()) > 0 or not plain_solver.recovers():
                     break
             ksp.setTolerances(*tolerances)
         if reason < 0:
@@ -64,18 +74,18 @@ class UsersSolver:
         norms = ksp.getConvergenceHistory()
         is_measured = len(norms) > 1 and norms[0] > 0
         reduction = norms[-1] / norms[0] if is_measured else true_reduction(ksp.getOperators()[0], vector, solution)
-        values = host.array(solution)
+        values = plain_solver.array(solution)
         if self._jacobian is not None and self._conservation is not None and self._jacobian.version:
             self._conservation.correct(right / self._jacobian.scale, values)
         return values, float(reduction)
 
     def remainder(self, right: Array, solution: Array) -> Array:
         """Return the residual of the linear system."""
-        vector = self._host.vector(solution)
+        vector = self._plain_solver.vector(solution)
         product = vector.duplicate()
-        with self._host.entered():
-            self._host.snes.getJacobian()[0].mult(vector, product)
-        return right - self._host.array(product)
+        with self._plain_solver.entered():
+            self._plain_solver.snes.getJacobian()[0].mult(vector, product)
+        return right - self._plain_solver.array(product)
 
     def escalate(self, is_stuck: bool, has_false_null: bool) -> bool:
         """Tell that there is no other method: this one is the user's choice."""
@@ -83,9 +93,11 @@ class UsersSolver:
 
     def sees_slow_modes(self, hidden: float) -> bool:
         """Return True for a direct solve, or where none can be afforded. Else give up."""
-        layout = self._host.layout
-        is_direct = self._host.snes.ksp.pc.getType() in ("lu", "cholesky") and not self._host.has_users_jacobian
-        if is_direct or self._host.is_default or (is_large(layout, layout.sparse) and hidden < HIDDEN_IF_LARGE):
+        layout = self._plain_solver.layout
+        is_direct = (
+            self._plain_solver.snes.ksp.pc.getType() in ("lu", "cholesky") and not self._plain_solver.has_users_jacobian
+        )
+        if is_direct or self._plain_solver.is_default or (is_large(layout, layout.sparse) and hidden < HIDDEN_IF_LARGE):
             return True
         raise VerificationError("The equations are so ill-conditioned that only a direct solve can be trusted.")
 

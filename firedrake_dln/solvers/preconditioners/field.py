@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ...numerics.history import Array
 from .base import System
-from .inverse import Inverse
+from .inverse import FieldPreconditioner
 
 
 class Field:
@@ -12,7 +12,7 @@ class Field:
 
     def __init__(self, system: System, field: int, is_strong: bool) -> None:
         self._system, self.fields = system, (field,)
-        self._inverse = Inverse(system, field, is_strong)
+        self._inverse = FieldPreconditioner(system, field, is_strong)
 
     @property
     def setup_cost(self) -> float:

@@ -15,7 +15,7 @@ from .factors import Factorization
 INCOMPLETE_COST, MULTIGRID_COST = 3, 30
 
 
-class Inverse:
+class FieldPreconditioner:
     """Incomplete factors of each rank's part. A strong one has full factors, or multigrid if it is large."""
 
     def __init__(self, system: System, field: int, is_strong: bool) -> None:
@@ -59,7 +59,7 @@ class Inverse:
             self._pc = own = PETSc.PC().create(matrix.comm)
             self._pc.setOperators(matrix)
             if matrix.comm.size > 1:
-                # Without Schwarz's overlap the seams between the ranks cost iterations, and an early climb.
+                # Without Schwarz's overlap the seams between the ranks cost iterations, and an early escalation.
                 self._pc.setType("asm")
                 self._pc.setUp()
                 own = self._pc.getASMSubKSP()[0].getPC()

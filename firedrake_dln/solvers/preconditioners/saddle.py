@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from ...numerics.history import Array
 from ..residual import RATE
 from .base import System
-from .inverse import Inverse, Product
+from .inverse import FieldPreconditioner, Product
 
 
 class Saddle:
@@ -20,7 +20,10 @@ class Saddle:
 
     def __init__(self, system: System, vector: int, scalar: int, is_strong: bool) -> None:
         self._system, self.fields = system, (vector, scalar)
-        self._inverse, self._laplacian = Inverse(system, vector, is_strong), Inverse(system, scalar, is_strong=True)
+        self._inverse, self._laplacian = (
+            FieldPreconditioner(system, vector, is_strong),
+            FieldPreconditioner(system, scalar, is_strong=True),
+        )
         self._divergence, self._gradient = Product(), Product()
 
     @property

@@ -9,7 +9,7 @@ from ..residual import RATE
 from .base import Preconditioner, System
 from .factors import Factors
 from .field import Field
-from .pair import Pair
+from .presb import Presb
 from .saddle import Saddle
 
 
@@ -44,7 +44,7 @@ def _pairs(system: System, is_strong: bool) -> Iterator[Preconditioner]:
             rows = row, field if row == other else other
             is_like = V[field].ufl_element() == V[other].ufl_element() and V[field].mesh() is V[other].mesh()
             if is_like and row in (field, other) and {(i, j) for i in rows for j in (field, other)} <= keys:
-                pair = Pair(system, rows, (field, other), is_strong)
+                pair = Presb(system, rows, (field, other), is_strong)
                 yield from [pair] if pair.suits() else []
 
 

@@ -10,7 +10,7 @@ from ...numerics.history import Array
 from .base import Preconditioner, System
 
 
-class Sweep:
+class BlockGaussSeidel:
     """Each group of fields sees what the groups before it have found."""
 
     def __init__(self, system: System, groups: Sequence[Preconditioner]) -> None:

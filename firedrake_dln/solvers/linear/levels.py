@@ -17,8 +17,8 @@ from ...numerics.krylov import gmres
 from ...numerics.newton import LOOSEST_SOLVE
 from ..preconditioners.base import SMALL, System
 from ..preconditioners.factors import Factors
+from ..preconditioners.gauss_seidel import BlockGaussSeidel
 from ..preconditioners.structure import groups_of
-from ..preconditioners.sweep import Sweep
 from ..problem import SINGULAR_JACOBIAN, SingularError, Work
 from .nullspace import Nullspace
 
@@ -26,7 +26,7 @@ logger = logging.getLogger("firedrake_dln")
 SOLVE_EVENT, _SETUP_EVENT = PETSc.Log.Event("DLNLinearSolve"), PETSc.Log.Event("DLNLinearSetup")
 
 
-class Rung(IntEnum):
+class Strength(IntEnum):
     """The methods, from the cheapest to the most robust."""
 
     #: Conjugate gradients with Jacobi's preconditioner, for one field with a symmetric matrix.
@@ -38,10 +38,10 @@ class Rung(IntEnum):
     WHOLE = 3
 
 
-#: The iterations for each digit above which the next rung is the cheaper one; and where that would be a large one.
-PATIENCE = {Rung.DIAGONAL: 18, Rung.CHEAP: 4, Rung.STRONG: 8, Rung.WHOLE: 8}
-PATIENCE_IF_LARGE = {Rung.DIAGONAL: 18, Rung.CHEAP: 20, Rung.STRONG: 100, Rung.WHOLE: 8}
-#: Once the step is this much shorter than the one that needed a higher rung, the lower ones get another chance.
+#: The iterations for each digit above which the next level is the cheaper one; and where that would be a large one.
+PATIENCE = {Strength.DIAGONAL: 18, Strength.CHEAP: 4, Strength.STRONG: 8, Strength.WHOLE: 8}
+PATIENCE_IF_LARGE = {Strength.DIAGONAL: 18, Strength.CHEAP: 20, Strength.STRONG: 100, Strength.WHOLE: 8}
+#: Once the step is this much shorter than the one that needed a higher level, the lower ones get another chance.
 SECOND_CHANCE = 4
 #: A large problem is factored only if rounding hides more than this share of a field.
 HIDDEN_IF_LARGE = 1e-4
@@ -49,55 +49,57 @@ HIDDEN_IF_LARGE = 1e-4
 _UNWATCHED = 1e100
 
 
-class Ladder:
+class PreconditionerLevels:
     """Solves with the present matrix, while it keeps a costly preconditioner of an earlier one."""
 
     def __init__(self, system: System, nullspace: Nullspace, work: Work) -> None:
         self._system, self._nullspace, self._work = system, nullspace, work
         self._jacobian, self._layout = system.jacobian, system.jacobian.layout
         self._is_large = system.is_large(self._layout.sparse)
-        self.rung = self._lowest = Rung.DIAGONAL if system.is_large(self._layout.sparse, SMALL) else Rung.WHOLE
-        self._step_at_climb = 0.0
-        self._sweep: Sweep | None = None
+        self.strength = self._lowest = (
+            Strength.DIAGONAL if system.is_large(self._layout.sparse, SMALL) else Strength.WHOLE
+        )
+        self._step_at_escalation = 0.0
+        self._preconditioner: BlockGaussSeidel | None = None
         self._cg: PETSc.KSP | None = None
         #: The version of the matrix that the preconditioner was made for, and the iterations that this has wasted.
         self._version, self._waste, self._least_effort = -1, math.inf, math.inf
 
     def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
         """Return the solution and its relative error."""
-        if self.rung > self._lowest and self._step < self._step_at_climb / SECOND_CHANCE:
+        if self.strength > self._lowest and self._step < self._step_at_escalation / SECOND_CHANCE:
             self.start_over()
         right = self._nullspace.solvable(right)
         while (result := self._try(right, rtol, scales)) is None:
-            if self._sweep is not None and self._version != self._jacobian.version:
+            if self._preconditioner is not None and self._version != self._jacobian.version:
                 self._waste = math.inf
-            elif not self._climb():
+            elif not self._next_level():
                 raise SingularError(SINGULAR_JACOBIAN)
         return result
 
     def escalate(self, is_stuck: bool) -> bool:
-        """Renew the preconditioner if it is old, and else climb, to the factors of a large matrix only if stuck."""
-        if self._sweep is not None and self._version != self._jacobian.version:
+        """Renew the preconditioner if it is old, and else escalate, to the factors of a large matrix only if stuck."""
+        if self._preconditioner is not None and self._version != self._jacobian.version:
             self._waste = math.inf
             return True
-        return (is_stuck or not (self._is_large and self.rung is Rung.STRONG)) and self._climb()
+        return (is_stuck or not (self._is_large and self.strength is Strength.STRONG)) and self._next_level()
 
     def sees_slow_modes(self, hidden: float) -> bool:
         """Tell whether the last solve was direct, or by multigrid where that must do, and else see to that."""
-        wanted = Rung.STRONG if self._is_large and hidden < HIDDEN_IF_LARGE else Rung.WHOLE
-        if self.rung < wanted:
-            self._step_at_climb = self._step
+        wanted = Strength.STRONG if self._is_large and hidden < HIDDEN_IF_LARGE else Strength.WHOLE
+        if self.strength < wanted:
+            self._step_at_escalation = self._step
             self._use(wanted)
-        elif wanted is Rung.WHOLE and self._version != self._jacobian.version:
+        elif wanted is Strength.WHOLE and self._version != self._jacobian.version:
             self._waste = math.inf
         else:
             return True
         return False
 
     def start_over(self) -> None:
-        """Go back to the lowest rung, with a new preconditioner."""
+        """Go back to the lowest level, with a new preconditioner."""
         self._waste = math.inf
-        if self.rung > self._lowest:
+        if self.strength > self._lowest:
             self._use(self._lowest)
 
     def renew(self) -> None:
@@ -108,35 +110,35 @@ class Ladder:
     def _step(self) -> float:
         return 1 / self._jacobian.weights[0]
 
-    def _climb(self) -> bool:
-        if self.rung is Rung.WHOLE:
+    def _next_level(self) -> bool:
+        if self.strength is Strength.WHOLE:
             return False
-        self._step_at_climb = self._step
-        self._use(Rung(self.rung + 1))
+        self._step_at_escalation = self._step
+        self._use(Strength(self.strength + 1))
         return True
 
-    def _use(self, rung: Rung) -> None:
+    def _use(self, strength: Strength) -> None:
         if self._layout.comm.rank == 0:
-            logger.debug("linear solver %s from a step of about %g", rung.name.lower(), 2 * self._step)
-        self.rung, self._sweep, self._cg, self._waste = rung, None, None, math.inf
+            logger.debug("linear solver %s from a step of about %g", strength.name.lower(), 2 * self._step)
+        self.strength, self._preconditioner, self._cg, self._waste = strength, None, None, math.inf
 
     def _try(self, right: Array, rtol: float, scales: Array | None) -> tuple[Array, float] | None:
         digits = max(-math.log10(rtol), 1.0)
-        limit = math.ceil((PATIENCE_IF_LARGE if self._is_large else PATIENCE)[self.rung] * (digits + 1))
-        if self.rung is Rung.DIAGONAL:
+        limit = math.ceil((PATIENCE_IF_LARGE if self._is_large else PATIENCE)[self.strength] * (digits + 1))
+        if self.strength is Strength.DIAGONAL:
             return self._by_cg(right, rtol, limit)
-        if (sweep := self._prepared()) is None:
+        if (preconditioner := self._prepared()) is None:
             return None
         is_old = self._version != self._jacobian.version
         with SOLVE_EVENT:
-            first = self._preconditioned(sweep, right)
-            whole = sweep.groups[0] if len(sweep.groups) == 1 else None
+            first = self._preconditioned(preconditioner, right)
+            whole = preconditioner.groups[0] if len(preconditioner.groups) == 1 else None
             if isinstance(whole, Factors) and not is_old:
                 self._work.linear += 1
                 return first, min(whole.factorization.error, 1.0)
-            limit = min(limit, math.ceil(sweep.setup_cost)) if isinstance(whole, Factors) else limit
+            limit = min(limit, math.ceil(preconditioner.setup_cost)) if isinstance(whole, Factors) else limit
             solution, reduction, count = gmres(
-                lambda x: self._preconditioned(sweep, self._product(x)),
+                lambda x: self._preconditioned(preconditioner, self._product(x)),
                 *(first, self._entry_scales(first, scales, rtol), self._layout.sum, rtol, limit),
             )
         self._work.linear += count
@@ -146,8 +148,8 @@ class Ladder:
         self._waste += max(count - 1 - self._least_effort * digits, 0) if is_old else 0
         return solution, reduction
 
-    def _preconditioned(self, sweep: Sweep, right: Array) -> Array:
-        return self._layout.without(self._nullspace.right, sweep(right))
+    def _preconditioned(self, preconditioner: BlockGaussSeidel, right: Array) -> Array:
+        return self._layout.without(self._nullspace.right, preconditioner(right))
 
     def _product(self, values: Array) -> Array:
         product = self._jacobian.product(values)
@@ -164,26 +166,28 @@ class Ladder:
             sizes = np.where(known, np.minimum(scales * farthest, np.maximum(sizes, scales) * loosest), sizes)
         return self._layout.spread(np.where(sizes > 0, sizes, _UNWATCHED))
 
-    def _prepared(self) -> Sweep | None:
-        """Return the preconditioner of this rung, set up afresh if that pays, or None if the rung has none."""
-        if self._sweep is None:
+    def _prepared(self) -> BlockGaussSeidel | None:
+        """Return the preconditioner of this level, set up afresh if that pays, or None if the level has none."""
+        if self._preconditioner is None:
             whole = [Factors(self._system, self._layout.sparse)]
-            groups = whole if self.rung is Rung.WHOLE else groups_of(self._system, self.rung is Rung.STRONG)
+            groups = (
+                whole if self.strength is Strength.WHOLE else groups_of(self._system, self.strength is Strength.STRONG)
+            )
             if groups is None:
                 return None
-            if len(self._layout.sparse) == 1 and self.rung is Rung.STRONG and not self._is_large:
+            if len(self._layout.sparse) == 1 and self.strength is Strength.STRONG and not self._is_large:
                 groups = whole
-            self._sweep = Sweep(self._system, groups)
-        if self._waste >= self._sweep.setup_cost:
+            self._preconditioner = BlockGaussSeidel(self._system, groups)
+        if self._waste >= self._preconditioner.setup_cost:
             self._version, self._waste, self._least_effort = self._jacobian.version, 0.0, math.inf
             try:
                 with _SETUP_EVENT:
-                    self._sweep.set_up()
+                    self._preconditioner.set_up()
             except SingularError:
-                self._sweep, self._waste = None, math.inf
-                if self.rung is Rung.WHOLE:
+                self._preconditioner, self._waste = None, math.inf
+                if self.strength is Strength.WHOLE:
                     raise
-        return self._sweep
+        return self._preconditioner
 
     def _by_cg(self, right: Array, rtol: float, limit: int) -> tuple[Array, float] | None:
         field, *others = self._layout.sparse
@@ -195,7 +199,7 @@ class Ladder:
                 or not self._is_symmetric()
                 or not matrix.getDiagonal().min()[1] > 0
             ):
-                self._lowest = Rung.CHEAP
+                self._lowest = Strength.CHEAP
                 return None
             self._cg = PETSc.KSP().create(self._layout.comm)
             self._cg.setType("cg")

@@ -24,11 +24,11 @@ class BoundLosses:
         self._constants = {field: layout.constant(field) for field in equation.conserving_rows()}
         self._gained, self._reported = np.zeros((2, len(self._constants)))
 
-    def note(self, solver: StepSolver, step: Step, new: Array, load: Array | None) -> None:
+    def note(self, solver: StepSolver, step: Step, new: Array) -> None:
         """Take note of an accepted step, and warn if the sum has become notable."""
         if not self._constants:
             return
-        reaction, fields = solver.reaction(step, new, load), self._layout.fields
+        reaction, fields = solver.reaction(step, new), self._layout.fields
         stored = np.abs(solver.storage(step, new))
         sums = [[part[fields[i]] @ one for i, one in self._constants.items()] for part in (reaction, stored)]
         rates, sizes = self._layout.sum(np.array(sums))

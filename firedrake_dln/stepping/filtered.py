@@ -12,10 +12,11 @@ import numpy as np
 from ..numerics import checks
 from ..numerics.coefficients import Weights
 from ..numerics.history import Array, History, Level, combine, combine_scalars
+from ..schemes.dln import DLN
 from ..solvers.assembly import value_of
 from ..solvers.boundary import holding
-from .base import Attempt, TwoStepStepper
-from .dln import DLN
+from .estimates import Estimates
+from .multistep import Attempt, MultistepStepper
 from .protocol import Scalar, Snapshot
 
 
@@ -62,7 +63,17 @@ class BackwardEulerStep:
         return first + second + third
 
 
-class FilteredStepper(TwoStepStepper):
+class _ProbingEstimates(Estimates):
+    """Has the ``f_u u''`` term from one more of the user's solves."""
+
+    def __init__(self, probe: Callable[[Attempt], Array | None]) -> None:
+        self._probe = probe
+
+    def stage_error(self, attempt: Attempt) -> Array | None:
+        return self._probe(attempt)
+
+
+class FilteredStepper(MultistepStepper):
     """Turns a backward Euler solver into DLN: second order, and G-stable on any steps.
 
     Parameters
@@ -107,17 +118,16 @@ class FilteredStepper(TwoStepStepper):
             raise TypeError(f"FilteredStepper takes DLN(theta), not {method!r}: your own solve treats the potential.")
         super().__init__(None, method, t, dt, u0)
         self.scalars = {name: checks.finite(name, value) for name, value in (scalars or {}).items()}
-        self._backward_euler, self._extra_solves = backward_euler, extra_solves
+        self._backward_euler, self._is_explicit = backward_euler, False
+        self.estimates = _ProbingEstimates(self._stage_error) if extra_solves else Estimates()
         self._old, self._extrapolated = fd.Function(self.V), fd.Function(self.V)
 
     def twin(self) -> FilteredStepper:
         """Return a new stepper for the same equation, on the same ``u0``, ``t`` and ``dt``."""
         return FilteredStepper(self._backward_euler, self.method, self.t, self.dt, self.u0, scalars=self.scalars)
 
-    def blind_error(self, attempt: Attempt) -> Array | None:
+    def _stage_error(self, attempt: Attempt) -> Array | None:
         """Return how far the last attempt's result would move, were the solve's result on the solution's own curve."""
-        if not self._extra_solves:
-            return None
         history = attempt.history
         weights, past = (
             History(history.levels[:-1]).next_weights(self.method.theta, history.newest.step),
@@ -126,7 +136,7 @@ class FilteredStepper(TwoStepStepper):
         before = list(zip(weights.prefilter, past, strict=True))
         curve = combine(history.weighted(history.parabola(weights.stage_offset - weights.step)))
         self.layout.write(
-            self._old, combine([*((w, level.values) for w, level in before), (-1.0, self.curvature(attempt))])
+            self._old, combine([*((w, level.values) for w, level in before), (-1.0, self.estimates.curvature(attempt))])
         )
         self.layout.write(self._extrapolated, curve)
         request = BackwardEulerStep(
@@ -165,9 +175,14 @@ class FilteredStepper(TwoStepStepper):
     def _scalars(self, values: Array) -> dict[str, float]:
         return dict(self.scalars)
 
-    def _solve(
-        self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]], accuracy: Array | None
-    ) -> History:
+    def _step(self, history: History, time: float, step: float, accuracy: Array | None) -> History:
+        weights, line = history.next_weights(self.method.theta, step), history.extrapolation(step)
+        result = self._solve(history, weights, time, line or [(1.0, history.newest)])
+        if line is None and self._is_explicit:  # With nothing to extrapolate, a first solve keeps the order at 2.
+            result = self._solve(history, weights, time, [(1.0, result.newest)])
+        return result
+
+    def _solve(self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]]) -> History:
         layout, beta, past = self.layout, weights.beta, (history.previous, history.newest)
 
         def extrapolate() -> fd.Function:
@@ -180,7 +195,7 @@ class FilteredStepper(TwoStepStepper):
         layout.write(self._old, combine((weight, level.values) for weight, level in before))
         request = BackwardEulerStep(self._old, combine_scalars(before), weights, time, extrapolate)
         stage = Level(self._call(request), scalars=request.scalars)
-        after = [(-beta[0] / beta[2], past[0]), (-beta[1] / beta[2], past[1]), (1 / beta[2], stage)]
+        after = list(zip(weights.postfilter, (*past, stage), strict=True))
         values = combine((weight, level.values) for weight, level in after)
         return history.extended(Level(values, weights.step, weights.theta, combine_scalars(after)))
 

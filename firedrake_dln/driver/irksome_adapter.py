@@ -11,12 +11,12 @@ import firedrake as fd
 from pyadjoint import annotate_tape
 
 from ..numerics.history import History, Level
-from ..schemes.base import TwoStepStepper
-from ..schemes.protocol import Snapshot, Stepper, Wrapper
 from ..solvers.assembly import value_of
-from ..solvers.host import renew_lagged_jacobian
+from ..solvers.firedrake_solver import renew_lagged_jacobian
 from ..solvers.layout import Layout
-from ..solvers.taping import refuse_derivatives
+from ..stepping.multistep import MultistepStepper
+from ..stepping.protocol import Snapshot, Stepper, Wrapper
+from ..taping.refusals import refuse_derivatives
 
 #: The step that each stepper's Jacobian was last made for. It outlives a run.
 _LAST_STEPS: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
@@ -24,14 +24,14 @@ _LAST_STEPS: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 
 def drivable(stepper: Any, room: Callable[[], float] = lambda: math.inf) -> Stepper:
     """Return ``stepper``, wrapped if it is not one of ours. ``room`` tells how long its next step may be at most."""
-    if isinstance(stepper, TwoStepStepper | Wrapper):
+    if isinstance(stepper, MultistepStepper | Wrapper):
         return stepper
     if not all(hasattr(stepper, name) for name in ("advance", "solver_stats", "t", "dt", "u0")):
         raise TypeError(f"Expected a stepper, as TimeStepper(...) returns it, but got a {type(stepper).__name__}.")
-    return ForeignStepper(stepper, room)
+    return IrksomeAdapter(stepper, room)
 
 
-class ForeignStepper:
+class IrksomeAdapter:
     """Keeps the last levels of any stepper with Irksome's interface, to interpolate between them.
 
     Irksome's steppers share no protocol, so this is the one place that asks an object what it has.

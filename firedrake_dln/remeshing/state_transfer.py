@@ -33,7 +33,7 @@ class Discretization:
         return self.stepper.layout.V[0].mesh()
 
 
-class Carrier:
+class StateTransfer:
     """Takes fields from one discretization to another: by the trees if both have one, and else by locating points."""
 
     def __init__(self, old: Discretization, new: Discretization) -> None:

@@ -28,7 +28,7 @@ class Snapshot:
 
 
 class Stepper(Protocol):
-    """A stepper, a wrapper round one, or one of Irksome's in a `ForeignStepper`."""
+    """A stepper, a wrapper round one, or one of Irksome's in an `IrksomeAdapter`."""
 
     t: Scalar
     dt: Scalar

@@ -49,7 +49,7 @@ class Balance:
         return self.change + self.dissipation
 
 
-class Accountant:
+class EnergyBalance:
     """Draws up the balance of steps, for any model. The symbols must hold the step's known data."""
 
     def __init__(

@@ -96,7 +96,7 @@ class _Solver(fd.NonlinearVariationalSolver):  # type: ignore[misc]
         return super().solve(bounds=bounds)
 
 
-class Host:
+class FiredrakeSolver:
     """A ``NonlinearVariationalSolver`` whose unknown is the new level."""
 
     def __init__(
@@ -215,12 +215,12 @@ class Host:
 class PlainResidual:
     """The residual as Firedrake assembles it, with the rows of an ``EquationBC``. ``terms`` knows all other rows."""
 
-    def __init__(self, host: Host, terms: KeptResidual) -> None:
-        self._host, self.by_kernels, self.inertia = host, False, terms.inertia
+    def __init__(self, plain_solver: FiredrakeSolver, terms: KeptResidual) -> None:
+        self._plain_solver, self.by_kernels, self.inertia = plain_solver, False, terms.inertia
 
     def term_sizes(self) -> Array:
         """Return zeros, as it has no parts."""
-        return np.zeros(self._host.layout.size)
+        return np.zeros(self._plain_solver.layout.size)
 
     def difference(self, candidate: Candidate, change: Array) -> Array:
         """Return what a change of the level adds to the residual."""
@@ -229,50 +229,54 @@ class PlainResidual:
 
     def response(self, candidate: Candidate, direction: Array, block: tuple[int, int]) -> Array:
         """Return what a change of one field adds to one field's equation."""
-        return -self.difference(candidate, -direction)[self._host.layout.fields[block[0]]]
+        return -self.difference(candidate, -direction)[self._plain_solver.layout.fields[block[0]]]
 
     def __call__(self, step: Step, new: Array, load: Array | None) -> Array:
         """Return the residual plus ``load``, with zeros in the Dirichlet rows."""
-        host = self._host
-        host.set_data(step, load)
-        state = host.vector(new)
+        plain_solver = self._plain_solver
+        plain_solver.set_data(step, load)
+        state = plain_solver.vector(new)
         residual = state.duplicate()
-        with host.entered():
-            host.snes.computeFunction(state, residual)
-        return host.array(residual)
+        with plain_solver.entered():
+            plain_solver.snes.computeFunction(state, residual)
+        return plain_solver.array(residual)
 
 
-class HostJacobian:
+class FiredrakeJacobian:
     """The matrices of Firedrake's solver: a copy of our kept Jacobian if they can take one, else assembled afresh."""
 
-    def __init__(self, host: Host, kept: BlockJacobian | None) -> None:
-        self._host, self._kept = host, kept
+    def __init__(self, plain_solver: FiredrakeSolver, kept: BlockJacobian | None) -> None:
+        self._plain_solver, self._kept = plain_solver, kept
         self.is_kept = kept is not None
-        self.is_exact = (host.form.is_linear and not host.has_users_jacobian) if kept is None else kept.is_exact
+        self.is_exact = (
+            (plain_solver.form.is_linear and not plain_solver.has_users_jacobian) if kept is None else kept.is_exact
+        )
         self._weights: tuple[float, float] | None = None
         self._state: Array | None = None
 
     def linearize(self, step: Step, new: Array, precisely: bool) -> None:
         """Take note of the state. Preconditioners that assemble forms of their own read it from the symbol."""
         self._state = new
-        self._host.layout.write(self._host.form.symbols.new, new)
+        self._plain_solver.layout.write(self._plain_solver.form.symbols.new, new)
         if self._kept is not None:
             self._kept.linearize(step, new, precisely)
 
     def update(self, step: Step, held: Mask | None = None) -> None:
         """Bring the matrices up to date."""
-        host = self._host
+        plain_solver = self._plain_solver
         if self._kept is not None:
             self._kept.update(step, held)
-            if host.take(self._kept):
+            if plain_solver.take(self._kept):
                 return
             if held is not None:
                 raise NotImplementedError("bounds cannot be combined with these options. Add snes_type: vinewtonrsls.")
             self._kept, self.is_kept = None, False
-        if self._weights != (weights := (step.weights.rate[2], step.weights.beta[2])):
+        if self._weights != (weights := (step.weights.rate[-1], step.weights.beta[-1])):
             self._weights = weights
-            invalidate_jacobian(host.solver)
+            invalidate_jacobian(plain_solver.solver)
         if self._state is not None:
-            with host.entered():
-                host.snes.computeJacobian(host.vector(self._state), *host.snes.getJacobian()[:2])
+            with plain_solver.entered():
+                plain_solver.snes.computeJacobian(
+                    plain_solver.vector(self._state), *plain_solver.snes.getJacobian()[:2]
+                )
             self._state = None

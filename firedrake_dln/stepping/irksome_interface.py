@@ -10,27 +10,32 @@ from irksome import BackwardEuler
 from pyadjoint import stop_annotating
 
 from ..numerics import checks
+from ..schemes.one_leg import OneLegStep
+from ..schemes.semidiscretization import Semidiscretization
 from ..solvers.assembly import value_of
 from ..solvers.boundary import Boundary
-from ..solvers.step_solver import StepSolver
-from .base import TwoStepStepper
 
 
-class IrksomeManners(TwoStepStepper):
-    """A step is one backward Euler solve, whose one stage is the new level."""
+class IrksomeInterface:
+    """The members of Irksome's steppers. A step is one backward Euler solve, whose one stage is the new level."""
 
     butcher_tableau = BackwardEuler()
     num_stages = 1
     startup_parameters: Any = None
-    _step_solver: StepSolver
-    _boundary: Boundary
-    _options: dict[str, Any]
+    _one_leg: OneLegStep
+    _problem: Semidiscretization
+    # The stepper has these.
+    t: Any
+    dt: Any
+    advance: Any
+    attempt: Any
+    num_steps: int
 
     @property
     def solver(self) -> fd.NonlinearVariationalSolver:
         """Firedrake's solver of one step. Once it has been asked for its SNES iterates, so changes to it count."""
         with stop_annotating():
-            solver = self._step_solver.hand_to_snes().solver
+            solver = self._one_leg.solver.hand_to_snes().solver
         solver.on_call = self._solve_stages
         return solver
 
@@ -38,12 +43,12 @@ class IrksomeManners(TwoStepStepper):
     def problem(self) -> fd.NonlinearVariationalProblem:
         """Firedrake's problem of one step."""
         with stop_annotating():
-            return self._step_solver.host.problem
+            return self._one_leg.solver.plain_solver.problem
 
     @property
     def stages(self) -> fd.Function:
         """The unknown of `problem`. After a step it holds the new level, and nothing reads it."""
-        return self._step_solver.form.symbols.new
+        return self._one_leg.solver.form.symbols.new
 
     @property
     def us(self) -> Any:
@@ -58,11 +63,12 @@ class IrksomeManners(TwoStepStepper):
 
         With ``stage_type="dirkimex"`` two zeros follow, for Irksome's solver of the mass matrix.
         """
-        return (*super().solver_stats(), *[0] * {"dirkimex": 2}.get(self._options.get("stage_type", ""), 0))
+        work, is_imex = self._problem.work, self._problem.options.get("stage_type") == "dirkimex"
+        return self.num_steps, work.nonlinear, work.linear, *[0, 0] * is_imex
 
     def invalidate_jacobian(self) -> None:
         """Have the Jacobian assembled afresh. A change of ``dt`` does not need this."""
-        self._step_solver.invalidate_jacobian()
+        self._one_leg.solver.invalidate_jacobian()
 
     def startup(self) -> None:
         """Act as Irksome's BDF2 does: given ``startup_parameters``, take one step. ``startup_t`` is the time reached.
@@ -78,12 +84,12 @@ class IrksomeManners(TwoStepStepper):
 
     def get_form_and_bcs(self, stages: Any, F: Any = None, bcs: Any = None, tableau: Any = None) -> tuple[Any, Any]:
         """Return one step's residual for ``F`` in the unknown ``stages``, and its boundary conditions."""
-        form = self._step_solver.form
+        form = self._one_leg.solver.form
         residual = form.integral_residual if F is None else form.residual_of(F)
-        conditions = self._boundary if bcs is None else Boundary(bcs, self.t, self.layout)
+        conditions = self._problem.boundary if bcs is None else Boundary(bcs, self.t, self._problem.layout)
         return ufl.replace(residual, {form.symbols.new: stages}), conditions.for_solver(form, None)
 
     def _solve_stages(self) -> fd.Function:
         attempt = self.attempt(checks.positive("dt", value_of(self.dt)))
-        self.layout.write(self.stages, attempt.history.newest.values)
+        self._problem.layout.write(self.stages, attempt.history.newest.values)
         return self.stages

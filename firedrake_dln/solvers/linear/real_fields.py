@@ -15,7 +15,7 @@ from .nullspace import NEGLIGIBLE, Nullspace
 SparseSolve = Callable[[Array, float], tuple[Array, float]]
 
 
-class Border:
+class RealSchurComplement:
     """Eliminates the Real entries. Their own equations then hold exactly, however loose the sparse solves are."""
 
     def __init__(self, jacobian: BlockJacobian, nullspace: Nullspace, solve: SparseSolve) -> None:

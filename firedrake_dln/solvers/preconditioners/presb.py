@@ -9,10 +9,10 @@ from firedrake.petsc import PETSc
 from ...numerics.history import Array
 from ..blocks import SAME_PATTERN, Key
 from .base import System
-from .inverse import Inverse, Product
+from .inverse import FieldPreconditioner, Product
 
 
-class Pair:
+class Presb:
     """Two approximate solves with one matrix of a single field, as in the square block preconditioner PRESB.
 
     Scaled, the blocks are nearly ``[[A, B], [B, -A]]``. With ``2 B`` added to the first they factor into two copies of
@@ -23,7 +23,7 @@ class Pair:
 
     def __init__(self, system: System, rows: Key, fields: Key, is_strong: bool) -> None:
         self._system, self._rows, self.fields = system, rows, fields
-        self._inverse = Inverse(system, fields[0], is_strong)
+        self._inverse = FieldPreconditioner(system, fields[0], is_strong)
         self._product = Product()
         self._sum: PETSc.Mat | None = None
 

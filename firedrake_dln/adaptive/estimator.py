@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..numerics.history import Array
-from ..schemes.base import Attempt, TwoStepStepper
+from ..stepping.multistep import Attempt, MultistepStepper
 from .tolerance import FieldNorms, Tolerance, ratio
 
 #: A sample costs about two thirds of a step. It is taken after this many, or once the step has changed by this factor.
@@ -41,22 +41,23 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class ErrorEstimate:
     """An error estimate, and the same divided by the tolerance: at most 1 is good enough."""
 
-    estimate: float
+    size: float
     scaled: float
     #: The tolerance of each field in the Euclidean norm, as far as this error shows it.
     nodal_tolerance: Array | None = None
     sample: Sample = Sample()
 
 
-class Judge:
-    """Measures the local errors of a stepper. It holds no state: a verdict carries the sample on."""
+class ErrorEstimator:
+    """Measures the local errors of a stepper. It holds no state: an estimate carries the sample on."""
 
-    def __init__(self, stepper: TwoStepStepper, tolerance: Tolerance, sees_blind_spot: bool) -> None:
-        self._stepper, self._tolerance, self._sees_blind_spot = stepper, tolerance, sees_blind_spot
-        self._share = stepper.tolerance_share if sees_blind_spot else 1.0
+    def __init__(self, stepper: MultistepStepper, tolerance: Tolerance, is_full: bool) -> None:
+        self._stepper, self._tolerance, self._is_full = stepper, tolerance, is_full
+        self._estimates = stepper.estimates
+        self._share = stepper.estimates.tolerance_share if is_full else 1.0
         algebraic = stepper.algebraic_mask
         self._algebraic_norms = None if algebraic is None else FieldNorms(stepper.layout, ~algebraic)
 
@@ -65,35 +66,35 @@ class Judge:
         size = self._tolerance.measure(start)
         return self._nodal_tolerance(start, size, self._tolerance.allowed(size))
 
-    def __call__(self, attempt: Attempt, error: Array, sample: Sample, checks_algebraic: bool) -> Verdict:
-        """Judge the attempt that was solved last, given the paper's estimate of its error, or Richardson's."""
+    def __call__(self, attempt: Attempt, error: Array, sample: Sample, checks_algebraic: bool) -> ErrorEstimate:
+        """Weigh the attempt that was solved last, given the paper's estimate of its error, or Richardson's."""
         tolerance, new, step = self._tolerance, attempt.history.newest.values, attempt.steps[-1]
-        own, relative = tolerance.measure(error), self._stepper.relative_error(attempt)
+        own, relative = tolerance.measure(error), self._estimates.relative_error(attempt)
         needs_size = relative or tolerance.is_relative or self._algebraic_norms is not None
         size = tolerance.measure(new) if needs_size else 0 * own
         allowed, errors = self._share * tolerance.allowed(size), own
         sample = replace(sample, age=sample.age + 1) if sample.serves(step) else Sample(step)
-        if self._sees_blind_spot and len(attempt.steps) == 1:
+        if self._is_full and len(attempt.steps) == 1 and self._estimates.has_stage_error(attempt):
             errors, sample = self._whole_error(attempt, error, own, allowed, sample)
         errors = np.maximum(errors, relative * size)
         scaled, nodal = float(ratio(errors, allowed).max()), self._nodal_tolerance(error, own, allowed)
         if not math.isfinite(scaled):
-            return Verdict(math.inf, math.inf)
-        verdict = Verdict(float(np.linalg.norm(errors)), scaled, nodal, sample)
+            return ErrorEstimate(math.inf, math.inf)
+        estimate = ErrorEstimate(float(np.linalg.norm(errors)), scaled, nodal, sample)
         if self._algebraic_norms is None or not checks_algebraic:
-            return verdict
-        return self._with_algebraic(verdict, attempt, error, own, size, self._algebraic_norms)
+            return estimate
+        return self._with_algebraic(estimate, attempt, error, own, size, self._algebraic_norms)
 
     def _whole_error(
         self, attempt: Attempt, error: Array, own: Array, allowed: Array, sample: Sample
     ) -> tuple[Array, Sample]:
         tolerance = self._tolerance
-        curvature = attempt.steps[-1] * tolerance.nodal(self._stepper.curvature(attempt))[0]
+        curvature = attempt.steps[-1] * tolerance.nodal(self._estimates.curvature(attempt))[0]
         if len(sample.gain) == len(own):
             carried = np.maximum(sample.share * (own + sample.gain * curvature), LEAST_SHARE * own)
             if (carried <= allowed).all() or (LEAST_SHARE * own > allowed).any():  # No guess alone rejects a step.
                 return carried, sample
-        missing = self._stepper.blind_error(attempt)
+        missing = self._estimates.stage_error(attempt)
         if missing is None:
             return own, sample
         part, whole = tolerance.measure(missing), tolerance.measure(error + missing)
@@ -105,10 +106,10 @@ class Judge:
         return np.maximum(whole, LEAST_SHARE * own), sample
 
     def _with_algebraic(
-        self, verdict: Verdict, attempt: Attempt, error: Array, own: Array, size: Array, norms: FieldNorms
-    ) -> Verdict:
+        self, estimate: ErrorEstimate, attempt: Attempt, error: Array, own: Array, size: Array, norms: FieldNorms
+    ) -> ErrorEstimate:
         """Hold each algebraic field to the error that the others reach over a run, and to no less than that causes."""
-        tolerance, new, sample = self._tolerance, attempt.history.newest.values, verdict.sample
+        tolerance, new, sample = self._tolerance, attempt.history.newest.values, estimate.sample
         allowed, errors = tolerance.allowed(size), norms(error)
         steps = (1 + float(ratio(size, allowed).max())) ** (1 / 3)  # About the steps in which the solution changes.
         own_limit = tolerance.allowed(norms(new) if tolerance.is_relative else 0 * errors)
@@ -119,15 +120,15 @@ class Judge:
         def scaled() -> float:
             return float(ratio(errors, limits()).max() ** 1.5)  # That error is of order k², and the others of k³.
 
-        if scaled() > min(verdict.scaled, 1.0) and (not sample.sensitivity or scaled() > 1) and np.any(own):
+        if scaled() > min(estimate.scaled, 1.0) and (not sample.sensitivity or scaled() > 1) and np.any(own):
             change = tolerance.field_norms.kept(error) / (float(ratio(own, allowed).max()) or 1.0)
-            if (response := self._stepper.sensitivity(attempt, change)) is not None:
+            if (response := self._estimates.sensitivity(attempt, change)) is not None:
                 sample = replace(sample, sensitivity=np.maximum(norms(response), sample.sensitivity or 0.0).tolist())
-        assert verdict.nodal_tolerance is not None
+        assert estimate.nodal_tolerance is not None
         with np.errstate(invalid="ignore"):
             nodal = np.nan_to_num(ratio(self._stepper.layout.norms(error)[0], errors) * limits(), posinf=math.inf)
-        nodal = np.where(tolerance.field_norms.counted | (nodal == 0), verdict.nodal_tolerance, nodal)
-        return Verdict(verdict.estimate, max(verdict.scaled, scaled()), nodal, sample)
+        nodal = np.where(tolerance.field_norms.counted | (nodal == 0), estimate.nodal_tolerance, nodal)
+        return ErrorEstimate(estimate.size, max(estimate.scaled, scaled()), nodal, sample)
 
     def _nodal_tolerance(self, error: Array, own: Array, allowed: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -14,33 +14,17 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from .._private import BaseTimeStepper
 from ..numerics import checks
-from ..numerics.coefficients import DEFAULT_THETA, Weights, dln_weights
-from ..numerics.estimate import error_weights
-from ..numerics.history import SLIVER, Array, History, Level, combine
+from ..numerics.history import SLIVER, Array, History, Level
+from ..schemes.scheme import Method
 from ..solvers.assembly import value_of
 from ..solvers.layout import Layout, Mask
 from ..solvers.problem import Work
+from ..taping.trace import Trace
 from .protocol import Scalar, Snapshot
+from .released import ReleasedMembers
 
 _ATTEMPT = PETSc.Log.Event("DLNAttempt")
 _STEPS_BETWEEN_CLEANUPS = 10
-
-
-@dataclass(frozen=True)
-class Method:
-    """A member of the DLN family. It names the stepper that carries it out."""
-
-    theta: float = DEFAULT_THETA
-    #: As in Irksome's tableaux. The one stage is the new level.
-    num_stages: ClassVar[int] = 1
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "theta", checks.fraction("theta", self.theta))
-
-    @property
-    def stepper_class(self) -> Any:
-        """The class that `TimeStepper` builds for this method."""
-        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +51,10 @@ def require_real_scalars(scalar_type: Any) -> None:
         )
 
 
-class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
-    """A stepper that keeps past levels. Subclasses say how one step is solved."""
+class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
+    """Keeps the past levels. A subclass says how one step is taken: from a form, or by the user's own solve."""
 
-    #: Whether a step uses an extrapolation of the new level.
-    _is_explicit = False
     _depends_on_time = False
-    #: The share of the tolerance that step control allows each step.
-    tolerance_share = 1.0
     longest_step = None
     num_rejections = 0
 
@@ -95,7 +75,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         self.last_attempt: Attempt | None = None
         self.layout = Layout(self.V)
         self.layout.first_places = {V.mesh(): V.mesh().coordinates.dat.data_ro.copy() for V in self.V}
-        self._work = Work()
+        self.trace, self._work = Trace(self.layout, self.t), Work()
         self._history: History | None = None
         self._end_time = math.nan
         self._after_sliver = False
@@ -106,7 +86,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         state = (
             f"t={value_of(self.t):.6g}, dt={value_of(self.dt):.3g}, {self.V.dim():,} unknowns, {self.num_steps} steps"
         )
-        return f"<{type(self.method).__name__}(θ={self.method.theta:.3g}) stepper: {state}>"
+        return f"<{self.method.label()} stepper: {state}>"
 
     @property
     def has_lag(self) -> bool:
@@ -114,7 +94,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         return False
 
     @abstractmethod
-    def twin(self) -> TwoStepStepper:
+    def twin(self) -> MultistepStepper:
         """Return a new stepper for the same equation, on the same ``u0``, ``t`` and ``dt``."""
 
     def advance(self) -> None:
@@ -175,14 +155,17 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         step = checks.positive("dt_previous", dt_previous)
         if not isinstance(u_previous, fd.Function) or u_previous.function_space() != self.V:
             raise ValueError("u_previous must be a Function on the same function space as u0.")
-        previous, current = self._recording_layout.read(u_previous), self.layout.read(self.u0)
+        previous, current = self.layout.read(u_previous), self.layout.read(self.u0)
+        if annotate_tape():
+            self.trace.note_read(previous, u_previous)
+            self.trace.record(previous)
         with stop_annotating():
             levels = Level(previous, scalars=self._scalars(previous)), Level(current, step, 1.0, self._scalars(current))
         self._history, self._end_time, self._after_sliver = History(levels), value_of(self.t), False
         self.last_step = step
 
     def interpolate(self, time: float, out: fd.Function | None = None) -> fd.Function:
-        """Return the solution at a time within the last step, from a parabola through the last levels.
+        """Return the solution at a time within the last step, from a polynomial of the step's order.
 
         Parameters
         ----------
@@ -193,13 +176,10 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         """
         history, offset = self._within_last_steps(time)
         out = fd.Function(self.V, name=self.u0.name()) if out is None else out
-        layout, parts = self._recording_layout, history.interpolation(offset)
-        newest = history.newest  # On the tape it is u0, which the user may have made a control or edited since.
-        terms = [
-            (weight, layout.read(self.u0) if level is newest and annotate_tape() else level.values)
-            for weight, level in parts
-        ]
-        layout.write(out, self.within_bounds(layout.combine(terms)))
+        with self.trace.following():
+            self.trace.begin(history, self.u0)
+            values = self.trace.combine((weight, level.values) for weight, level in history.interpolation(offset))
+        self.trace.deliver(out, self.within_bounds(values))
         return out
 
     def attempt(
@@ -226,7 +206,9 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         beside : Attempt, optional
             An attempt whose start to share.
         """
-        with stop_annotating(), _ATTEMPT:
+        if annotate_tape():
+            self._require_tapeable()
+        with self.trace.following(), _ATTEMPT:
             if after is not None:
                 history = self._step(after.history, after.time + sum(after.steps), step, accuracy)
                 return replace(after, steps=(*after.steps, step), history=history)
@@ -241,44 +223,14 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
             if len(start) > 1 and (restart or unusable or (strayed and self._depends_on_time)):
                 # The scalars stay: setting SAV's r afresh could raise its energy.
                 start, is_sliver = History((Level(start.newest.values, scalars=start.newest.scalars),)), False
+            self.trace.begin(start, self.u0)
             history = self._moved(start, step) if is_sliver else self._step(start, time, step, accuracy)
             return Attempt(start, time, (step,), history, is_sliver, is_imposed, accuracy)
 
-    def local_error(self, attempt: Attempt) -> Array | None:
-        """Return the estimated local error of an attempt, or None if its history is too short."""
-        weights = self._error_weights(attempt.history)
-        return None if weights is None else combine(attempt.history.weighted(weights))
-
-    def curvature(self, attempt: Attempt) -> Array:
-        """Return ``u_β - u(t_β)``, by which a step misses the place where it should evaluate ``F``."""
-        history = attempt.history
-        weights = dln_weights(history.newest.theta, history.newest.step, history.previous.step)
-        curve = history.parabola(weights.stage_offset - weights.step)
-        return combine(history.weighted([a - b for a, b in zip(weights.beta, curve, strict=True)]))
-
-    def blind_error(self, attempt: Attempt) -> Array | None:
-        """Return the part of the last attempt's local error that `local_error` lacks, if that can be found."""
-        return None
-
-    def start_error(self, whole: Attempt, halves: Attempt) -> Array:
-        """Return the estimated local error of a start that was taken in two halves, by Richardson's rule."""
-        return (whole.history.newest.values - halves.history.newest.values) / 3
-
-    def sensitivity(self, attempt: Attempt, change: Array) -> Array | None:
-        """Return roughly how the last attempt's result follows a change of the level before it, if that is known."""
-        return None
-
-    def relative_error(self, attempt: Attempt) -> float:
-        """Return any further local error that the scheme knows of, relative to the solution."""
-        return 0.0
-
     def accept(self, attempt: Attempt) -> None:
         """Make an attempt the new state."""
-        if annotate_tape():
-            self._history = self._taped(attempt)
-        else:
-            self._history = attempt.history
-            self.layout.write(self.u0, attempt.history.newest.values)
+        self.trace.deliver(self.u0, attempt.history.newest.values, attempt.history.arrays())
+        self._history = attempt.history
         self._end_time, self._after_sliver = attempt.time + sum(attempt.steps), attempt.is_sliver
         self.last_step, self.last_attempt = sum(attempt.steps), attempt
         self.num_steps += 1
@@ -354,7 +306,7 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         return history, offset
 
     def _moved(self, history: History, offset: float) -> History:
-        moved = history.moved(offset)
+        moved = history.moved(offset, self.trace.combine)
         return moved.with_newest(values=self.within_bounds(moved.newest.values))
 
     def _time_of(self, history: History) -> float:
@@ -373,36 +325,16 @@ class TwoStepStepper(BaseTimeStepper):  # type: ignore[misc]
         with stop_annotating():
             return History((Level(values, scalars=self._scalars(values)),))
 
+    @abstractmethod
     def _step(self, history: History, time: float, step: float, accuracy: Array | None) -> History:
-        return self._step_with(history, history.next_weights(self.method.theta, step), time, accuracy)
-
-    def _step_with(self, history: History, weights: Weights, time: float, accuracy: Array | None) -> History:
-        line = history.extrapolation(weights.step)
-        result = self._solve(history, weights, time, line or [(1.0, history.newest)], accuracy)
-        if line is None and self._is_explicit:  # With nothing to extrapolate, a first solve keeps the order at 2.
-            result = self._solve(history, weights, time, [(1.0, result.newest)], accuracy)
-        return result
+        """Return the history after a step from ``time``."""
 
     @abstractmethod
-    def _solve(
-        self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]], accuracy: Array | None
-    ) -> History:
-        """Return the history after one step. The weighted levels in ``future`` approximate the new one."""
-
     def _scalars(self, values: Array) -> dict[str, float]:
         """Return the scalars of a level that no step has made."""
-        return {}
 
-    def _error_weights(self, history: History) -> list[float] | None:
-        return error_weights(history)
-
-    @property
-    def _recording_layout(self) -> Layout:
-        """The layout that records on the adjoint's tape, if the stepper can and the tape is on."""
-        return self.layout
-
-    def _taped(self, attempt: Attempt) -> History:
+    def _require_tapeable(self) -> None:
         raise NotImplementedError(
-            f"{type(self).__name__} cannot be taped by firedrake.adjoint. Use TimeStepper with DLN() or ModifiedDLN(), "
-            "or step inside `with stop_annotating():`."
+            f"firedrake.adjoint cannot tape {self.description()['scheme']}. Use TimeStepper with DLN() or "
+            "ModifiedDLN(), or step inside `with stop_annotating():`."
         )

@@ -1,0 +1,139 @@
+"""One step of any scheme: a pre-filter of the past levels, one implicit solve, and a post-filter."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..forms.step import StepForm
+from ..numerics.coefficients import Weights, backward_euler_weights
+from ..numerics.history import Array, History, Level, combine
+from ..numerics.multipliers import with_extrapolated_multipliers
+from ..solvers.assembly import set_weights
+from ..solvers.problem import Step
+from ..solvers.residual import STAGE
+from ..solvers.step_solver import StepSolver
+from .before_solve import BeforeSolve
+from .energy_balance import Balance, EnergyBalance
+from .predictor import Predictor
+from .scheme import Scheme
+
+
+class OneLegStep:
+    """Carries out the steps of a scheme, and answers questions about the last one.
+
+    Attributes
+    ----------
+    solver : StepSolver
+        The solver of the scheme's form.
+    last : Step
+        The data of the last solve.
+    """
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, self._problem, self._symbols = scheme, scheme.problem, scheme.problem.symbols
+        self.predictor = Predictor(self._problem.trace, self._problem.evolving_fields)
+        self.solver, self._is_instant = self._new_solver(), False
+        function = self._problem.options.get("before_solve")
+        self._before_solve = None if function is None else BeforeSolve(function, self.solver)
+
+    def __call__(self, history: History, weights: Weights, time: float, accuracy: Array | None = None) -> History:
+        """Return the history after a step from ``time``. ``accuracy`` is that of `Step`."""
+        line = history.extrapolation(weights.step)
+        result = self._take(history, weights, time, line or [(1.0, history.newest)], accuracy)
+        if line is None and self._scheme.is_explicit:  # With nothing to extrapolate, a first solve keeps the order.
+            result = self._take(history, weights, time, [(1.0, result.newest)], accuracy)
+        return result
+
+    def solve(self, step: Step, predictor: Array) -> Array:
+        """Return the new level of the step whose data the symbols hold."""
+        return self._problem.trace.solve(self.solver, step, predictor)
+
+    def rebuild(self) -> None:
+        """Follow a change of the scheme's rules."""
+        used_snes, self.solver = self.solver.uses_snes, self._new_solver()
+        if used_snes:
+            self.solver.hand_to_snes()
+
+    def meets_constraints(self, values: Array, time: float, step: float) -> bool:
+        """Tell whether a level at ``time`` solves the equations that hold on each level."""
+        still = Step(backward_euler_weights(step), (values, values), values)
+        self._load_symbols(still, time - step, values)
+        return self.solver.meets_constraints(still)
+
+    def stage_error(self, history: History) -> Array | None:
+        """Return how far the last step's result would move, were ``F`` evaluated on the solution itself at ``t_β``."""
+        step, solver, extrapolated = self.last, self.solver, self._problem.extrapolated
+        stage = combine(history.weighted(history.parabola(step.weights.stage_offset - step.weights.step)))
+        if extrapolated is not None and history.newest.stage is not None:
+            stage = np.where(extrapolated, history.newest.stage, stage)
+        unknowns = {STAGE: stage}
+        load = self._scheme.evaluate_on_solution(history, unknowns)
+        response = solver.response(solver.probe(step, history.newest.values, load, unknowns))
+        return None if response is None else -response
+
+    def sensitivity(self, new: Array, change: Array) -> Array | None:
+        """Return roughly how the last step's result follows a change of the level n, if that is known."""
+        step, solver = self.last, self.solver
+        moved = replace(step, levels=(*step.levels[:-1], step.current + change))
+        return solver.response(solver.probe(moved, new) - solver.probe(step, new))
+
+    def energy_balance(self, history: History, load: Array | None = None, work: float | None = None) -> Balance | None:
+        """Return the balance of the last step, if it was one of DLN. ``work`` stands in for the potential's change."""
+        step, newest = self.last, history.newest
+        if step.weights.beta[-1] == 1:
+            return None
+        levels = [*step.levels, newest.values]
+        stage = combine(zip(step.weights.beta, levels, strict=True)) if newest.stage is None else newest.stage
+        self._load_symbols(step, self._time, self._explicit)
+        residual = self.solver.probe(step, newest.values, load, {STAGE: stage})
+        return self._balance(step.weights, levels, stage, residual, work, "bounds" in self._problem.options)
+
+    @cached_property
+    def _balance(self) -> EnergyBalance:
+        p = self._problem
+        return EnergyBalance(self.solver.form, p.energy, p.layout, p.compiler_parameters, p.boundary.mask)
+
+    def _new_solver(self) -> StepSolver:
+        scheme, p = self._scheme, self._problem
+        form = StepForm(p.equation, p.symbols, scheme.energy_rule, scheme.term_rule)
+        return StepSolver(form, lambda: scheme.jacobian_form(form), p.boundary, p.layout, p.options, p.work)
+
+    def _take(
+        self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]], accuracy: Array | None
+    ) -> History:
+        """Take a step. The weighted levels in ``future`` approximate the new one."""
+        scheme, problem, trace = self._scheme, self._problem, self._problem.trace
+        levels, explicit = history.last_values(len(weights.rate) - 1), None
+        if scheme.is_explicit:
+            *of_past, of_future = scheme.explicit_weights(weights)
+            terms = [(of_future * weight, level.values) for weight, level in future]
+            explicit = trace.combine([*terms, *zip(of_past[::-1], levels[::-1], strict=True)])
+        step = Step(weights, levels, trace.boundary_values(problem.boundary, time + weights.step), accuracy)
+        self._load_symbols(step, time, explicit)
+        if self._before_solve is not None:
+            step = self._before_solve(step, time, self.solver)
+        self.last, self._time, self._explicit = step, time, explicit
+
+        result = scheme.solve(self, history, step, scheme.predictor(self, history, weights, accuracy is not None))
+        self.predictor.learn(result.newest.values)
+        if problem.extrapolated is None:
+            return result
+        result = with_extrapolated_multipliers(result, weights, problem.extrapolated, trace)
+        return result.with_newest(values=self.solver.within_bounds(result.newest.values))
+
+    def _load_symbols(self, step: Step, time: float, explicit: Array | None) -> None:
+        symbols, trace, lead = self._symbols, self._problem.trace, step.weights.lead
+        if self._is_instant != step.weights.is_instant:
+            self._is_instant = step.weights.is_instant
+            self.solver.invalidate_jacobian()
+        set_weights(symbols, step.weights, time)
+        unused = len(symbols.past) - len(step.levels)  # They have no weight, but must lie in the domain of F.
+        for symbol, values in zip(symbols.past, (*step.levels[:1] * unused, *step.levels), strict=True):
+            trace.write(symbol, values)
+        if explicit is not None:
+            trace.write(symbols.explicit, explicit)
+        if self._scheme.needs_energy:
+            trace.write(symbols.old_average, trace.combine([(lead, step.current), (1 - lead, step.previous)]))

@@ -1,0 +1,74 @@
+"""The user's problem as every scheme sees it: discrete in space, and with the symbols of a step in time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..forms.equation import Equation
+from ..forms.functionals import EnergyIntegrals
+from ..forms.step import Symbols
+from ..solvers.assembly import Functional
+from ..solvers.boundary import Boundary
+from ..solvers.layout import Layout, Mask
+from ..solvers.problem import Work
+from ..taping.trace import Trace
+
+
+class Semidiscretization:
+    """``F(t, u; v) = 0`` with its boundary conditions and the user's keywords.
+
+    Attributes
+    ----------
+    algebraic : array of bool or None
+        The entries that no time derivative governs.
+    filtered : array of bool or None
+        The entries whose past levels a step depends on. None stands for all.
+    extrapolated : array of bool or None
+        The entries that a step determines only at ``t_β``.
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        t: Any,
+        dt: Any,
+        u: fd.Function,
+        options: Mapping[str, Any],
+        past_levels: int,
+        trace: Trace,
+        work: Work,
+    ) -> None:
+        self.options, self.trace, self.work = options, trace, work
+        self.layout: Layout = trace.layout
+        self.compiler_parameters, layout = options.get("form_compiler_parameters"), self.layout
+        self.boundary = Boundary(options.get("bcs"), t, layout)
+        driven = self.boundary.driven_components()
+        forms = [F, options["Fexp"]] if "Fexp" in options else F
+        self.equation = equation = Equation(forms, t, dt, u, self.compiler_parameters, driven)
+        self.symbols = Symbols(layout.V, past_levels)
+        self.energy = EnergyIntegrals(equation, self.symbols)
+        self.depends_on_time = self.boundary.has_equations or bool(driven) or equation.holds_time
+        self.algebraic = layout.mask(equation.algebraic) if equation.algebraic else None
+        self.filtered = ~layout.mask(equation.unfiltered) if equation.unfiltered else None
+        self.extrapolated = None if self.filtered is None else ~self.filtered & ~self.boundary.mask
+
+    @cached_property
+    def evolving_fields(self) -> Mask:
+        """Marks the fields that stand under a ``Dt``."""
+        evolving = np.ones(self.layout.size) if self.algebraic is None else 1.0 * ~self.algebraic
+        return self.layout.peaks(evolving)[0] > 0
+
+    def coefficients(self) -> list[Any]:
+        """Return the Functions and Constants in the form, the boundary data and the bounds."""
+        bounds = [bound for bound in self.options.get("bounds", ()) if isinstance(bound, fd.Function)]
+        return list(dict.fromkeys([*self.equation.coefficients(), *self.boundary.coefficients(), *bounds]))
+
+    def functional(self, integrals: list[Any]) -> Functional:
+        """Return the sum of some integrals, to be assembled again and again."""
+        return Functional(ufl.Form(integrals), self.compiler_parameters)

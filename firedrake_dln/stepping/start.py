@@ -1,0 +1,144 @@
+"""The start of a run, from a value that may miss its boundary data or a constraint."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import numpy as np
+
+from ..numerics.coefficients import backward_euler_weights
+from ..numerics.history import Array, History
+from ..numerics.newton import ROUNDING
+from ..schemes.one_leg import OneLegStep
+from ..schemes.scheme import Scheme
+from ..solvers.assembly import value_of
+from ..solvers.boundary import VIOLATION
+from ..solvers.layout import Mask
+
+#: The share of a step in which nothing evolves, but all that is inconsistent jumps.
+INSTANT = 1e-6
+#: A change in the first instant is a jump if it is this many times that in the second.
+JUMP = 10
+#: A rough start takes this many backward Euler steps, since the midpoint rule would carry its stiff modes along.
+DAMPING_STEPS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """What was found out about one start value. Each attempt from it follows the same plan."""
+
+    start: History
+    is_traced: bool
+    instant: float
+    #: The entries that take the value at which they settle, and those values.
+    settling: Mask | None
+    settled: Array | None
+    is_rough: bool
+    has_guess: bool = False
+
+
+class Start:
+    """Takes the first step. It makes the start value consistent, and damps one that is rough."""
+
+    def __init__(self, scheme: Scheme, one_leg: OneLegStep) -> None:
+        self._scheme, self._one_leg, problem = scheme, one_leg, scheme.problem
+        self._boundary, self._layout, self._trace, equation = (
+            problem.boundary,
+            problem.layout,
+            problem.trace,
+            problem.equation,
+        )
+        self._algebraic, self._unfiltered = (
+            self._layout.mask(equation.algebraic),
+            self._layout.mask(equation.unfiltered),
+        )
+        self._has_filtered = equation.algebraic != equation.unfiltered
+        self._has_algebraic = bool(equation.algebraic)
+        self._has_plain_mass = equation.has_plain_mass and not self._boundary.has_equations
+        self._has_constraints = bool(equation.constraint_rows)
+        self.note(self._boundary.values(value_of(equation.t)))
+
+    def note(self, values: Array | None, *, follows_start: bool = False) -> None:
+        """Take note of the last boundary data imposed, as part of a level. None says that the data may have jumped."""
+        self._last, self._follows_start = values, follows_start
+        self._plan: _Plan | None = None
+
+    def __call__(self, start: History, time: float, step: float, accuracy: Array | None) -> History:
+        """Return the history after the step from a single level."""
+        if self._plan is None or self._plan.start is not start or self._plan.is_traced != self._trace.is_on:
+            self._plan = self._examined(start, time, step)
+        try:
+            return self._first_step(self._plan, time, step, accuracy)
+        except fd.ConvergenceError:
+            if not self._finds_guess(self._plan, time):
+                raise
+        return self._first_step(self._plan, time, step, accuracy)
+
+    def _first_step(self, plan: _Plan, time: float, step: float, accuracy: Array | None) -> History:
+        history, trace, values = plan.start, self._trace, plan.start.newest.values
+        if plan.settling is not None and plan.settled is not None:
+            values = trace.where(plan.settling, plan.settled, values)
+        if self._has_algebraic and self._boundary.dirichlet:
+            values = trace.where(
+                self._algebraic & self._boundary.mask, trace.boundary_values(self._boundary, time), values
+            )
+        if values is not history.newest.values:
+            history = history.with_newest(values=values, scalars=self._scheme.scalars(values))
+        if not plan.is_rough:
+            return self._scheme.advance(self._one_leg, history, time, step, accuracy)
+        weights = backward_euler_weights(step / DAMPING_STEPS)
+        for i in range(DAMPING_STEPS):
+            history = self._one_leg(history, weights, time + i * weights.step, accuracy)
+        return history
+
+    def _examined(self, start: History, time: float, step: float) -> _Plan:
+        values = start.newest.values
+        # Our own level meets the constraints. If every step is a start, as under operator splitting, the step does.
+        is_own = values is self._last
+        may_miss = self._has_constraints and not is_own and not self._follows_start
+        may_jump = not self._has_plain_mass or (may_miss and not self._one_leg.meets_constraints(values, time, step))
+        # Step control restarts at a jump in the data, which an entry without a rate must follow at once.
+        is_rough = self._boundary.is_violated(values, time, self._last) or (is_own and not self._has_plain_mass)
+        plan = _Plan(start, self._trace.is_on, INSTANT * step, None, None, is_rough)
+        try:
+            return self._settled(plan, time, may_jump) if may_jump or self._has_filtered else plan
+        except fd.ConvergenceError:
+            # The user's solver may not suit so short a step. Damping serves nearly as well.
+            return replace(plan, is_rough=True)
+
+    def _finds_guess(self, plan: _Plan, time: float) -> bool:
+        """After a failed step, solve for the algebraic fields, which were only a guess. Tell if that is new."""
+        if plan.has_guess or not self._has_algebraic:
+            return False
+        self._plan = plan = replace(plan, has_guess=True)
+        with suppress(fd.ConvergenceError):
+            _, second, settled = self._instants(plan, time)
+            settling = self._unfiltered if plan.settling is None else self._unfiltered | plan.settling
+            self._plan = replace(plan, settling=settling, settled=self._trace.where(self._unfiltered, second, settled))
+        return self._plan is not plan
+
+    def _settled(self, plan: _Plan, time: float, may_jump: bool) -> _Plan:
+        values, free = plan.start.newest.values, ~self._algebraic & ~self._boundary.mask
+        first, second, settled = self._instants(plan, time)
+        jump, drift, size = self._layout.peaks(
+            (settled - values) * free, (second - first) * free, np.maximum(abs(values), abs(settled))
+        )
+        jumps = (jump > JUMP * drift + 100 * ROUNDING * size) & may_jump
+        settling = (
+            ~self._unfiltered if jumps.any() else self._algebraic & ~self._unfiltered if self._has_filtered else None
+        )
+        return replace(
+            plan,
+            settling=settling,
+            settled=settled,
+            is_rough=plan.is_rough or bool((jumps & (jump > VIOLATION * size)).any()),
+        )
+
+    def _instants(self, plan: _Plan, time: float) -> tuple[Array, Array, Array]:
+        """Return the levels after one instant and after two, and their extrapolation back to ``time``."""
+        weights = replace(backward_euler_weights(plan.instant), is_instant=True)
+        history = self._one_leg(plan.start, weights, time)
+        first, second = history.newest.values, self._one_leg(history, weights, time + plan.instant).newest.values
+        return first, second, self._trace.combine([(2.0, first), (-1.0, second)])

@@ -1,0 +1,212 @@
+"""The one stepper for a form. The method gives it a scheme."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
+
+from ..forms.law import varied_rows
+from ..numerics.history import Array, History
+from ..schemes.energy_balance import Balance
+from ..schemes.one_leg import OneLegStep
+from ..schemes.scheme import Method
+from ..schemes.semidiscretization import Semidiscretization
+from ..solvers.assembly import set_constant, value_of
+from ..solvers.layout import Mask
+from ..solvers.options import checked_keywords
+from ..taping.refusals import refuse_what_cannot_be_taped
+from .bound_losses import BoundLosses
+from .estimates import SchemeEstimates
+from .irksome_interface import IrksomeInterface
+from .multistep import Attempt, MultistepStepper
+from .protocol import Scalar, Snapshot
+from .start import Start
+
+ENERGY_EVENT = PETSc.Log.Event("DLNEnergy")
+
+
+class DLNTimeStepper(IrksomeInterface, MultistepStepper):
+    """Advances ``F(t, u; v) = 0`` by one of this package's methods.
+
+    Parameters
+    ----------
+    F : ufl.Form
+        The semi-discrete residual, with ``irksome.Dt``.
+    method : DLN, ModifiedDLN, ConvexSplittingDLN or SAVDLN
+        The scheme.
+    t, dt : Constant or Real function
+        The time, which the caller moves, and the step, which the caller may change at will.
+    u0 : Function
+        The start value, overwritten by each step.
+    **kwargs
+        Irksome's keywords, such as ``bcs`` and ``solver_parameters``.
+    """
+
+    def __init__(self, F: Any, method: Method, t: Scalar, dt: Scalar, u0: fd.Function, **kwargs: Any) -> None:
+        if not isinstance(method, Method):
+            hint = f"Write {method.__name__}() with brackets." if isinstance(method, type) else "Use DLN(), say."
+            raise TypeError(f"method must be a DLN method, not {method!r}. {hint}")
+        options = checked_keywords(kwargs)
+        super().__init__(F, method, t, dt, u0, **{name: options.get(name) for name in ("bcs", "appctx", "nullspace")})
+        self._keywords, self.startup_parameters = options, options.get("startup_parameters")
+        with stop_annotating():
+            self._problem = problem = Semidiscretization(
+                F, self.t, self.dt, u0, {**options, "appctx": self.appctx}, method.past_levels, self.trace, self._work
+            )
+            if method.scheme.needs_energy and not problem.equation.energies:
+                raise ValueError(
+                    f"{type(method).__name__} needs the energy behind F. "
+                    "Write F with FreeEnergy(...).variation(u, v), or use DLN()."
+                )
+            self._depends_on_time, self._filtered = problem.depends_on_time, problem.filtered
+            self.scheme = method.scheme(method, problem)
+            self._one_leg = OneLegStep(self.scheme)
+            self._start = Start(self.scheme, self._one_leg)
+            self.estimates = SchemeEstimates(self.scheme, self._one_leg)
+            self._bound_losses = BoundLosses(problem.equation, self.layout) if "bounds" in options else None
+            if "bounds" in options:
+                self._check_bounded_rows()
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}; {self._one_leg.solver.choices}>"
+
+    def twin(self) -> DLNTimeStepper:
+        """Return a new stepper for the same equation, on the same ``u0``, ``t`` and ``dt``."""
+        return type(self)(self.F, self.method, self.t, self.dt, self.u0, **self._keywords)
+
+    def restart(self) -> None:
+        """Forget the history, as after a jump in the data. The next step is a midpoint step."""
+        super().restart()
+        self._start.note(None)
+
+    @property
+    def has_energy(self) -> bool:
+        """Whether `discrete_energy` has a value."""
+        return bool(self._problem.equation.energies)
+
+    @property
+    def has_law(self) -> bool:
+        """Whether the scheme has an energy law."""
+        return self.scheme.has_law
+
+    @property
+    def has_lag(self) -> bool:
+        """Whether ``irksome.lag`` makes the step first order."""
+        return self._problem.equation.has_lag
+
+    @property
+    def has_source(self) -> bool:
+        """Whether it is evident that data do work, as when they hold the time."""
+        with stop_annotating():
+            return self.scheme.has_source
+
+    @property
+    def algebraic_mask(self) -> Mask | None:
+        """Marks the entries that no time derivative governs, or is None if there are none."""
+        return self._problem.algebraic
+
+    @property
+    def evolving_fields(self) -> Mask:
+        """Marks the fields that stand under a ``Dt``."""
+        return self._problem.evolving_fields
+
+    def discrete_energy(self) -> float:
+        """Return the energy in the scheme's energy law. It approximates the free energy.
+
+        `ModifiedDLN` and `SAVDLN` never raise it between restarts, given constant data and no source.
+        """
+        if not self.has_energy:
+            raise ValueError(
+                "discrete_energy() needs the energy behind F. Write F with FreeEnergy(...).variation(u, v)."
+            )
+        with stop_annotating(), ENERGY_EVENT:
+            history = self._own_history()
+            set_constant(self._problem.symbols.stage_time, self._time_of(history))
+            return self.scheme.discrete_energy(history)
+
+    def energy_balance(self) -> Balance | None:
+        """Return the change of energy in the step just accepted beside the law's, or None if no law covers it."""
+        if self.last_attempt is None or self.last_attempt.is_sliver:
+            return None
+        with stop_annotating():
+            return self.scheme.energy_balance(self._one_leg, self.last_attempt.history)
+
+    def coefficients(self) -> list[Any]:
+        """Return the Functions and Constants in the form, the boundary data and the bounds."""
+        return self._problem.coefficients()
+
+    def stored_terms(self, u: fd.Function) -> list[Any]:
+        """Return what stands under ``Dt``, times its weight and its test function, with ``u`` for the unknown."""
+        return self._problem.equation.stored_terms(u)
+
+    def dirichlet_conditions(self, field: int) -> list[Any]:
+        """Return the conditions on the whole of a field."""
+        spaces = ((bc, bc.function_space()) for bc in self._problem.boundary.dirichlet)
+        return [bc for bc, space in spaces if space.component is None and (space.index or 0) == field]
+
+    def with_boundary_values(self, values: Array) -> Array:
+        """Return ``values`` with the present Dirichlet data."""
+        boundary = self._problem.boundary
+        return np.where(boundary.mask, boundary.values(value_of(self.t)), values)
+
+    def within_bounds(self, values: Array) -> Array:
+        """Return ``values`` clipped to the user's bounds."""
+        return self._one_leg.solver.within_bounds(values)
+
+    def accept(self, attempt: Attempt) -> None:
+        """Make an attempt the new state."""
+        super().accept(attempt)
+        self.scheme.note_acceptance()
+        assert self._history is not None
+        new = self._history.newest.values
+        self._start.note(new, follows_start=len(attempt.start) == 1)
+        if self._bound_losses is not None and not attempt.is_sliver:
+            self._bound_losses.note(self._one_leg.solver, self._one_leg.last, new)
+        self.layout.write(self._problem.symbols.new, new)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take up the state of a snapshot, ``u0`` included."""
+        super().restore(snapshot)
+        history, boundary = snapshot.history, self._problem.boundary
+        with stop_annotating():
+            self._start.note(history.newest.values if len(history) > 1 else boundary.values(value_of(self.t)))
+
+    def take_over(self, snapshot: Snapshot) -> None:
+        """Take up a snapshot whose levels were carried over from another mesh."""
+        with stop_annotating():
+            history = self.scheme.on_new_mesh(snapshot.history)
+        self.restore(replace(snapshot, history=history))
+
+    def _step(self, history: History, time: float, step: float, accuracy: Array | None) -> History:
+        set_constant(self._problem.symbols.dt, step)
+        advance = self._start if len(history) == 1 else partial(self.scheme.advance, self._one_leg)
+        return advance(history, time, step, accuracy)
+
+    def _scalars(self, values: Array) -> dict[str, float]:
+        return self.scheme.scalars(values)
+
+    def _require_tapeable(self) -> None:
+        if not self.scheme.can_be_taped:
+            super()._require_tapeable()
+        refuse_what_cannot_be_taped(self._one_leg.solver.form, self._problem.boundary, self._problem.options)
+
+    def _check_bounded_rows(self) -> None:
+        """Warn if a bound would set aside a field's conservation law, and not its variation."""
+        layout, huge = self.layout, np.full(self.layout.size, 1e100)
+        is_bounded = (self.within_bounds(huge) != huge) | (self.within_bounds(-huge) != -huge)
+        for row, (column, _) in varied_rows(self._problem.equation).items():
+            if row != column and layout.anywhere(is_bounded[layout.entries(column)].any()):
+                warnings.warn(
+                    "At a bound the equation of the field's own test function gives way, so the mass is not kept. "
+                    "Swap the test functions: write variation(c, q) with that of c, and the Dt term with that of μ.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+                return

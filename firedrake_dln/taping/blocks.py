@@ -1,0 +1,152 @@
+"""The linear parts of a run on the tape: filters, interpolation, boundary values and transfers between meshes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
+
+from ..numerics.history import Array, combine
+from ..solvers.layout import Space
+
+
+class LinearMap(Protocol):
+    """A map between the values of two Functions. Many blocks share one, so that the tape holds no array of its own."""
+
+    def apply(self, values: Array) -> Array:
+        """Return the image."""
+
+    def transposed(self, values: Array) -> Array:
+        """Return the image under the transpose."""
+
+
+class Term(NamedTuple):
+    """A weight times some maps, the first of them applied first, on the value that has a number or a key."""
+
+    weight: float
+    maps: tuple[LinearMap, ...]
+    source: Any
+
+
+def flat(function: Any) -> Array:
+    """Return a copy of the values of a Function or Cofunction."""
+    return np.concatenate([dat.data_ro.reshape(-1) for dat in function.dat])
+
+
+def fill(function: Any, values: Array) -> Any:
+    """Overwrite a Function or Cofunction, and return it."""
+    start = 0
+    for dat in function.dat:
+        data = dat.data_wo
+        data[...] = values[start : start + data.size].reshape(data.shape)
+        start += data.size
+    return function
+
+
+def evaluated(terms: Iterable[Term], sources: Sequence[Array | None]) -> Array | None:
+    """Return the sum of the terms, in which None stands for zero."""
+    parts = []
+    for weight, maps, source in terms:
+        if (values := sources[source]) is not None:
+            for linear_map in maps:
+                values = linear_map.apply(values)
+            parts.append((weight, values))
+    return combine(parts) if parts else None
+
+
+def add_transposed(terms: Iterable[Term], values: Array, sums: dict[int, Array]) -> None:
+    """Add to each source's sum what the transpose of its terms makes of ``values``."""
+    for weight, maps, source in terms:
+        part = values
+        for linear_map in maps[::-1]:
+            part = linear_map.transposed(part)
+        sums[source] = weight * part + sums[source] if source in sums else weight * part
+
+
+class ArrayBlock(pyadjoint.Block):  # type: ignore[misc]
+    """A block with one output, whose subclasses work on arrays. They get the dependencies by their numbers."""
+
+    def __init__(self, space: Space) -> None:
+        super().__init__()
+        self._space = space
+
+    def value(self, inputs: list[Any]) -> Array:
+        """Return the output."""
+        raise NotImplementedError
+
+    def tangent(self, inputs: list[Any], tangents: list[Array | None]) -> Array | None:
+        """Return the tangent of the output."""
+        raise NotImplementedError
+
+    def pullback(self, inputs: list[Any], wanted: set[int], adjoint: Array, second: Array | None) -> dict[int, Array]:
+        """Return the adjoint of each wanted input. Given the output's second-order adjoint, return theirs."""
+        raise NotImplementedError
+
+    def tangents(self) -> list[Array | None]:
+        """Return the tangent of each dependency."""
+        return [None if v.tlm_value is None else flat(v.tlm_value) for v in self.get_dependencies()]
+
+    def recompute_component(self, inputs: list[Any], *_: Any) -> Any:
+        """Serve pyadjoint's replay."""
+        return maybe_disk_checkpoint(fill(fd.Function(self._space), self.value(inputs)))
+
+    def evaluate_tlm_component(self, inputs: list[Any], *_: Any) -> Any:
+        """Serve pyadjoint's tangent."""
+        tangent = self.tangent(inputs, self.tangents())
+        return None if tangent is None else fill(fd.Function(self._space), tangent)
+
+    def prepare_evaluate_adj(self, inputs: list[Any], adjoints: list[Any], relevant: Any) -> Any:
+        """Serve pyadjoint's gradient."""
+        return self.pullback(inputs, {i for i, _ in relevant}, flat(adjoints[0]), None)
+
+    def prepare_evaluate_hessian(
+        self, inputs: list[Any], seconds: list[Any], adjoints: list[Any], relevant: Any
+    ) -> Any:
+        """Serve pyadjoint's Hessian."""
+        second = flat(seconds[0])
+        adjoint = 0 * second if adjoints[0] is None else flat(adjoints[0])
+        return self.pullback(inputs, {i for i, _ in relevant}, adjoint, second)
+
+    def evaluate_adj_component(self, inputs: Any, adjoints: Any, variable: Any, i: int, prepared: Any) -> Any:
+        """Hand over one input's adjoint."""
+        return fill(fd.Cofunction(space_of(variable.output).dual()), prepared[i]) if i in prepared else None
+
+    def evaluate_hessian_component(
+        self, inputs: Any, seconds: Any, adjoints: Any, variable: Any, i: int, relevant: Any, prepared: Any
+    ) -> Any:
+        """Hand over one input's second-order adjoint."""
+        return self.evaluate_adj_component(inputs, adjoints, variable, i, prepared)
+
+
+def space_of(source: Any) -> Space:
+    """Return the space of a Function or a Cofunction, or of a mesh's coordinates."""
+    return (source.coordinates if isinstance(source, fd.MeshGeometry) else source).function_space()
+
+
+class LinearBlock(ArrayBlock):
+    """A sum of terms in its dependencies, plus an offset."""
+
+    def __init__(self, space: Space, terms: list[Term], offset: Array | None = None) -> None:
+        super().__init__(space)
+        self._terms, self._offset = terms, offset
+
+    def value(self, inputs: list[Any]) -> Array:
+        """Return the sum."""
+        used = {term.source for term in self._terms}
+        total = evaluated(self._terms, [flat(source) if i in used else None for i, source in enumerate(inputs)])
+        assert total is not None
+        return total if self._offset is None else total + self._offset
+
+    def tangent(self, inputs: list[Any], tangents: list[Array | None]) -> Array | None:
+        """Return the sum for the tangents."""
+        return evaluated(self._terms, tangents)
+
+    def pullback(self, inputs: list[Any], wanted: set[int], adjoint: Array, second: Array | None) -> dict[int, Array]:
+        """Apply the transpose."""
+        sums: dict[int, Array] = {}
+        add_transposed((t for t in self._terms if t.source in wanted), adjoint if second is None else second, sums)
+        return sums

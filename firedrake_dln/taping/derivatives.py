@@ -1,0 +1,124 @@
+"""The derivatives of a step's residual ``R``. Each form is compiled once, and serves every step on the tape."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from irksome import Dt
+from ufl.algorithms import expand_derivatives
+
+from ..forms.equation import Equation
+from ..forms.expressions import Expr, involves, map_integrals, substitute, substituted_form
+from ..forms.step import StepForm, Symbols
+from ..numerics.coefficients import Weights, backward_euler_weights
+from ..numerics.history import Array
+from ..solvers.assembly import Vector, set_weights
+from ..solvers.layout import Layout
+from ..solvers.problem import Step, Work
+from ..solvers.step_solver import StepSolver
+from .blocks import fill, space_of
+
+#: A Function in the step's form, or a mesh, whose coordinates are then meant.
+Variable = Any
+
+
+class StepDerivatives:
+    """Differentiates ``R`` at the values that its Functions hold, the placeholders of the unknowns among them."""
+
+    def __init__(self, solver: StepSolver) -> None:
+        form, self._layout, self._parameters = (
+            solver.form,
+            solver.layout,
+            solver.options.get("form_compiler_parameters"),
+        )
+        self._form, self._boundary, self._options = form, solver.boundary, solver.options
+        self._integrals = form.scaled(form.evolution, form.constraints)
+        self._multiplier = fd.Function(self._layout.V)
+        self._lagrangian = substituted_form(self._integrals, {form.equation.test: self._multiplier}).integrals()
+        self._directions: dict[Variable, fd.Function] = {}
+        self._vectors: dict[tuple[Any, ...], Vector] = {}
+
+    def solve(self, weights: Weights, right: Array, *, transposed: bool) -> Array:
+        """Solve with the Jacobian or its transpose, with zeros in the Dirichlet rows. The result is verified."""
+        zero, solver = np.zeros(len(right)), self._adjoint_solver if transposed else self._tangent_solver
+        load = np.where(self._boundary.mask, 0.0, -right / weights.beta[-1])
+        if not self._layout.anywhere(load.any()):
+            return zero
+        step = Step(backward_euler_weights(weights.backward_euler_step), (zero, zero), zero)
+        set_weights(solver.form.symbols, step.weights, 0.0)
+        return solver.solve(step, zero, load)
+
+    def tangent(self, directions: Mapping[Variable, Array]) -> Array:
+        """Return the derivative of ``R`` as its variables move in some directions."""
+        if (key := ("tangent", *directions)) not in self._vectors:
+            self._vectors[key] = Vector(self._along(self._integrals, directions), self._layout, self._parameters)
+        self._set(directions)
+        return self._vectors[key]()
+
+    def gradient(self, multiplier: Array, variable: Variable, along: Mapping[Variable, Array] | None = None) -> Array:
+        """Return the gradient of ``multiplier · R`` in a variable; with ``along``, that of `tangent` in its place."""
+        if (key := ("gradient", variable, *(along or ()))) not in self._vectors:
+            terms = self._along(self._lagrangian, along).integrals() if along else self._lagrangian
+            form = _derivative(terms, variable, fd.TestFunction(space_of(variable)))
+            self._vectors[key] = Vector(ufl.Form(form), Layout(space_of(variable)), self._parameters)
+        self._layout.write(self._multiplier, multiplier)
+        self._set(along or {})
+        return self._vectors[key]()
+
+    def _along(self, integrals: Any, variables: Mapping[Variable, Array]) -> ufl.Form:
+        for variable in variables.keys() - self._directions.keys():
+            self._directions[variable] = fd.Function(space_of(variable))
+        return ufl.Form([term for v in variables for term in _derivative(integrals, v, self._directions[v])])
+
+    def _set(self, directions: Mapping[Variable, Array]) -> None:
+        for variable, values in directions.items():
+            fill(self._directions[variable], values)
+
+    @cached_property
+    def _tangent_solver(self) -> StepSolver:
+        return self._linear_solver(transposed=False)
+
+    @cached_property
+    def _adjoint_solver(self) -> StepSolver:
+        return self._linear_solver(transposed=True)
+
+    def _linear_solver(self, transposed: bool) -> StepSolver:
+        """Write the Jacobian over ``β`` as a backward Euler step, which the default solver takes like any other."""
+        form, V, s = self._form, self._layout.V, self._form.symbols
+        x, test, trial = (
+            fd.Function(V, name="adjoint" if transposed else "tangent"),
+            form.equation.test,
+            fd.TrialFunction(V),
+        )
+
+        def linearized(terms: list[Any], unknown: Expr, value: Expr, factor: Any = 1) -> list[Any]:
+            arguments = {test: value, trial: test} if transposed else {trial: value}
+            varied = [part for term in terms for part in _derivative([term], unknown, trial)]
+            # As a variable, a term stays in one piece.
+            return map_integrals(varied, lambda term: ufl.variable(factor * substitute(term, arguments)))
+
+        integrals = linearized(form.evolution, s.rate, Dt(x)) + linearized(form.evolution, s.new, Dt(x), 1 / s.rate_new)
+        integrals += linearized(form.evolution, s.stage, x) + linearized(form.constraints, s.new, x)
+        integrals += linearized(form.evolution, s.new_average, x, s.lead / s.beta_new)
+        equation = Equation(ufl.Form(integrals), fd.Constant(0.0), fd.Constant(0.0), x, self._parameters)
+        linear = StepForm(equation, Symbols(V, also_varying=(*s.unknowns, *s.varying)))
+        names = ["nullspace", "transpose_nullspace"]
+        given = [self._options.get(name) for name in names]
+        options = dict(zip(names, given[::-1] if transposed and given[1] is not None else given, strict=True))
+        options |= {name: self._options.get(name) for name in ("appctx", "near_nullspace", "form_compiler_parameters")}
+        options = {name: value for name, value in options.items() if value is not None}
+        return StepSolver(linear, lambda: linear, self._boundary, self._layout, options, Work())
+
+
+def _derivative(integrals: Any, variable: Variable, direction: Expr) -> list[Any]:
+    if isinstance(variable, fd.MeshGeometry):
+        return list(fd.derivative(ufl.Form(integrals), fd.SpatialCoordinate(variable), direction).integrals())
+    if not (terms := [term for term in integrals if involves(term.integrand(), [variable])]):
+        return []
+    varied = expand_derivatives(fd.derivative(ufl.Form(terms), variable, direction))
+    return list(varied.integrals()) if isinstance(varied, ufl.Form) else []

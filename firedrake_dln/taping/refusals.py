@@ -1,0 +1,66 @@
+"""What the tape cannot follow. It is refused, so that no gradient lacks a part in silence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import firedrake as fd
+import pyadjoint
+import ufl
+
+from .._private import boundary_expression
+from ..forms.expressions import find
+from ..forms.step import StepForm
+from ..solvers.boundary import Boundary
+
+
+def refuse_what_cannot_be_taped(form: StepForm, boundary: Boundary, options: Mapping[str, Any]) -> None:
+    """Raise ``NotImplementedError`` if a step has a part that the tape would miss."""
+    loads = form.equation.loads
+    obstacles = {
+        "bounds": "bounds" in options,
+        "an EquationBC": boundary.has_equations,
+        "before_solve": "before_solve" in options,
+        "boundary data that it cannot see": any(boundary_expression(bc) is None for bc in boundary.dirichlet),
+        "a point source": bool(form.couplings) or not all(isinstance(load, fd.Cofunction) for _, load in loads),
+        "a Cofunction whose weight is no plain number": any(
+            find(ufl.as_ufl(w), (fd.Constant, fd.Function)) for w, _ in loads
+        ),
+    }
+    for name, present in obstacles.items():
+        if present:
+            raise NotImplementedError(f"firedrake.adjoint cannot tape a step with {name}. Stop annotating first.")
+
+
+class _Refusal(pyadjoint.Block):  # type: ignore[misc]
+    """Stands for an operation that is not on the tape. It raises an error if a derivative has to pass through it."""
+
+    def __init__(self, source: fd.Function, message: str) -> None:
+        super().__init__()
+        self._message = message
+        self.add_dependency(source)
+
+    def _refuse(self, *_: Any) -> Any:
+        raise NotImplementedError(self._message)
+
+    def recompute_component(self, inputs: list[Any], variable: Any, *_: Any) -> Any:
+        return self._refuse() if variable.is_functional_dependency else variable.saved_output
+
+    evaluate_adj_component = evaluate_tlm_component = evaluate_hessian_component = _refuse
+
+
+def refuse_derivatives(source: fd.Function, result: fd.Function, message: str) -> None:
+    """Record that ``result`` follows from ``source`` in a way that the tape cannot differentiate."""
+    block = _Refusal(source, message)
+    pyadjoint.get_working_tape().add_block(block)
+    block.add_output(result.create_block_variable())
+
+
+def refuse_controls_among(variables: Iterable[Any]) -> None:
+    """Refuse a control among numbers that every replay repeats, since its gradient would be zero."""
+    if any(variable.is_control or variable.is_control_dependent for variable in variables):
+        raise NotImplementedError(
+            "A DLN step cannot be differentiated with respect to t, dt or a Constant. "
+            'Make a parameter a Function in FunctionSpace(mesh, "R", 0).'
+        )

@@ -1,0 +1,231 @@
+"""How each array of a step came about, so that an accepted step can go on the tape without being taken again.
+
+A step combines arrays and solves through a `Trace`. While the tape records, the trace notes each array as a linear
+combination of *nodes*: values that a block will produce. Only the nodes that an accepted step needs become blocks.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import annotate_tape, get_working_tape, stop_annotating
+
+from ..numerics.history import Array, History, Terms, combine
+from ..solvers.boundary import Boundary
+from ..solvers.layout import Layout, Mask
+from ..solvers.problem import Step
+from ..solvers.step_solver import StepSolver
+from .blocks import ArrayBlock, LinearBlock, LinearMap, Term, flat
+from .boundary_values import TapedBoundary
+from .derivatives import StepDerivatives
+from .solve_block import SolveBlock, SolveInputs
+
+
+class _Node:
+    """Values on the tape. Until they are needed, ``block`` holds the way to put them there."""
+
+    def __init__(self, values: Array, block: Callable[[], ArrayBlock] | None) -> None:
+        self.values, self.block = values.copy(), block
+        self.variable: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Entries:
+    """Keeps the entries that a mask marks, or the others."""
+
+    mask: Mask
+    is_marked: bool
+
+    def apply(self, values: Array) -> Array:
+        return np.where(self.mask == self.is_marked, values, 0.0)
+
+    transposed = apply
+
+
+class Trace:
+    """The operations on the arrays of one stepper. Off the tape they only compute."""
+
+    def __init__(self, layout: Layout, t: Any) -> None:
+        self.layout, self._t = layout, t
+        self.is_on = False
+        self._terms: dict[int, list[Term]] = {}
+        self._symbols: dict[fd.Function, Array] = {}
+        self._derivatives: dict[StepSolver, StepDerivatives] = {}
+        self._boundary: TapedBoundary | None = None
+        #: All nodes are versions of this one Function, so that the tape holds only what its schedule keeps.
+        self._holder: fd.Function | None = None
+
+    @contextmanager
+    def following(self) -> Iterator[None]:
+        """Keep Firedrake's own operations off the tape, and follow ours if it records."""
+        self.is_on = annotate_tape()
+        try:
+            with stop_annotating():
+                yield
+        finally:
+            self.is_on = False
+            self._symbols.clear()
+
+    def begin(self, history: History, u0: fd.Function) -> None:
+        """Take note that the newest level is ``u0``, which the user may have made a control or edited."""
+        if self.is_on:
+            self.note_read(history.newest.values, u0)
+            for values in history.arrays():
+                if id(values) not in self._terms:  # The tape has not seen it made.
+                    self._note_node(values, None)
+
+    def note_read(self, values: Array, function: fd.Function) -> None:
+        """Take note that an array holds the values that a Function has when it goes on the tape."""
+
+        def block() -> ArrayBlock:
+            copy = LinearBlock(self.layout.V, [Term(1.0, (), 0)])
+            copy.add_dependency(function)
+            return copy
+
+        self._note_node(values, block)
+
+    def combine(self, terms: Terms) -> Array:
+        """Return a weighted sum."""
+        values = combine(terms := list(terms))
+        if self.is_on:
+            self._note(values, (Term(w * t.weight, *t[1:]) for w, part in terms if w for t in self._terms_of(part)))
+        return values
+
+    def where(self, mask: Mask, marked: Array, others: Array) -> Array:
+        """Return the marked entries of one array, and the others of another."""
+        values = np.where(mask, marked, others)
+        if self.is_on:
+            sides = (_Entries(mask, True), marked), (_Entries(mask, False), others)
+            self._note(values, (Term(t.weight, (*t.maps, m), t.source) for m, a in sides for t in self._terms_of(a)))
+        return values
+
+    def write(self, symbol: fd.Function, values: Array) -> None:
+        """Give a symbol of the step's form its value."""
+        self.layout.write(symbol, values)
+        if self.is_on:
+            self._symbols[symbol] = values
+
+    def boundary_values(self, boundary: Boundary, time: float) -> Array:
+        """Return an array that holds the Dirichlet values at ``time``."""
+        values = boundary.values(time)
+        if not self.is_on:
+            return values
+        if not boundary.dirichlet:
+            self._note(values, [])
+            return values
+        self._boundary = taped = self._boundary or TapedBoundary(boundary, self.layout, self._t)
+        self._note_node(copy := values.copy(), lambda: taped.block(time, values))
+        return copy
+
+    def solve(self, solver: StepSolver, step: Step, predictor: Array) -> Array:
+        """Return the new level. On the tape the solve is tight, since a derivative assumes that the equations hold."""
+        if not self.is_on:
+            return solver.solve(step, predictor)
+        new = solver.solve(step if step.accuracy is None else replace(step, accuracy=0 * step.accuracy), predictor)
+        symbols, held = solver.form.symbols, solver.form.coefficients
+        known = {s: self._terms_of(values) for s, values in self._symbols.items() if s in {*symbols.past, *held}}
+        levels, boundary = [self._terms_of(level) for level in step.levels], self._terms_of(step.boundary_values)
+        # A predictor that is itself the result of a discarded solve is not worth that solve in each replay.
+        start, weights = self._terms_of(predictor), step.weights
+        start = levels[-1] if len(start) == 1 else start
+        constants = {c: flat(c) for c in (*symbols.constants, *held) if isinstance(c, fd.Constant)}
+        if solver not in self._derivatives:
+            self._derivatives[solver] = StepDerivatives(solver)
+
+        def block() -> ArrayBlock:
+            nodes: dict[_Node, int] = {}
+            inputs = SolveInputs(
+                weights,
+                [_numbered(terms, nodes) for terms in levels],
+                _numbered(boundary, nodes),
+                _numbered(start, nodes),
+                {symbol: _numbered(terms, nodes) for symbol, terms in known.items()},
+                constants,
+            )
+            solve = SolveBlock(solver, self._derivatives[solver], inputs)
+            self._depend(solve, nodes)
+            solve.depend_on_users_data()
+            return solve
+
+        self._note_node(new, block)
+        return new
+
+    def deliver(self, function: fd.Function, values: Array, kept: Iterable[Array] = ()) -> None:
+        """Overwrite one of the user's Functions. If the tape records, all that led to the values goes on it.
+
+        ``kept`` are arrays that later steps may need. A checkpoint schedule then stores them too.
+        """
+        if not annotate_tape():
+            self.layout.write(function, values)
+            return
+        nodes: dict[_Node, int] = {}
+        block = LinearBlock(self.layout.V, _numbered(self._terms_of(values), nodes))
+        for array in kept:
+            _numbered(self._terms_of(array), nodes)
+        self._depend(block, nodes)
+        get_working_tape().add_block(block)
+        self.layout.write(function, values)
+        block.add_output(function.create_block_variable())
+
+    def record(self, values: Array) -> None:
+        """Put the nodes of an array on the tape now."""
+        for term in self._terms_of(values):
+            self._record(term.source)
+
+    def _record(self, node: _Node) -> None:
+        if node.variable is not None:
+            return
+        block, node.block = None if node.block is None else node.block(), None
+        self._holder = holder = self._holder if self._holder is not None else fd.Function(self.layout.V)
+        self.layout.write(holder, node.values)
+        node.variable = holder.create_block_variable()
+        if block is not None:
+            get_working_tape().add_block(block)
+            block.add_output(node.variable)
+
+    def _depend(self, block: ArrayBlock, nodes: Iterable[_Node]) -> None:
+        for node in nodes:
+            self._record(node)
+        for node in nodes:
+            holder = node.variable.output
+            if node.variable.checkpoint is None:  # pyadjoint then takes it from the Function.
+                self.layout.write(holder, node.values)
+            holder.block_variable = node.variable
+            block.add_dependency(holder)
+
+    def _terms_of(self, values: Array) -> list[Term]:
+        if id(values) not in self._terms:
+            raise NotImplementedError("firedrake.adjoint cannot tape this step: it uses an array that is not traced.")
+        return self._terms[id(values)]
+
+    def _note_node(self, values: Array, block: Callable[[], ArrayBlock] | None) -> None:
+        self._note(values, [Term(1.0, (), _Node(values, block))])
+
+    def _note(self, values: Array, terms: Iterable[Term]) -> None:
+        sums: dict[tuple[tuple[LinearMap, ...], _Node], float] = defaultdict(float)
+        for weight, maps, node in terms:
+            sums[maps, node] += weight
+        if id(values) not in self._terms:
+            weakref.finalize(values, _forget, weakref.ref(self), id(values))
+        self._terms[id(values)] = [Term(weight, *key) for key, weight in sums.items()]
+
+    def forget(self, key: int) -> None:
+        """Drop what is known of an array that is gone."""
+        self._terms.pop(key, None)
+
+
+def _forget(trace: weakref.ref[Trace], key: int) -> None:
+    if (alive := trace()) is not None:
+        alive.forget(key)
+
+
+def _numbered(terms: list[Term], nodes: dict[_Node, int]) -> list[Term]:
+    """Return the terms with numbers for their nodes, which join ``nodes`` if they are new."""
+    return [Term(weight, maps, nodes.setdefault(node, len(nodes))) for weight, maps, node in terms]
