@@ -19,6 +19,7 @@ from .schemes.convex_splitting import ConvexSplittingDLN
 from .schemes.dln import DLN
 from .schemes.modified import ModifiedDLN
 from .schemes.sav import SAVDLN
+from .schemes.variable_order import VariableOrder
 from .stepping.filtered import BackwardEulerStep, FilteredStepper
 from .stepping.stepper import DLNTimeStepper
 
@@ -45,6 +46,7 @@ __all__ = [
     "SteadyState",
     "StepControlError",
     "TimeStepper",
+    "VariableOrder",
     "estimate_error",
     "integrate",
     "load_checkpoint",

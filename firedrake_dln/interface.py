@@ -26,7 +26,7 @@ def TimeStepper(F: Any, method: Any, t: Any, dt: Any, u0: fd.Function, **kwargs:
     ----------
     F : ufl.Form
         The semi-discrete residual, with ``irksome.Dt``.
-    method : DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN or a method of Irksome
+    method : DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN, VariableOrder or a method of Irksome
         The scheme.
     t, dt : Constant or Real function
         The time, which the caller moves, and the step.

@@ -13,7 +13,7 @@ from support import ROOT, any_ranks, clock, taping, values
 from firedrake_dln import *
 
 pytestmark = any_ranks  # So each pair also meets two ranks.
-SCHEMES = {scheme.__name__: scheme for scheme in (DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN)}
+SCHEMES = {scheme.__name__: scheme for scheme in (DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN, VariableOrder)}
 OTHERS = [
     *("step control", "RichardsonStepper", "RemeshingStepper", "bounds", "algebraic fields"),
     *("events", "output", "checkpoints", "resuming", "taping"),

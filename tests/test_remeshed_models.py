@@ -115,13 +115,13 @@ def test_magnetic_field_is_resolved_and_stays_free_of_divergence(family, degree)
     assert norm(derivative(stepper.u0)) < 1e-9
 
 
-@pytest.mark.parametrize("power", [0, 2])
-def test_closed_column_keeps_its_water(power):
+@pytest.mark.parametrize(("power", "method"), [(0, DLN), (2, DLN), (2, VariableOrder)])
+def test_closed_column_keeps_its_water(power, method):
     def build(mesh):
         V, (x,) = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
         h, v = Function(V).interpolate(-2 + 0.9 * tanh((x - 0.8) / 0.02)), TestFunction(V)
         F = (Dt(0.4 * exp(2 * h)) * v + exp(2 * h) * (h.dx(0) + 1) * v.dx(0)) * x ** Constant(power) * dx(degree=6)
-        return AdaptiveStepper(TimeStepper(F, DLN(), *clock(1e-5), h), 1e-3)
+        return AdaptiveStepper(TimeStepper(F, method(), *clock(1e-5), h), 1e-3)
 
     def water():
         return assemble(0.4 * exp(2 * stepper.u0) * SpatialCoordinate(stepper.mesh)[0] ** power * dx(degree=6))

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -33,7 +34,9 @@ def bare_machine(tmp_path):
 
     def run(**variables):
         environment = {"PATH": str(tmp_path), "HOME": str(tmp_path), **variables}
-        return subprocess.run([RUN, "pytest"], env=environment, capture_output=True, text=True, start_new_session=True)
+        # A job in the background inherits an ignored SIGINT, which no shell can then trap.
+        own = {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+        return subprocess.run([RUN, "pytest"], env=environment, capture_output=True, text=True, **own)
 
     return run
 

@@ -7,7 +7,16 @@ from firedrake import *
 from irksome import RadauIIA
 from support import THETAS, any_ranks, march, slow, values
 
-from firedrake_dln import DLN, SAVDLN, AdaptiveStepper, ConvexSplittingDLN, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln import (
+    DLN,
+    SAVDLN,
+    AdaptiveStepper,
+    ConvexSplittingDLN,
+    ModifiedDLN,
+    TimeStepper,
+    VariableOrder,
+    integrate,
+)
 from firedrake_dln.solvers.preconditioners.base import LARGE, SMALL
 
 pytestmark = any_ranks
@@ -136,3 +145,12 @@ def test_draw(seed, is_long, monkeypatch):
             assert assemble(model.conserved) == pytest.approx(mass, rel=1e-9), (run, draw)
         if has_peer:
             assert distance(outcome(model), radau) < bound + 1e-5, (run, draw)
+
+    # The order that it chooses depends on the noise of the solves, so it has no plain twin. The limit is its reference.
+    model, stepper = draw.stepper(VariableOrder(), units=(units := draw.units), solver_parameters=draw.options)
+    mass, rtol = model.conserved and assemble(model.conserved), draw.rtol or 1e-5
+    result = integrate(AdaptiveStepper(stepper, rtol=[rtol] * len(model.units)), END * units[1])
+    assert distance(outcome(model), best) < 2 * rtol * result.steps + distance(halved, best), draw
+    assert result.steps < 20 * rtol ** (-1 / 3), draw
+    if mass:
+        assert assemble(model.conserved) == pytest.approx(mass, rel=1e-9), draw

@@ -21,6 +21,8 @@ STEPS_BETWEEN_SAMPLES, STEP_CHANGE = 16, 2.0
 LEAST_SHARE = 0.5
 #: An algebraic field's error does not add up over the steps. It may be this many times what the others' adds up to.
 ALGEBRAIC_MARGIN = 5.0
+#: A solve's error in such a field does reach the others, so its margin counts no more than this many steps.
+MOST_SOLVE_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,7 @@ class ErrorEstimator:
         assert estimate.nodal_tolerance is not None
         with np.errstate(invalid="ignore"):
             nodal = np.nan_to_num(ratio(self._stepper.layout.norms(error)[0], errors) * limits(), posinf=math.inf)
+        nodal *= min(MOST_SOLVE_STEPS / steps, 1.0)
         nodal = np.where(tolerance.field_norms.counted | (nodal == 0), estimate.nodal_tolerance, nodal)
         return ErrorEstimate(estimate.size, max(estimate.scaled, scaled()), nodal, sample)
 

@@ -47,6 +47,11 @@ class RichardsonStepper(Wrapper):
             raise TypeError(
                 f"RichardsonStepper wraps a fixed or adaptive DLN stepper on one mesh, not a {type(stepper).__name__}."
             )
+        if stepper.method.has_variable_order:
+            raise ValueError(
+                "RichardsonStepper cannot wrap VariableOrder, since its rule needs one known order. "
+                "Use ModifiedDLN() or DLN(), or compare runs at two tolerances."
+            )
         warn_of_lag(stepper, "RichardsonStepper")
         self.stepper = stepper
         self._halves: MultistepStepper = stepper.twin()

@@ -88,6 +88,12 @@ def warn_of_lag(stepper: Any, estimator: str) -> None:
         )
 
 
+def _as_of_order_two(attempt: Attempt | None, estimate: ErrorEstimate) -> float:
+    """Return the scaled error that asks the same change of a second-order step. Controllers know only that order."""
+    order = 2 if attempt is None or len(attempt.steps) > 1 else attempt.history.newest.order
+    return estimate.scaled ** (3 / (order + 1))
+
+
 class AdaptiveStepper(Wrapper):
     """Chooses the steps of another stepper, so that each local error is at most ``tol + rtol * ‖u‖``.
 
@@ -262,13 +268,13 @@ class AdaptiveStepper(Wrapper):
 
     def _next_step(self, attempt: Attempt, estimate: ErrorEstimate) -> float:
         state, step, pieces = self._state, self.last_step, len(attempt.steps)
-        earlier = state.outcomes[1 - KEPT_OUTCOMES :]
+        earlier, scaled = state.outcomes[1 - KEPT_OUTCOMES :], _as_of_order_two(attempt, estimate)
         if pieces == 1:
-            state.outcomes = [*earlier, (step, estimate.scaled)]
+            state.outcomes = [*earlier, (step, scaled)]
         elif attempt.is_imposed and state.since_start < HABIT:  # It counts as the whole step that it was checked by.
-            state.outcomes = [*earlier, (step, pieces**2 * estimate.scaled)]
+            state.outcomes = [*earlier, (step, pieces**2 * scaled)]
         else:  # A start counts as its last half.
-            state.outcomes = [*(earlier if len(attempt.start) > 1 else []), (step / pieces, estimate.scaled / pieces)]
+            state.outcomes = [*(earlier if len(attempt.start) > 1 else []), (step / pieces, scaled / pieces)]
         state.since_start = 0 if attempt.is_imposed else state.since_start + 1
         self._sample = estimate.sample
         return self.controller.after_acceptance(state.outcomes, state.setbacks)
@@ -301,14 +307,17 @@ class AdaptiveStepper(Wrapper):
                 restart, setback = True, step > self.last_step / FAR_RATIO  # That halves the step too.
             else:
                 step = max(
-                    step / 4 if failure else float(self.controller.after_rejection(step, estimate.scaled)), shortest
+                    step / 4
+                    if failure
+                    else float(self.controller.after_rejection(step, _as_of_order_two(attempt, estimate))),
+                    shortest,
                 )
 
     def _estimated_attempt(
         self, step: float, restart: bool, rejections: int
     ) -> tuple[Attempt | None, ErrorEstimate, Exception | None]:
         try:
-            attempt, error = self._attempt_with_error(step, restart)
+            attempt, error = self._attempt_with_error(step, restart, rejections)
         except fd.ConvergenceError as failure:
             return None, ErrorEstimate(math.inf, math.inf), failure
         if error is None:
@@ -321,8 +330,8 @@ class AdaptiveStepper(Wrapper):
             self._set_accuracy(estimate.nodal_tolerance)
         return attempt, estimate, None
 
-    def _attempt_with_error(self, step: float, restart: bool) -> tuple[Attempt, Array | None]:
-        share = 1.0 if self._state.outcomes else FIRST_SOLVE_SHARE
+    def _attempt_with_error(self, step: float, restart: bool, rejections: int) -> tuple[Attempt, Array | None]:
+        share = 1.0 if self._state.outcomes or rejections else FIRST_SOLVE_SHARE
 
         def attempt(step: float, **kwargs: Any) -> Attempt:
             self.num_attempts += 1

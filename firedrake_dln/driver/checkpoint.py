@@ -28,7 +28,7 @@ from .files import on_first_rank, replace_durably
 from .irksome_adapter import drivable
 from .result import COLUMNS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _UNREADABLE = (OSError, RuntimeError, ValueError, KeyError, fd.DofNotDefinedError)
 _GROUP = "firedrake_dln"
 #: The layouts whose values have been seen to come back from a file.
@@ -191,7 +191,7 @@ def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
     stepper.restore(Snapshot(header["description"], history(""), header["state"], companion))
     if annotate_tape():  # The tape begins anew at these values.
         stepper.u0.create_block_variable()
-    # Format 1 has no readings.
+    # Earlier formats lack some of the readings.
     return header["run"], np.pad(record, [(0, 0), (0, len(COLUMNS) - record.shape[1])], constant_values=math.nan)
 
 
@@ -277,7 +277,8 @@ def _named_arrays(history: History, prefix: str) -> Iterator[tuple[str, Array]]:
 
 
 def _describe_level(level: Level) -> dict[str, Any]:
-    return {"step": level.step, "theta": level.theta, "scalars": dict(level.scalars), "stage_lag": level.stage_lag}
+    numbers = {name: getattr(level, name) for name in ("step", "theta", "order", "stage_lag")}
+    return {**numbers, "scalars": dict(level.scalars)}
 
 
 def _describe_space(V: Space) -> dict[str, Any]:

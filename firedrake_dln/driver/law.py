@@ -66,7 +66,8 @@ class LawCheck(Observer):
         self._stepper = cast(Any, run.stepper)
         if not self._stepper.has_energy or not self._stepper.has_law:
             raise ValueError(
-                "check_energy needs a scheme with an energy law. Use ModifiedDLN() or SAVDLN() on a FreeEnergy."
+                "check_energy needs a scheme with an energy law. "
+                "Use ModifiedDLN(), SAVDLN() or VariableOrder() on a FreeEnergy."
             )
         self._causes: set[str] = set()
 

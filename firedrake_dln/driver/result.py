@@ -13,7 +13,7 @@ from ..numerics.history import Array
 from ..remeshing.stepper import Remesh
 
 #: The record of a step, as the CSV file and a checkpoint hold it. Only some runs have the readings.
-READINGS = ("global_error", "energy_gap")
+READINGS = ("global_error", "energy_gap", "order")
 COLUMNS = ("time", "dt", "error", "energy", "nonlinear_iterations", "linear_iterations", "rejections", *READINGS)
 
 
@@ -41,6 +41,8 @@ class Result:
         The error of the run up to each step under a `RichardsonStepper`, and else NaN.
     energy_gaps : array
         By how much each step's change of energy exceeds the law's under ``check_energy``, and else NaN.
+    orders : array of int
+        The order of each step: that chosen by `VariableOrder`, 2 for the DLN schemes, and 0 for Irksome's methods.
     remeshes : tuple
         For each new mesh of a `RemeshingStepper`: its ``time``, ``unknowns`` and ``energy_change``.
     """
@@ -61,6 +63,8 @@ class Result:
     global_errors: Array = field(default_factory=lambda: np.empty(0))
     energy_gaps: Array = field(default_factory=lambda: np.empty(0))
     remeshes: tuple[Remesh, ...] = ()
+    orders: Any = field(default_factory=lambda: np.empty(0, dtype=int))
+    _has_variable_order: bool = False
 
     def __repr__(self) -> str:
         lines = [f"Result: {self.reason} at t = {self.t:.6g} after {self.steps} steps and {self.rejections} rejections"]
@@ -69,6 +73,8 @@ class Result:
             lines += [
                 f"steps from {self.step_sizes.min():.2g} to {self.step_sizes.max():.2g}, each of {work} iterations"
             ]
+        if self.steps and self._has_variable_order:
+            lines += [f"orders from {self.orders.min()} to {self.orders.max()}, {self.orders.mean():.1f} on average"]
         if np.isfinite(self.energies).any():
             lines += [f"energy from {self.start_energy:.6g} to {self.energies[-1]:.6g}"]
         if np.isfinite(self.global_errors).any():
@@ -87,6 +93,10 @@ class Result:
         """The number of rejected attempts. Irksome's steppers do not report theirs."""
         return int(self.step_rejections.sum())
 
+    @property
+    def _chosen_orders(self) -> Array:
+        return np.where(self._has_variable_order, self.orders, np.nan)
+
     def save_csv(self, path: str | PathLike[str]) -> None:
         """Write one row for each step, on rank 0."""
         if self._writes:
@@ -99,6 +109,7 @@ class Result:
                 *work,
                 self.global_errors,
                 self.energy_gaps,
+                self._chosen_orders,
             )
             columns = {n: v for n, v in zip(COLUMNS, values, strict=True) if n not in READINGS or np.isfinite(v).any()}
             Path(path).parent.mkdir(parents=True, exist_ok=True)
@@ -124,6 +135,7 @@ class Result:
         panels = [
             ("energy", self.times, self.energies, False),
             ("step", self.times, self.step_sizes, True),
+            ("order", self.times, self._chosen_orders, False),
             ("error estimate", self.times, self.errors, True),
             ("global error", self.times, self.global_errors, True),
             ("unknowns", [r.time for r in self.remeshes], np.array([r.unknowns for r in self.remeshes]), False),

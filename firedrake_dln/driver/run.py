@@ -13,7 +13,7 @@ from ..numerics import checks
 from ..numerics.history import Array
 from ..solvers.assembly import assign, value_of
 from .clock import Clock, landing_step, rounding
-from .irksome_adapter import drivable
+from .irksome_adapter import IrksomeAdapter, drivable
 from .result import COLUMNS, READINGS, Result
 
 
@@ -125,6 +125,8 @@ class Run:
             global_errors=column["global_error"],
             energy_gaps=column["energy_gap"],
             remeshes=tuple(self.stepper.readings().get("remeshes", ())),
+            orders=np.nan_to_num(column["order"], nan=0 if isinstance(self.stepper, IrksomeAdapter) else 2).astype(int),
+            _has_variable_order=bool(np.isfinite(column["order"]).any()),
         )
 
     def state(self) -> dict[str, float]:

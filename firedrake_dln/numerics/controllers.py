@@ -13,6 +13,8 @@ from . import checks
 Outcome = tuple[float, float]
 #: Stands in for an estimate of exactly zero.
 TINY = 1e-30
+#: A first step that could be this many times longer is worth a fresh start, up to the second factor.
+FAR_TOO_SHORT, LARGEST_JUMP = 25, 200.0
 _INERTIA, _GAIN = 0.7, 0.1
 
 
@@ -88,12 +90,26 @@ class DefaultController(_Safeguarded):
         """Return the next step, from the last two outcomes. After a setback it is gentler still."""
         step, boldness = outcomes[-1][0], 1 / (1 + setbacks)
         ideal = self.safety * _ideal_factor(fmean(error for _, error in outcomes[-2:]))
-        # A first step that was far too short is worth a fresh start. Any other growth right after one sets off ringing.
+        # Any other growth right after a start sets off ringing.
         if len(outcomes) == 1:
-            return step * (min(ideal, 200.0) if ideal > 25 and setbacks < 0.5 else min(ideal, 1.0))
+            return step * (min(ideal, LARGEST_JUMP) if ideal > FAR_TOO_SHORT and setbacks < 0.5 else min(ideal, 1.0))
         change = step / outcomes[-2][0]
         trend = change**_INERTIA if change > 0.8 else 1.0  # A deeper cut is a rejection's, and no trend.
         factor = (trend * ideal**_GAIN) ** boldness
         # The trend must neither carry the step past the tolerance, nor shrink one that is well within it.
         ceiling = min(1.1 * ideal, 0.97 * _ideal_factor(outcomes[-1][1]), 2.0)
         return float(step * min(max(factor, min(ideal / 1.1, 1.0)), max(ceiling, 1.0)))
+
+
+@dataclass(frozen=True)
+class MultistepController(_Safeguarded):
+    """For backward differentiation, which takes a change of the step well as long as that is not large."""
+
+    safety: float = 0.85
+
+    def after_acceptance(self, outcomes: Sequence[Outcome], setbacks: float = 0.0) -> float:
+        """Return the next step, from the newest outcome alone."""
+        step, error = outcomes[-1]
+        ideal = self.safety * _ideal_factor(error)
+        is_far_too_short = len(outcomes) == 1 and ideal > FAR_TOO_SHORT and setbacks < 0.5
+        return step * min(ideal, LARGEST_JUMP if is_far_too_short else 2.0)

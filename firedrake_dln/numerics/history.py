@@ -102,6 +102,10 @@ class History:
         """Presb ``weights`` with the values of as many of the last levels."""
         return [(w, level.values) for w, level in zip(weights, self.levels[-len(weights) :], strict=True)]
 
+    def combined(self, weights: Sequence[float] | None) -> Array | None:
+        """Return the weighted sum of the last levels, if there are weights."""
+        return None if weights is None else combine(self.weighted(weights))
+
     def interpolation(self, offset: float) -> list[tuple[float, Level]]:
         """Return the weighted levels of the interpolant at ``offset``: of the step's order, and at least a parabola."""
         offsets = self.offsets()

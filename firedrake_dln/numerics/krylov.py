@@ -15,6 +15,8 @@ from .history import Array
 RESTART = 30
 #: A vector that loses this much in the orthogonalization gets a second one.
 CANCELLATION = 1e-2
+#: A new direction below this share of the operator is only the error of applying it.
+INVARIANT = 1e-6
 
 
 def gmres(
@@ -78,3 +80,20 @@ def gmres(
         settled = norm(solution) if share > rtol else 0.0
     # The last residual is itself a correction, for free. It makes exact what the preconditioner solves exactly.
     return (solution + residual) * scales, share, count
+
+
+def ritz_values(
+    operator: Callable[[Array], Array], first: Array, total: Callable[[Array], Array], count: int
+) -> list[complex]:
+    """Return the eigenvalues that at most ``count`` steps of Arnoldi's method find. ``total`` adds over the ranks."""
+    basis, hessenberg, vector, size = np.empty((count, first.size)), np.zeros((count + 1, count)), first, 0
+    length = math.sqrt(total(np.array([vector @ vector]))[0])
+    while size < count and length > INVARIANT * np.abs(hessenberg).max():
+        basis[size] = vector / length
+        vector, size = operator(basis[size]), size + 1
+        for _ in range(2):
+            parts = total(basis[:size] @ vector)
+            vector = vector - parts @ basis[:size]
+            hessenberg[:size, size - 1] += parts
+        hessenberg[size, size - 1] = length = math.sqrt(total(np.array([vector @ vector]))[0])
+    return np.linalg.eigvals(hessenberg[:size, :size]).astype(complex).tolist() if np.isfinite(hessenberg).all() else []

@@ -20,8 +20,8 @@ TIGHT, LOOSE = 1e-10, 1e-2
 ROUNDING = 1e-14
 #: A field below this size counts as zero, since the squares in its norm underflow.
 UNDERFLOW = 1e-130
-#: About how many iterations a new Jacobian costs.
-JACOBIAN_COST = 4
+#: About how many iterations a new Jacobian costs, if each has no more than this many linear ones.
+JACOBIAN_COST, PLAIN_ITERATION = 4, 2
 #: A contraction below the first is as good as a new Jacobian's. Above the second, a new one is cheaper at once.
 GOOD_RATE, SLOW_RATE = 0.01, 0.3
 #: A new Jacobian whose corrections grow by this factor is leading away from the solution, as in CVODE.
@@ -56,10 +56,10 @@ class Experience:
         """Take note that the Jacobian must not be used again."""
         self.rate, self.waste = None, math.inf
 
-    def note_rate(self, rate: float) -> None:
+    def note_rate(self, rate: float, linear_iterations: int = 0) -> None:
         """Take note of an iteration that the Jacobian has kept from being the last."""
         self.rate = rate
-        self.waste += rate > GOOD_RATE
+        self.waste += (rate > GOOD_RATE) * max(1.0, linear_iterations / PLAIN_ITERATION)
 
     def linear_tolerance(self, excess: float, is_exact: bool) -> float:
         """Return a tolerance that would end the iteration. Solving further than the iteration contracts is wasted."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import firedrake as fd
@@ -19,6 +20,8 @@ from .indicators import evolving_fields
 #: The weight of the cells that were carried over exactly, beside those that were coarsened.
 ELSEWHERE = 1e-4
 MOST_ITERATIONS, ROUNDING = 12, 1e-14
+#: Slopes that lower the gap by less than this factor are renewed.
+SLOW = 0.02
 
 
 class Integrals:
@@ -81,7 +84,7 @@ class Conservation:
             gap = float(np.max(np.abs(wanted - found) / np.where(sizes > 0, sizes, np.inf)))
             if not ROUNDING < gap < last / 2:
                 break
-            if self._slopes is None:
+            if self._slopes is None or (math.isfinite(last) and gap > SLOW * last):
                 shifts = 1e-5 * np.eye(len(self._shapes))[:, None, :].repeat(len(found), axis=1)
                 slopes = [(self._integrals(self._moved(values, shift), time)[0] - found) / 1e-5 for shift in shifts]
                 self._slopes = np.stack(slopes, axis=2)

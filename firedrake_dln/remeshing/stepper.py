@@ -229,7 +229,7 @@ class RemeshingStepper(Wrapper):
 
     def readings(self) -> dict[str, Any]:
         """Return what else a `Result` should hold of the run, by name."""
-        return {"remeshes": self._state.remeshes}
+        return {**self.stepper.readings(), "remeshes": self._state.remeshes}
 
     def snapshot(self) -> Snapshot:
         """Return the state, for a checkpoint."""

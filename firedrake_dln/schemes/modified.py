@@ -52,9 +52,9 @@ class ModifiedScheme(Scheme):
         """Solve with a quadrature under which the law holds."""
         return history.extended(step.level(self.secant.solve(one_leg, step, predictor)))
 
-    def error_weights(self, history: History) -> list[float] | None:
+    def local_error(self, history: History) -> Array | None:
         """Estimate from ``u_θ``, which does not see the zigzag that each change of the step sets off."""
-        return averaged_error_weights(history, self.method.theta)
+        return history.combined(averaged_error_weights(history, self.method.theta))
 
     def evaluate_on_solution(self, history: History, unknowns: dict[int, Array]) -> None:
         """Shrink the secant to its centre. That misses ``t_β`` as the step changes, but those errors cancel."""

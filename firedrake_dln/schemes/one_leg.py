@@ -11,6 +11,7 @@ from ..forms.step import StepForm
 from ..numerics.coefficients import Weights, backward_euler_weights
 from ..numerics.history import Array, History, Level, combine
 from ..numerics.multipliers import with_extrapolated_multipliers
+from ..numerics.newton import LOOSEST_SOLVE
 from ..solvers.assembly import set_weights
 from ..solvers.problem import Step
 from ..solvers.residual import STAGE
@@ -74,11 +75,11 @@ class OneLegStep:
         response = solver.response(solver.probe(step, history.newest.values, load, unknowns))
         return None if response is None else -response
 
-    def sensitivity(self, new: Array, change: Array) -> Array | None:
+    def sensitivity(self, new: Array, change: Array, rtol: float = LOOSEST_SOLVE) -> Array | None:
         """Return roughly how the last step's result follows a change of the level n, if that is known."""
         step, solver = self.last, self.solver
         moved = replace(step, levels=(*step.levels[:-1], step.current + change))
-        return solver.response(solver.probe(moved, new) - solver.probe(step, new))
+        return solver.response(solver.probe(moved, new) - solver.probe(step, new), rtol)
 
     def energy_balance(self, history: History, load: Array | None = None, work: float | None = None) -> Balance | None:
         """Return the balance of the last step, if it was one of DLN. ``work`` stands in for the potential's change."""
@@ -115,7 +116,7 @@ class OneLegStep:
         self._load_symbols(step, time, explicit)
         if self._before_solve is not None:
             step = self._before_solve(step, time, self.solver)
-        self.last, self._time, self._explicit = step, time, explicit
+        self.last, self._time, self._explicit, problem.last_solve = step, time, explicit, (self.solver, step)
 
         result = scheme.solve(self, history, step, scheme.predictor(self, history, weights, accuracy is not None))
         self.predictor.learn(result.newest.values)

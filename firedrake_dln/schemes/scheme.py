@@ -47,6 +47,7 @@ class Scheme:
 
     def __init__(self, method: Any, problem: Semidiscretization) -> None:
         self.method, self.problem = method, problem
+        self.theta: float = method.theta if isinstance(method, ThetaMethod) else 1.0
         self.set_up()
 
     def set_up(self) -> None:
@@ -56,17 +57,21 @@ class Scheme:
 
     def weights(self, history: History, step: float, accuracy: Array | None) -> Weights:
         """Return the weights of the next step."""
-        return history.next_weights(self.method.theta, step)
+        return history.next_weights(self.theta, step)
 
     def explicit_weights(self, weights: Weights) -> tuple[float, ...]:
         """Return the weights of the past levels and of the extrapolated new one in the symbol ``explicit``."""
         return weights.beta
 
+    def first_steps(self, step: float) -> list[float]:
+        """Return the pieces in which a start is taken at the user's own steps."""
+        return [step]
+
     def advance(
-        self, one_leg: OneLegStep, history: History, time: float, step: float, accuracy: Array | None
+        self, one_leg: OneLegStep, history: History, weights: Weights, time: float, accuracy: Array | None
     ) -> History:
         """Return the history after a step from ``time``."""
-        return one_leg(history, self.weights(history, step, accuracy), time, accuracy)
+        return one_leg(history, weights, time, accuracy)
 
     def solve(self, one_leg: OneLegStep, history: History, step: Step, predictor: Array) -> History:
         """Return the history with the solution of a step's equations."""
@@ -108,7 +113,7 @@ class Scheme:
 
     def discrete_energy(self, history: History) -> float:
         """Return ``G[n] + E1(u_θ[n])``."""
-        layout, symbols, lead = self.problem.layout, self.problem.symbols, (1 + self.method.theta) / 2
+        layout, symbols, lead = self.problem.layout, self.problem.symbols, (1 + self.theta) / 2
         previous, current = history.last_values(2)
         layout.write(symbols.previous, previous)
         layout.write(symbols.current, current)
@@ -122,9 +127,9 @@ class Scheme:
 
     # The error estimate.
 
-    def error_weights(self, history: History) -> list[float] | None:
-        """Return the weights, on the last levels, of the newest level's local error; None if there are too few."""
-        return error_weights(history)
+    def local_error(self, history: History) -> Array | None:
+        """Return the estimated local error of the newest level, or None if there are too few levels."""
+        return history.combined(error_weights(history))
 
     def relative_error(self, history: History) -> float:
         """Return any further local error of the newest level, relative to the solution."""
@@ -147,6 +152,7 @@ class Method:
     scheme: ClassVar[type[Scheme]] = Scheme
     #: As in Irksome's tableaux. The one stage is the new level.
     num_stages: ClassVar[int] = 1
+    has_variable_order: ClassVar[bool] = False
 
     @property
     def past_levels(self) -> int:

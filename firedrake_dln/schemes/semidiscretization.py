@@ -16,7 +16,8 @@ from ..forms.step import Symbols
 from ..solvers.assembly import Functional
 from ..solvers.boundary import Boundary
 from ..solvers.layout import Layout, Mask
-from ..solvers.problem import Work
+from ..solvers.problem import Step, Work
+from ..solvers.step_solver import StepSolver
 from ..taping.trace import Trace
 
 
@@ -31,7 +32,11 @@ class Semidiscretization:
         The entries whose past levels a step depends on. None stands for all.
     extrapolated : array of bool or None
         The entries that a step determines only at ``t_β``.
+    last_solve : (StepSolver, Step)
+        What has made the newest level.
     """
+
+    last_solve: tuple[StepSolver, Step]
 
     def __init__(
         self,

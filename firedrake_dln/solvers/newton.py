@@ -122,6 +122,7 @@ class Newton:
             is_lagged = not linearizations and not self._jacobian.is_exact
             self._jacobian.update(guess.step, now.held)
             rtol = experience.linear_tolerance(needed, self._jacobian.is_exact)
+            work_before = self._work.linear
             update, reduction = self._linear.solve(now.residual, rtol, now.targets)
             self._work.nonlinear += 1
             if (after := self._evaluated(now.candidate, update, now.largest)) is None:
@@ -156,7 +157,7 @@ class Newton:
                 if is_lagged and progress.contraction > 1:
                     continue  # The Jacobian has led astray, so its correction is dropped.
             else:
-                experience.note_rate(progress.contraction)
+                experience.note_rate(progress.contraction, self._work.linear - work_before)
             now = after
         return self._last_resort(now, cause)
 

@@ -197,7 +197,7 @@ class StepSolver:
         left, effect = self.layout.norms(own, shaken - own)
         return bool((left <= effect).all())
 
-    def response(self, residual: Array) -> Array | None:
+    def response(self, residual: Array, rtol: float = LOOSEST_SOLVE) -> Array | None:
         """Return roughly how far a residual moves the last solve's result, or None if there is no matrix to ask."""
         linear = self._probing_solver()
         if linear is None or self.layout.anywhere(not np.isfinite(residual).all()):
@@ -205,7 +205,7 @@ class StepSolver:
         if self._jacobian is not None:
             residual = np.where(self._jacobian.fixed, 0.0, residual)
         with suppress(fd.ConvergenceError), np.errstate(all="ignore"):
-            return -linear.solve(residual, LOOSEST_SOLVE)[0]
+            return -linear.solve(residual, rtol)[0]
         return None
 
     def _load(self, step: Step, load: Array | None) -> Array | None:

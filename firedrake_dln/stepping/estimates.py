@@ -9,7 +9,7 @@ import numpy as np
 from ..numerics.coefficients import dln_weights
 from ..numerics.controllers import Controller, DefaultController
 from ..numerics.estimate import error_weights
-from ..numerics.history import Array, History, combine
+from ..numerics.history import Array, combine
 from ..numerics.multipliers import extrapolation_error, start_extrapolation_error
 from ..schemes.one_leg import OneLegStep
 from ..schemes.scheme import Scheme
@@ -27,7 +27,7 @@ class Estimates:
 
     def local_error(self, attempt: Attempt) -> Array | None:
         """Return the estimated local error, or None if the history is too short. For DLN it lacks `stage_error`."""
-        return _applied(error_weights(attempt.history), attempt.history)
+        return attempt.history.combined(error_weights(attempt.history))
 
     def start_error(self, whole: Attempt, halves: Attempt) -> Array:
         """Return the estimated local error of a start that was taken in two halves, by Richardson's rule."""
@@ -67,7 +67,7 @@ class SchemeEstimates(Estimates):
     def local_error(self, attempt: Attempt) -> Array | None:
         """Return the estimated local error, or None if the history is too short."""
         history = attempt.history
-        error = _applied(self._scheme.error_weights(history), history)
+        error = self._scheme.local_error(history)
         if error is None or self._extrapolated is None or not self.has_stage_error(attempt):
             return error
         return np.where(self._extrapolated, extrapolation_error(history), error)
@@ -94,7 +94,3 @@ class SchemeEstimates(Estimates):
     def relative_error(self, attempt: Attempt) -> float:
         """Return any further local error that the scheme knows of, relative to the solution."""
         return self._scheme.relative_error(attempt.history)
-
-
-def _applied(weights: list[float] | None, history: History) -> Array | None:
-    return None if weights is None else combine(history.weighted(weights))

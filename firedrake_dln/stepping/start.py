@@ -86,11 +86,13 @@ class Start:
             )
         if values is not history.newest.values:
             history = history.with_newest(values=values, scalars=self._scheme.scalars(values))
-        if not plan.is_rough:
-            return self._scheme.advance(self._one_leg, history, time, step, accuracy)
-        weights = backward_euler_weights(step / DAMPING_STEPS)
-        for i in range(DAMPING_STEPS):
-            history = self._one_leg(history, weights, time + i * weights.step, accuracy)
+        scheme, pieces = self._scheme, [step / DAMPING_STEPS] * DAMPING_STEPS if plan.is_rough else [step]
+        if accuracy is None and not self._follows_start:
+            pieces = max(pieces, scheme.first_steps(step), key=len)
+        for i, piece in enumerate(pieces):
+            is_damping = plan.is_rough and i < DAMPING_STEPS
+            weights = backward_euler_weights(piece) if is_damping else scheme.weights(history, piece, accuracy)
+            history = scheme.advance(self._one_leg, history, weights, time + sum(pieces[:i]), accuracy)
         return history
 
     def _examined(self, start: History, time: float, step: float) -> _Plan:

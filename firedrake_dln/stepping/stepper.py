@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -39,7 +38,7 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
     ----------
     F : ufl.Form
         The semi-discrete residual, with ``irksome.Dt``.
-    method : DLN, ModifiedDLN, ConvexSplittingDLN or SAVDLN
+    method : DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN or VariableOrder
         The scheme.
     t, dt : Constant or Real function
         The time, which the caller moves, and the step, which the caller may change at will.
@@ -121,6 +120,7 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         """Return the energy in the scheme's energy law. It approximates the free energy.
 
         `ModifiedDLN` and `SAVDLN` never raise it between restarts, given constant data and no source.
+        For `VariableOrder` it is the free energy itself, which a restart does not raise either.
         """
         if not self.has_energy:
             raise ValueError(
@@ -137,6 +137,11 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
             return None
         with stop_annotating():
             return self.scheme.energy_balance(self._one_leg, self.last_attempt.history)
+
+    def readings(self) -> dict[str, Any]:
+        """Return the order of the last step, if the method chooses it."""
+        last = self._history if self.last_attempt is None else self.last_attempt.history
+        return {"order": last.newest.order} if self.method.has_variable_order and last is not None else {}
 
     def coefficients(self) -> list[Any]:
         """Return the Functions and Constants in the form, the boundary data and the bounds."""
@@ -168,7 +173,7 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         new = self._history.newest.values
         self._start.note(new, follows_start=len(attempt.start) == 1)
         if self._bound_losses is not None and not attempt.is_sliver:
-            self._bound_losses.note(self._one_leg.solver, self._one_leg.last, new)
+            self._bound_losses.note(*self._problem.last_solve, new)
         self.layout.write(self._problem.symbols.new, new)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -186,8 +191,9 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
 
     def _step(self, history: History, time: float, step: float, accuracy: Array | None) -> History:
         set_constant(self._problem.symbols.dt, step)
-        advance = self._start if len(history) == 1 else partial(self.scheme.advance, self._one_leg)
-        return advance(history, time, step, accuracy)
+        if len(history) == 1:
+            return self._start(history, time, step, accuracy)
+        return self.scheme.advance(self._one_leg, history, self.scheme.weights(history, step, accuracy), time, accuracy)
 
     def _scalars(self, values: Array) -> dict[str, float]:
         return self.scheme.scalars(values)

@@ -1,0 +1,206 @@
+"""BDF of order 1 to 5, with a free energy that never rises.
+
+No BDF above order 2 has an energy law. Modified DLN at θ = 1 has one in the free energy itself:
+
+    E(u[n+1]) - E(u[n]) = -‖u[n+1] - u[n]‖² / k.
+
+So a BDF step stands only if ``E`` has not risen, and else that step is taken in its place.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+
+import firedrake as fd
+import numpy as np
+
+from ..numerics import bdf
+from ..numerics.bdf import HIGHEST_ORDER
+from ..numerics.coefficients import Weights, dln_weights, lagrange_weights
+from ..numerics.controllers import MultistepController
+from ..numerics.history import Array, History, combine
+from ..numerics.newton import UNDERFLOW
+from ..solvers.assembly import Watch
+from .energy_balance import Balance
+from .free_energy import FreeEnergyOfLevels, Sources
+from .modified import ModifiedDLN, ModifiedScheme
+from .one_leg import OneLegStep
+from .oscillations import Oscillations
+from .predictor import LONG_STEP
+from .scheme import Method, Scheme
+
+logger = logging.getLogger("firedrake_dln")
+#: A change of the energy below the first share of it is rounding. A rise by modified DLN above the second share of
+#: the largest energy shows that the law does not cover the form.
+ROUNDING, NO_LAW = 1e-13, 1e-9
+#: After a step this many times shorter, the last slope may be of no use, so order 1 is a candidate.
+JUMP = 10
+#: A first step of the user's is taken in so many pieces, each longer by this factor, while the order climbs.
+FIRST_PIECES, PIECE_GROWTH = 10, 1.5
+
+
+class VariableOrderScheme(Scheme):
+    """Starts by the midpoint rule, and then takes the order whose estimated error is least."""
+
+    controller = MultistepController()
+    #: Its steps grow sooner than those of modified DLN, so each must be better for a run to end as near.
+    tolerance_share = 0.6
+
+    def set_up(self) -> None:
+        """Prepare the test of the energy, if there is one."""
+        self.has_law = bool(self.problem.equation.energies)
+        self._data = Watch(self.problem.equation.coefficients(), [], [self.problem.equation.u, self.problem.equation.t])
+        self._is_uncovered, self._largest, self._oscillations = False, 0.0, Oscillations(self.problem)
+        self._has_inertia = any(not energy.kinetic.empty() for energy in self.problem.equation.energies)
+        #: The last history whose BDF step has been replaced, with the one that this step gave.
+        self._replaced: tuple[History, History] | None = None
+
+    def weights(self, history: History, step: float, accuracy: Array | None) -> Weights:
+        """Return those of the best order."""
+        if len(history) < (2 if accuracy is None else 3) and self.method.max_order > 1:
+            return dln_weights(1.0, step, 0.0)
+        layout, counted = self.problem.layout, self.problem.evolving_fields
+        scales = layout.norms(history.newest.values)[0] if accuracy is None else np.resize(accuracy, len(counted))
+        factors = np.divide(1.0, scales, out=np.zeros(len(counted)), where=counted & (scales > UNDERFLOW))
+
+        def size(weights: list[float]) -> float:
+            return math.hypot(*factors * layout.norms(combine(history.weighted(weights)))[0])
+
+        highest = self._oscillations.highest_order(step, history.newest.order, self.method.max_order)
+        # Stiff transients can favour order 1, but it leaves its error in the smooth modes, where that lasts.
+        orders = range(1 if step > JUMP * history.newest.step else min(2, highest), highest + 1)
+        return bdf.bdf_weights(history, step, bdf.next_order(history, step, orders, size))
+
+    def first_steps(self, step: float) -> list[float]:
+        """Return pieces that grow, so that the low orders of the start leave next to no error."""
+        pieces = PIECE_GROWTH ** np.arange(FIRST_PIECES if self.method.max_order > 2 else 1)
+        return (pieces * step / pieces.sum()).tolist()
+
+    def predictor(self, one_leg: OneLegStep, history: History, weights: Weights, is_controlled: bool) -> Array:
+        """Return the polynomial through one more level than the step uses."""
+        if weights.is_instant or (not is_controlled and weights.step > 1.5 * LONG_STEP * history.newest.step):
+            return history.newest.values
+        nodes = history.offsets()[-weights.order - 1 :]
+        return self.problem.trace.combine(history.weighted(lagrange_weights(nodes, weights.step)))
+
+    def advance(
+        self, one_leg: OneLegStep, history: History, weights: Weights, time: float, accuracy: Array | None
+    ) -> History:
+        """Take the BDF step, or else the one that lowers the energy."""
+        self._time = time
+        has_law = self._is_law_in_force(history, time + weights.step)
+        try:
+            proposed = one_leg(history, weights, time, accuracy)
+        except fd.ConvergenceError:
+            if accuracy is not None or not has_law:  # Step control has a cheaper cure.
+                raise
+            return self._stable_step(history, dln_weights(1.0, weights.step, 0.0), time)
+        if has_law and not self._has_inertia:  # A gradient flow has a real spectrum.
+            self._oscillations.rule_out()
+        elif len(history) > 2 and self.method.max_order > 2 and weights.beta[-1] == 1:
+            self._oscillations.follow(one_leg, proposed.newest.values)
+        return self._not_rising(history, proposed, time, accuracy) if has_law else proposed
+
+    def _not_rising(self, history: History, proposed: History, time: float, accuracy: Array | None) -> History:
+        before, after = self._energy(history.newest.values, proposed.newest.values)
+        self._largest, limit = max(self._largest, abs(before)), before + ROUNDING * abs(before)
+        if after <= limit:
+            return proposed
+        last_solve = self.problem.last_solve
+        stable, energy = self._lowest_stable_step(history, proposed.newest.step, time, accuracy, limit)
+        self._is_uncovered = energy > limit + NO_LAW * self._largest
+        if math.isfinite(after) and (self._is_uncovered or after <= energy):
+            self.problem.last_solve = last_solve
+            return proposed
+        if self.problem.layout.comm.rank == 0:
+            logger.debug("BDF raises the energy at t = %g, so modified DLN takes that step", time)
+        self._replaced = stable, proposed
+        return stable
+
+    @property
+    def has_source(self) -> bool:
+        """Whether data do work: those that hold the time, or a term without the unknown."""
+        return super().has_source or self._sources()
+
+    def discrete_energy(self, history: History) -> float:
+        """Return the free energy itself."""
+        return self._energy(history.newest.values)[0]
+
+    def energy_balance(self, one_leg: OneLegStep, history: History) -> Balance | None:
+        """Return the balance of modified DLN over the last step, since the law rests on that scheme."""
+        weights = dln_weights(1.0, history.newest.step, 0.0)
+        return self._stable_step.energy_balance(self._stable_step(History(history.levels[:-1]), weights, self._time))
+
+    def local_error(self, history: History) -> Array | None:
+        """Return the estimate of BDF. A step that has replaced one of BDF is farther off by at most their distance."""
+        if self._replaced is not None and history is self._replaced[0]:
+            error = self.local_error(proposed := self._replaced[1])
+            return None if error is None else np.abs(error) + np.abs(history.newest.values - proposed.newest.values)
+        return history.combined(bdf.error_weights(history, history.newest.order))
+
+    def _is_law_in_force(self, history: History, end: float) -> bool:
+        if not self.has_law or self.has_source:
+            return False
+        layout, boundary, values = self.problem.layout, self.problem.boundary, history.newest.values
+        if len(history) == 1:
+            self._is_uncovered, self._largest = False, 0.0
+        if self._is_uncovered:
+            self._is_uncovered = not layout.anywhere(self._data.changed())
+        if boundary.dirichlet and not self._is_uncovered:  # Boundary values that have moved do work.
+            gap, size = layout.peaks((boundary.values(end) - values) * boundary.mask, values)
+            return bool((gap <= 10 * ROUNDING * size).all())
+        return not self._is_uncovered
+
+    def _lowest_stable_step(
+        self, history: History, step: float, time: float, accuracy: Array | None, limit: float
+    ) -> tuple[History, float]:
+        """Return modified DLN's step and its energy. It is solved tightly if the energy exceeds ``limit`` otherwise."""
+        for share in (None,) if accuracy is None else (accuracy, 0 * np.nan_to_num(accuracy)):
+            stable = self._stable_step(history, dln_weights(1.0, step, 0.0), time, share)
+            if (energy := self._energy(stable.newest.values)[0]) <= limit:
+                break
+        return stable, energy
+
+    @cached_property
+    def _stable_step(self) -> OneLegStep:
+        return OneLegStep(ModifiedScheme(ModifiedDLN(1.0), self.problem))
+
+    @cached_property
+    def _energy(self) -> FreeEnergyOfLevels:
+        return FreeEnergyOfLevels(self.problem)
+
+    @cached_property
+    def _sources(self) -> Sources:
+        return Sources(self.problem)
+
+
+@dataclass(frozen=True)
+class VariableOrder(Method):
+    """Backward differentiation of the order that the error estimates favour, for any form.
+
+    With a `FreeEnergy` in a form that the energy law covers, the free energy itself never rises: a step that would
+    raise it is taken by ``ModifiedDLN(1)``.
+
+    Parameters
+    ----------
+    max_order : int
+        From 1 to 5.
+    """
+
+    scheme, has_variable_order = VariableOrderScheme, True
+    max_order: int = HIGHEST_ORDER
+
+    def __post_init__(self) -> None:
+        order = self.max_order
+        if not isinstance(order, Integral) or isinstance(order, bool) or not 1 <= int(order) <= HIGHEST_ORDER:
+            raise ValueError(f"max_order must be a whole number from 1 to {HIGHEST_ORDER}, not {order!r}.")
+        object.__setattr__(self, "max_order", int(order))
+
+    @property
+    def past_levels(self) -> int:
+        """The most levels that a step starts from, and at least two."""
+        return max(self.max_order, 2)

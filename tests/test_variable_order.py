@@ -1,0 +1,269 @@
+"""VariableOrder: its order, its energy, its stability on waves, and the forms that it shares with DLN."""
+
+import logging
+
+import h5py
+import numpy as np
+import pytest
+from firedrake import *
+from hypothesis import given
+from hypothesis import strategies as st
+from irksome import Dt
+from support import *
+from test_gradient_flows import FLOWS
+
+from firedrake_dln import *
+from firedrake_dln.numerics import bdf
+from firedrake_dln.numerics.history import History, Level
+
+pytestmark = any_ranks
+grids = st.lists(st.floats(0.3, 3), min_size=7, max_size=7)
+
+
+def sampled(function, steps):
+    times = np.cumsum([0, *steps])
+    return History(tuple(Level(np.array([function(t)]), k) for t, k in zip(times, [0, *steps], strict=True))), times
+
+
+@one_rank
+def test_weights_on_an_even_grid_are_the_published_ones():
+    """Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section III.1."""
+    history, _ = sampled(float, [1.0] * 6)
+    assert bdf.bdf_weights(history, 1.0, 2).rate == pytest.approx([1 / 2, -2, 3 / 2])
+    assert bdf.bdf_weights(history, 1.0, 5).rate == pytest.approx([-1 / 5, 5 / 4, -10 / 3, 5, -5, 137 / 60])
+
+
+@one_rank
+@given(grids, st.integers(1, 5))
+def test_estimates_are_the_defect_on_a_polynomial(steps, order):
+    history, times = sampled(lambda t: (t - 4) ** (order + 1), steps)
+    before, step = History(history.levels[:-1]), steps[-1]
+    rate = history.combined(bdf.bdf_weights(before, step, order).rate)[0]
+    defect = step * ((order + 1) * (times[-1] - 4) ** order - rate)
+    assert history.combined(bdf.error_weights(history, order))[0] == pytest.approx(defect, rel=1e-5)
+    assert before.combined(bdf.error_weights(before, order, step))[0] == pytest.approx(defect, rel=1e-5)
+
+
+@one_rank
+@pytest.mark.parametrize("order", [3, 4, 5])
+def test_stability_limits_are_where_an_oscillation_grows_by_one_percent(order):
+    rate = np.array(bdf.bdf_weights(sampled(float, [1.0] * 6)[0], 1.0, order).rate[::-1])
+    limit = bdf.STABILITY_LIMITS[order]
+    below, above = (abs(np.roots(rate - 1j * z * np.eye(order + 1)[0])).max() for z in (limit, limit + 0.02))
+    assert below < 1.01 < above
+
+
+@pytest.mark.parametrize("max_order", [1, 2, 3, 4, 5])
+def test_order_at_the_users_own_steps(max_order):
+    errors = []
+    for count in (20, 40):
+        p = Heat(step=0.5 / count)
+        result = integrate(p.stepper(VariableOrder(max_order)), 0.5)
+        errors.append(p.error())
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(max_order, abs=0.4)
+    assert result.orders.max() == max_order == np.median(result.orders)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_a_tolerance_gives_no_more_error_than_with_modified_dln(tol):
+    p = Phases()
+    reference, runs = by_radau(p.model.form, p.t, p.dt, p.u, T=2.0, count=400), []
+    for method in (VariableOrder(), ModifiedDLN()):
+        p = Phases()
+        steps = integrate(AdaptiveStepper(p.stepper(method), tol), 2.0).steps
+        runs.append((np.abs(values(p.u) - values(reference)).max(), steps))
+    assert runs[0][0] < 1.2 * runs[1][0]
+    assert runs[0][1] < (1.3 if tol > 1e-5 else 0.3) * runs[1][1]
+
+
+def test_output_and_events_have_the_order_of_the_step():
+    stepper, errors = AdaptiveStepper(ode(lambda t, y: y * (1 - y), 0.1, method=VariableOrder()), 1e-10), []
+
+    def compare(t, y):
+        errors.append(abs(values(y)[0] - 1 / (1 + 9 * exp(-t))))
+
+    event = Event(stepper.u0 * dx, 0.8)
+    result = integrate(stepper, 9.0, output=compare, output_times=np.linspace(0, 3.5, 200), events=event)
+    assert result.step_sizes.max() ** 3 > 1e-5  # A parabola would be off by far more.
+    assert max(errors) < 1e-8
+    assert result.t == pytest.approx(np.log(36), abs=1e-7)
+
+
+def free_energies(flow, steps, restarts=()):
+    stepper, seen = TimeStepper(flow.F, VariableOrder(), *clock(), flow.u), []
+    for n, step in enumerate(steps):
+        march(stepper, [step])
+        seen.append((assemble(flow.energy.form), assemble(flow.conserved) if flow.conserved else 0.0))
+        assert stepper.discrete_energy() == pytest.approx(seen[-1][0], rel=1e-12, abs=1e-15)
+        if n in restarts:
+            stepper.restart()
+    return np.transpose(seen)
+
+
+@pytest.mark.parametrize("build", FLOWS)
+def test_free_energy_never_rises_on_wild_steps_and_across_restarts(build):
+    energies, masses = free_energies(build(), random_steps(60, longest=1.0), restarts=(7, 8, 30))
+    assert np.diff(energies).max() <= 1e-12 * np.abs(energies).max()
+    assert energies[-1] < energies[0] - 1e-4
+    assert np.ptp(masses) < 1e-11
+
+
+@pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-6])
+@pytest.mark.parametrize("build", FLOWS)
+def test_free_energy_never_rises_under_step_control(build, tol):
+    flow = build()
+    stepper = AdaptiveStepper(TimeStepper(flow.F, VariableOrder(), *clock(), flow.u), tol, dtmax=5.0)
+    energies = []
+    integrate(stepper, 100.0, callbacks=lambda _: energies.append(assemble(flow.energy.form)), stop_times=[1, 40])
+    assert np.diff(energies).max() <= 1e-12 * np.abs(energies).max()
+
+
+class Decay:
+    """Long steps carry plain BDF past the minimum of this energy."""
+
+    def __init__(self, has_energy=True, source=0.0):
+        V, _ = interval()
+        self.u, v, self.source = Function(V).assign(1.0), TestFunction(V), Constant(source)
+        self.energy = FreeEnergy(self.u**2 / 2 * dx, self.u**4 / 4 * dx)
+        force = self.energy.variation(self.u, v) if has_energy else derivative(self.energy.form, self.u, v)
+        self.stepper = TimeStepper((Dt(self.u) - self.source) * v * dx + force, VariableOrder(), *clock(), self.u)
+
+    def largest_growth(self, tol=0.1, span=30.0):
+        energies = [assemble(self.energy.form)]
+        stepper, end = AdaptiveStepper(self.stepper, tol, dtmax=2.0), float(self.stepper.t) + span
+        integrate(stepper, end, callbacks=lambda _: energies.append(assemble(self.energy.form)))
+        return max(np.divide(energies[1:], energies[:-1]))
+
+
+def test_plain_bdf_would_raise_the_energy():
+    assert Decay(has_energy=False).largest_growth() > 1.5
+    assert Decay().largest_growth() < 1
+
+
+def test_source_lifts_the_law_at_no_cost_and_its_end_restores_it(caplog):
+    p = Decay(source=9.0)
+    with caplog.at_level(logging.DEBUG, "firedrake_dln"):
+        assert p.largest_growth(1e-4, 0.3) > 1
+    assert "assembly:" not in caplog.text  # No second solver has been built.
+    p.source.assign(0.0)
+    assert p.largest_growth() < 1
+
+
+def test_form_without_a_law_keeps_its_order():
+    V, x = interval()
+    u, v = Function(V).assign(0.1), TestFunction(V)
+    F = (Dt(u) - 2 * u) * v * dx + FreeEnergy(u**2 / 2 * dx, None).variation(u, v)
+    with pytest.warns(RuntimeWarning, match="Terms of F besides the variation do work"):
+        integrate(TimeStepper(F, VariableOrder(), *clock(0.02), u), 1.0, check_energy=True)
+    assert values(u) == pytest.approx(0.1 * np.e, rel=1e-6)  # Order 2 would leave 3e-5.
+
+
+def advection(V, start):
+    u = Function(V).interpolate(start)
+    return (Dt(u) + u.dx(0)) * TestFunction(V) * dx, u
+
+
+def wave(V, start):
+    z = Function(V * V)
+    z.sub(0).interpolate(start)
+    (u, p), (v, q) = split(z), TestFunctions(V * V)
+    return ((Dt(u) - p) * v + Dt(p) * q + u.dx(0) * q.dx(0)) * dx, z
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-5])
+@pytest.mark.parametrize("build", [advection, wave])
+def test_waves_lower_the_order_and_not_the_step(build, rtol):
+    V = FunctionSpace(PeriodicUnitIntervalMesh(400), "CG", 2)
+    start, results = exp(-2 * sin(pi * SpatialCoordinate(V.mesh())[0]) ** 2), []
+    for method in (DLN(), VariableOrder()):
+        F, u = build(V, start)
+        results.append(integrate(AdaptiveStepper(TimeStepper(F, method, *clock(1e-3), u), rtol=rtol), 1.0))
+    assert results[1].steps <= 1.5 * results[0].steps
+    assert np.median(results[1].orders) == 2
+    assert errornorm(start, u.subfunctions[0]) < rtol * results[1].steps
+
+
+def test_resolved_oscillation_keeps_a_high_order():
+    stepper = AdaptiveStepper(ode(lambda t, y: as_vector([y[1], -y[0]]), [1.0, 0.0], method=VariableOrder()), 1e-8)
+    assert np.median(integrate(stepper, 10.0).orders) == 5
+    assert values(stepper.u0) == pytest.approx([cos(10), -sin(10)], abs=2e-6)
+
+
+@both_solvers
+def test_nonlinear_storage_is_conserved(solver):
+    V, x = interval()
+    u, v, (t, dt) = Function(V).interpolate(1 + cos(pi * x) / 2), TestFunction(V), clock(0.01)
+    F, mass = (Dt(u**3) * v + u.dx(0) * v.dx(0)) * dx, assemble(u**3 * dx)
+    reference = by_radau(F, t, dt, u, T=0.5, count=200)
+    assert integrate(TimeStepper(F, VariableOrder(), t, dt, u, **solver), 0.5).orders.max() == 5
+    assert assemble(u**3 * dx) == pytest.approx(mass, rel=1e-9)
+    assert errornorm(reference, u) < 1e-7
+
+
+def test_constraint_and_its_multiplier_have_the_full_order():
+    V, _ = interval(2, 1)
+    z, (t, dt) = Function(V * V), clock(0.01)
+    (y, force), (v, q) = split(z), TestFunctions(V * V)
+    F = ((Dt(y) - force) * v + (y - sin(t)) * q) * dx
+    result = integrate(AdaptiveStepper(TimeStepper(F, VariableOrder(), t, dt, z), 1e-8), 2.0)
+    assert values(z) == pytest.approx(np.repeat([sin(2), cos(2)], 3), abs=1e-6)
+    assert result.steps < 200
+
+
+def test_resumed_run_takes_the_steps_of_an_unbroken_one(tmp_path):
+    def run(T, **keywords):
+        p = Phases()
+        return integrate(AdaptiveStepper(p.stepper(VariableOrder(), solver_parameters=TIGHT), 1e-6), T, **keywords), p.u
+
+    whole, u = run(3.0)
+    run(3.0, checkpoint=tmp_path / "run.h5", callbacks=lambda stepper: stepper.num_steps == 20)
+    resumed, v = run(3.0, checkpoint=tmp_path / "run.h5", resume=True)
+    assert whole.orders[19] == 5 and np.array_equal(resumed.orders, whole.orders)
+    assert values(v) == pytest.approx(values(u), abs=1e-9)
+
+
+def test_format_4_opens(tmp_path):
+    """The file holds the heat equation at t = 0.4, after 20 steps."""
+    p, path = Heat(step=0.02), copy_of("checkpoint_format_4.h5", tmp_path)
+    with h5py.File(ROOT / "tests" / "data" / "checkpoint_format_4.h5", "r") as file:
+        assert file["firedrake_dln"].attrs["format_version"] == 4
+    result = integrate(p.stepper(VariableOrder()), 0.5, checkpoint=path, resume=True)
+    assert result.steps == 25 and (result.orders[15:] == 5).all()
+    assert p.error() < 1e-7
+
+
+@one_rank
+def test_orders_in_a_result(tmp_path):
+    for method, has_column in ((VariableOrder(), True), (DLN(), False)):
+        result = integrate(Heat(step=0.02).stepper(method), 0.2)
+        result.save_csv(tmp_path / "steps.csv")
+        assert result.orders[-1] == (5 if has_column else 2)
+        assert ("order" in (tmp_path / "steps.csv").read_text(encoding="utf-8")) == has_column
+
+
+@pytest.mark.parametrize("max_order", [0, 6, 2.5, True, "3"])
+def test_bad_order(max_order):
+    with pytest.raises(ValueError, match="whole number from 1 to 5"):
+        VariableOrder(max_order)
+
+
+@one_rank
+def test_released_members_are_still_offered():
+    released = """F V accept advance algebraic_mask appctx attempt blind_error butcher_tableau coefficients curvature
+    description dirichlet_conditions discrete_energy dt energy_balance evolving_fields get_form_and_bcs has_energy
+    has_lag has_law has_source interpolate invalidate_jacobian is_edited last_attempt last_step layout local_error
+    longest_step method nullspace num_linear_iterations num_nonlinear_iterations num_rejections num_stages num_steps
+    orig_bcs problem readings relative_error restart restore rewind sensitivity set_history snapshot solver solver_noise
+    solver_stats stages start_error startup startup_parameters stored_terms t take_over time_slip tolerance_share twin
+    u0 with_boundary_values within_bounds r drift"""
+    stepper = Phases().stepper(SAVDLN())
+    assert [name for name in released.split() if not hasattr(stepper, name)] == []
+    assert not hasattr(Phases().stepper(DLN()), "r") and isinstance(stepper, SAVDLN().stepper_class)
+
+    stepper = ode(lambda t, y: t**2, 0.0, method=DLN(1))
+    march(stepper, [0.1] * 4)
+    attempt = stepper.attempt(0.1)
+    assert stepper.local_error(attempt) == pytest.approx(-2 * 0.1**3 / 24)  # The midpoint rule on t³ / 3.
+    assert stepper.blind_error(attempt) == pytest.approx(0, abs=1e-12) and stepper.relative_error(attempt) == 0
+    assert stepper.sensitivity(attempt, np.ones(1)) == pytest.approx(1)
+    assert stepper.curvature(attempt) == pytest.approx(0.1**2 / 8 * 2 * 0.4, rel=1e-6)
