@@ -8,7 +8,7 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-from support import ROOT, command, never_rises, slow
+from support import ROOT, command, never_rises, slow, taping
 
 
 @pytest.fixture
@@ -184,3 +184,9 @@ def test_crack_grows_steadily_and_does_not_heal(example):
     assert np.diff(tips).min() >= 0 and tips[-1] > 1
     # Away from the ends, a strip under a constant load releases energy at a constant rate.
     assert np.diff(tips[10:20]) == pytest.approx(np.diff(tips[10:20]).mean(), rel=0.25)
+
+
+@pytest.mark.slow
+def test_fit_of_a_free_energy(example):
+    with taping(False):
+        assert max(map(abs, example("fit_free_energy").errors.values())) < 0.02

@@ -6,7 +6,7 @@ from firedrake import *
 from irksome import Dt, GaussLegendre, MeshConstant, lag
 from support import *
 
-from firedrake_dln import DLN, TimeStepper
+from firedrake_dln import *
 
 pytestmark = any_ranks
 SECOND = pytest.approx(2, abs=0.2)
@@ -160,3 +160,12 @@ def test_real_block():
     F = (Dt(u) + u - multiplier) * v * dx + (u - 0.5) * w * dx
     stepper = TimeStepper(F, DLN(), t, Constant(0.1), z)
     assert observed_order(stepper, lambda: norm(u - 0.5 - (x - 0.5) * exp(-1))) == SECOND
+
+
+def test_nonlinear_storage_beside_a_field_without_a_tolerance():
+    V, _ = interval(2, 1)
+    z = Function(V * V).assign(1.0)
+    (a, b), (v, w) = split(z), TestFunctions(V * V)
+    stepper = TimeStepper(((Dt(a**2) + a**2) * v + (Dt(b) + b) * w) * dx, DLN(), *clock(), z)
+    integrate(AdaptiveStepper(stepper, [1e-6, np.inf]), 1.0)
+    assert values(z) == pytest.approx(np.repeat([exp(-0.5), exp(-1)], 3), rel=1e-3)

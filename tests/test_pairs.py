@@ -45,6 +45,7 @@ class Run:
     def __init__(self, features):
         self.features = features
         mesh = UnitIntervalMesh(8 if "RemeshingStepper" in features else 32)
+        self.diffusivity = Function(FunctionSpace(mesh, "R", 0), val=DIFFUSIVITY)
         self.stepper = RemeshingStepper(self.build, mesh, 3) if "RemeshingStepper" in features else self.build(mesh)
 
     def build(self, mesh):
@@ -52,8 +53,8 @@ class Run:
         z = Function(V * V if "algebraic fields" in features else V)
         z.subfunctions[0].interpolate(0.1 + 0.4 * cos(pi * x))
         (u, *double), (v, *tests) = split(z), TestFunctions(z.function_space())
-        self.diffusivity = Function(FunctionSpace(mesh, "R", 0), val=DIFFUSIVITY)
-        energy = FreeEnergy(self.diffusivity / 2 * u.dx(0) ** 2 * dx, (u**2 - 1) ** 2 / 4 * dx, -(u**2) / 2 * dx)
+        diffusivity = Function(FunctionSpace(mesh, "R", 0)).assign(self.diffusivity)
+        energy = FreeEnergy(diffusivity / 2 * u.dx(0) ** 2 * dx, (u**2 - 1) ** 2 / 4 * dx, -(u**2) / 2 * dx)
         F = sum(
             ((w - 2 * u) * q * dx for w, q in zip(double, tests, strict=True)), Dt(u) * v * dx + energy.variation(u, v)
         )

@@ -300,10 +300,8 @@ def test_failed_remesh_keeps_the_last_good_state(fault):
     assert values(stepper.u0) == pytest.approx(2 * exp(-0.5), rel=5e-3)
 
 
-def test_event_on_one_mesh_and_taping_are_refused():
+def test_event_on_one_mesh_is_refused():
     _, stepper = adaptive_wave()
     with pytest.raises(ValueError, match="lambda u"):
         integrate(stepper, 1.0, events=Event(stepper.u0 * dx, 0.5))
-    with taping(), pytest.raises(NotImplementedError, match="cannot tape"):
-        stepper.advance()
     assert stepper.num_steps == 0

@@ -17,7 +17,8 @@ class Coefficients:
         found = [c for c in stepper.coefficients() if not any(c is own for own in (stepper.u0, stepper.t, stepper.dt))]
         constants = [c for c in found if isinstance(c, fd.Constant) and c.count() >= first_constant]
         functions = [c for c in found if not isinstance(c, fd.Constant) and mesh in list(c.function_space().mesh())]
-        self._all = [*sorted(functions, key=lambda c: c.count()), *sorted(constants, key=lambda c: c.count())]
+        self.functions = sorted(functions, key=lambda c: c.count())
+        self._all = [*self.functions, *sorted(constants, key=lambda c: c.count())]
         self._first = [[dat.data_ro.copy() for dat in c.dat] for c in self._all]
         self._taken_over: set[int] = set()
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from ..forms.expressions import substituted_form
 from ..numerics.history import Array
 from ..numerics.scaling import solve_small
 from ..solvers.assembly import Vector
@@ -31,7 +33,8 @@ class Integrals:
         """``bodies`` has the number of the body of each own cell."""
         self._stepper, self._count, layout = stepper, count, stepper.layout
         self._state = fd.Function(layout.V)
-        self._stored = Vector(ufl.Form(stepper.stored_terms(self._state)), layout)
+        self._form = ufl.Form(stepper.stored_terms(self._state))
+        self._stored = Vector(self._form, layout)
         #: The entries of each scalar component that a constant belongs to, the constant, and the body of each entry.
         self.components: list[tuple[int, slice, Array, Indices]] = []
         for i, (space, entries) in enumerate(zip(layout.V, layout.fields, strict=True)):
@@ -51,6 +54,25 @@ class Integrals:
         sums = [[np.bincount(body, f(part), self._count) for body, part in parts] for f in (np.positive, np.abs)]
         signed, moduli = self._stepper.layout.sum(np.array(sums, dtype=float).reshape(2, -1, self._count))
         return signed.T, moduli.T
+
+    def gradients(self, values: Array, time: float) -> Array:
+        """Return the gradient of each at a level, by body, equation and entry."""
+        layout, (weight, vector) = self._stepper.layout, self._gradient
+        layout.write(self._state, values)
+        gradients = np.zeros((self._count, len(self.components), layout.size))
+        for number, n in np.ndindex(gradients.shape[:2]):
+            (_, entries, one, body), indicator = self.components[n], np.zeros(layout.size)
+            indicator[entries] = one * (body == number)
+            layout.write(weight, indicator)
+            with holding(self._stepper.t, time):
+                gradients[number, n] = vector()
+        return gradients
+
+    @cached_property
+    def _gradient(self) -> tuple[fd.Function, Vector]:
+        weight, (test,) = fd.Function(self._stepper.layout.V), self._form.arguments()
+        integral = substituted_form(self._form.integrals(), {test: weight})
+        return weight, Vector(fd.derivative(integral, self._state, test), self._stepper.layout)
 
 
 def on_nodes(space: Any, by_cell: Any) -> Any:
@@ -91,6 +113,17 @@ class Conservation:
             amounts = np.array([solve_small(*system) for system in zip(self._slopes, wanted - found, strict=True)])
             values, last = self._stepper.within_bounds(self._moved(values, amounts)), gap
         return values
+
+    def responses(self, gradients: Array) -> Array:
+        """Return how a corrected level follows each wanted integral, given `Integrals.gradients` at that level."""
+        layout, responses = self._stepper.layout, np.zeros_like(gradients)
+        for number, rows in enumerate(gradients if self._shapes else ()):
+            shapes = np.zeros((len(self._shapes), layout.size))
+            for whole, (entries, shape, body) in zip(shapes, self._shapes, strict=True):
+                whole[entries] = shape * (body == number)
+            slopes = layout.sum(rows @ shapes.T)
+            responses[number] = [solve_small(slopes, unit) @ shapes for unit in np.eye(len(rows))]
+        return responses
 
     def _moved(self, values: Array, amounts: Array) -> Array:
         moved = values.copy()

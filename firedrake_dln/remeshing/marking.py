@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 
 from ..numerics.history import Array
 from .base_mesh import BaseMesh, corners_of, sizes_of
@@ -72,6 +73,7 @@ class Marking:
         )
         self.cell_count = int(mesh.comm.allreduce(len(left)))
 
+    @no_annotations
     def evaluate(self, ranges: Array) -> None:
         """Measure the present solution."""
         self._estimates, layout = self._indicator(ranges), self._stepper.layout
@@ -83,6 +85,7 @@ class Marking:
             float(layout.sum(np.array([cells]))[0]),
         )
 
+    @no_annotations
     def resolves(self, edit: Array) -> bool:
         """Tell whether a change of ``u0`` is negligible, or smooth on all cells that could be smaller."""
         layout, u0 = self._stepper.layout, self._stepper.u0
@@ -94,6 +97,7 @@ class Marking:
         layout.write(u0, present)
         return not layout.anywhere(max(errors, default=0.0) > ROUGH_EDIT)
 
+    @no_annotations
     def marks(self, max_cells: int, *, keeps_cells: bool) -> Marks:
         """Return what the solution needs, now and in the coming steps, on all ranks."""
         wanted = np.max([self._generations * keeps_cells, *self._wanted], axis=0)

@@ -9,6 +9,7 @@ import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from .._private import distribution_of
 from ..numerics.history import Array
@@ -36,6 +37,7 @@ class NestedMesh:
         return cls(Tree(base), base.mesh, base.own_cells, base.own_slots)
 
     @classmethod
+    @no_annotations
     def of(cls, tree: Tree) -> NestedMesh:
         """Build the mesh of a tree."""
         base = tree.base.mesh

@@ -21,6 +21,33 @@ from .nested_mesh import NestedMesh
 from .projection import FieldTransfer, Projection, copy_values
 
 
+class MatrixTransfer:
+    """Carries each component of a field by one matrix."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._matrix, self._vectors = matrix, matrix.createVecs()
+
+    def __call__(self, old: fd.Function, new: fd.Function) -> None:
+        """Overwrite ``new``."""
+        values = self.product(old.dat.data_ro, old.function_space().block_size)
+        new.dat.data_wo[...] = values.reshape(new.dat.data_ro.shape)
+
+    def product(self, values: Array, components: int, transposed: bool = False) -> Array:
+        """Return the flat values on the new mesh, or those of the transpose on the old one."""
+        given, result = self._vectors[::-1] if transposed else self._vectors
+        image = np.empty((result.getLocalSize(), components))
+        for before, after in zip(values.reshape(-1, components).T, image.T, strict=True):
+            given.array_w[:] = before
+            (self._matrix.multTranspose if transposed else self._matrix.mult)(given, result)
+            after[:] = result.array_r
+        return image.ravel()
+
+
+def has_transfer_matrix(space: Space) -> bool:
+    """Tell whether a field is carried by a `MatrixTransfer`, or is copied."""
+    return is_real(space) or space.ufl_element().family() == "Discontinuous Lagrange" or has_nodal_values(space)
+
+
 class NestedTransfers:
     """Makes the transfers from one nested mesh to another."""
 
@@ -34,7 +61,7 @@ class NestedTransfers:
             return copy_values
         if is_trace(source):
             raise ValueError("A Function on the facets alone cannot be carried to a new mesh. Use a fixed mesh.")
-        if source.ufl_element().family() == "Discontinuous Lagrange" or has_nodal_values(source):
+        if has_transfer_matrix(source):
             return self._by_matrix(source, target)
         return Projection(source, target, bcs, self._by_matrix)
 
@@ -59,19 +86,7 @@ class NestedTransfers:
             rows, nodes, values = (self._evaluation if is_continuous else self._projection)(target)
             columns = self._old.by_node(source.dof_dset.lgmap.indices[source.cell_node_map().values])[nodes]
             self._matrices[key] = _matrix(rows, columns, values, target, source)
-        matrix = self._matrices[key]
-        given, result = matrix.createVecs()
-
-        def transfer(old: fd.Function, new: fd.Function) -> None:
-            size = old.function_space().block_size
-            for before, after in zip(
-                old.dat.data_ro.reshape(-1, size).T, new.dat.data_wo.reshape(-1, size).T, strict=True
-            ):
-                given.array_w[:] = before
-                matrix.mult(given, result)
-                after[:] = result.array_r
-
-        return transfer
+        return MatrixTransfer(self._matrices[key])
 
     def _evaluation(self, target: Space) -> tuple[Indices, Indices, Array]:
         """Return the new nodes of this rank, the old cell that holds each, and that cell's basis functions there."""

@@ -6,13 +6,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from .._private import share_point_locator
 from ..numerics.history import Array, History
 from ..solvers.assembly import value_of
-from ..solvers.layout import Space
+from ..solvers.layout import Layout, Space
+from ..taping.blocks import record_image
+from ..taping.refusals import require_same_controls
 from .coefficients import Coefficients
 from .conservation import Conservation, Integrals
+from .linear_maps import Correction, FieldTransfers
 from .nested_mesh import NestedMesh
 from .nested_transfer import NestedTransfers
 from .projection import FieldTransfer
@@ -36,6 +40,7 @@ class Discretization:
 class StateTransfer:
     """Takes fields from one discretization to another: by the trees if both have one, and else by locating points."""
 
+    @no_annotations
     def __init__(self, old: Discretization, new: Discretization) -> None:
         self._old, self._new = old, new
         self._nested = NestedTransfers(old.nested, new.nested) if old.nested and new.nested else None
@@ -50,26 +55,63 @@ class StateTransfer:
 
     def carry(self) -> None:
         """Give the new stepper the state of the old one, and the coefficients that the user has changed."""
-        old, new, snapshot = self._old.stepper, self._new.stepper, self._old.stepper.snapshot()
-        for number, source in self._old.coefficients.changed().items():
+        old, new, is_taped = self._old.stepper, self._new.stepper, annotate_tape()
+        self._carry_coefficients()
+        with old.trace.following(), new.trace.following(is_taped):
+            snapshot = old.snapshot()
+            old.trace.begin(history := snapshot.history.trimmed(), old.u0)
+            history = self._carried(history)
+            new.take_over(replace(snapshot, history=history))
+        if is_taped:
+            new.trace.deliver(new.u0, history.newest.values, history.arrays())
+
+    def _carry_coefficients(self) -> None:
+        changed, is_taped = self._old.coefficients.changed(), annotate_tape()
+        for number, source in changed.items():
             target = self._new.coefficients.like(number, source)
             if isinstance(source, fd.Constant):
                 target.assign(source)
                 continue
-            for a, b in zip(source.subfunctions, target.subfunctions, strict=True):
-                self._between(a.function_space(), b.function_space())(a, b)
+            with stop_annotating():
+                pairs = list(zip(source.subfunctions, target.subfunctions, strict=True))
+                transfers = [self._between(a.function_space(), b.function_space()) for a, b in pairs]
+                for transfer, pair in zip(transfers, pairs, strict=True):
+                    transfer(*pair)
+            if is_taped:
+                layouts = (Layout(f.function_space()) for f in (source, target))
+                record_image((FieldTransfers(transfers, *layouts),), source, target)
+        pairs = list(zip(self._old.coefficients.functions, self._new.coefficients.functions, strict=False))
+        for number, pair in enumerate(pairs if is_taped else ()):
+            if number not in changed:
+                require_same_controls(*pair)
+
+    def _carried(self, history: History) -> History:
+        old, new, trace = self._old.stepper, self._new.stepper, self._new.stepper.trace
         # Boundary data may have more detail on the new mesh. That is the same for all levels, and so no motion.
-        carried = self.transferred(old.with_boundary_values(snapshot.history.newest.values))
+        carried = self._traced(old.with_boundary_values(history.newest.values))
         newest = new.with_boundary_values(carried)
-        free = new.with_boundary_values(carried + 1) == carried + 1
+        detail, free = trace.combine([(1.0, newest), (-1.0, carried)]), ~new.dirichlet_mask
         before, after = (self._integrals(side) for side in (self._old, self._new))
         conserving = Conservation(after, new, newest, free, None if self._nested is None else self._nested.coarsened)
-        history, levels = snapshot.history.trimmed(), []
+        levels = []
         for level, offset in zip(history.levels, history.offsets(), strict=True):
-            time, values = value_of(old.t) + offset, self.transferred(level.values) + (newest - carried)
-            stage = None if level.stage is None else self.transferred(level.stage)
-            levels.append(replace(level, values=conserving(values, time, before(level.values, time)[0]), stage=stage))
-        new.take_over(replace(snapshot, history=History(tuple(levels))))
+            time, plain = value_of(old.t) + offset, trace.combine([(1.0, self._traced(level.values)), (1.0, detail)])
+            values = conserving(plain, time, before(level.values, time)[0]).copy()
+            if trace.is_on:  # A replay keeps the correction's shape, and its linearization.
+                responses = conserving.responses(gradients := after.gradients(values, time))
+                of_plain = Correction(1.0, responses, -gradients, new.layout)
+                of_old = Correction(0.0, responses, before.gradients(level.values, time), new.layout)
+                trace.note_image(values, [(of_plain, trace, plain), (of_old, old.trace, level.values)])
+            levels.append(
+                replace(level, values=values, stage=None if level.stage is None else self._traced(level.stage))
+            )
+        return History(tuple(levels))
+
+    def _traced(self, values: Array) -> Array:
+        old, new, image = self._old.stepper, self._new.stepper, self.transferred(values)
+        if new.trace.is_on:
+            new.trace.note_image(image, [(FieldTransfers(self._transfers, old.layout, new.layout), old.trace, values)])
+        return image
 
     def transferred(self, values: Array) -> Array:
         """Return a level on the new mesh, with no correction."""

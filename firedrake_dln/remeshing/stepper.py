@@ -15,7 +15,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from pyadjoint import annotate_tape
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ..adaptive.stepper import AdaptiveStepper, StepControlError
 from ..numerics import checks
@@ -27,8 +27,10 @@ from ..stepping.protocol import Snapshot, Wrapper
 from .base_mesh import BaseMesh
 from .coefficients import Coefficients
 from .indicators import UsersIndicator
+from .linear_maps import NOT_A_MATRIX
 from .marking import Marking
 from .nested_mesh import NestedMesh
+from .nested_transfer import has_transfer_matrix
 from .state_transfer import Discretization, StateTransfer
 from .tree import Marks, TooManyCellsError, Tree
 
@@ -110,7 +112,6 @@ class RemeshingStepper(Wrapper):
         remesher: Callable[[RemeshingStepper], fd.MeshGeometry | None] | None = None,
         max_cells: int = 2_000_000,
     ) -> None:
-        _refuse_taping()
         for name, function in (("build", build), ("indicator", indicator or build), ("remesher", remesher or build)):
             if not callable(function) or isinstance(function, ufl.classes.Expr):
                 raise TypeError(
@@ -134,7 +135,8 @@ class RemeshingStepper(Wrapper):
             int(checks.positive("max_cells", max_cells)),
             False,
         )
-        self._base, self._volume = None if levels is None else BaseMesh(mesh), fd.assemble(1 * fd.dx(mesh))
+        with stop_annotating():
+            self._base, self._volume = None if levels is None else BaseMesh(mesh), fd.assemble(1 * fd.dx(mesh))
         try:
             self.adopt(self.built_on(where if self._base is None else self._refined(self._even_marks())))
             self._state = _State([0.0] * len(self.layout.fields))
@@ -166,7 +168,7 @@ class RemeshingStepper(Wrapper):
         StepControlError
             If the mesh would outgrow ``max_cells``. The state is then that before the call.
         """
-        _refuse_taping()
+        self._require_tapeable()
         if self.has_energy and math.isnan(self._state.start_energy):
             self._state.start_energy = self.discrete_energy()
         if self._remesher is not None:
@@ -194,7 +196,7 @@ class RemeshingStepper(Wrapper):
             Changes a Function in place, on whatever mesh that has. It is applied to the state before the edit, on finer
             meshes, until one resolves the result. If it raises an error, the state is as before.
         """
-        _refuse_taping()
+        self._require_tapeable()
         if not callable(edit) or isinstance(edit, ufl.classes.Expr):
             raise TypeError(f"modify takes a Python function that changes u in place, not {edit!r}.")
         if self._base is None:
@@ -290,6 +292,12 @@ class RemeshingStepper(Wrapper):
         self._marking: Marking | None = None
         self._seen = self.layout.read(self.u0)
 
+    def _require_tapeable(self) -> None:
+        if annotate_tape() and self._base is None:
+            raise NotImplementedError("firedrake.adjoint cannot tape the meshes of a remesher. Give levels instead.")
+        if annotate_tape() and not all(map(has_transfer_matrix, self.layout.V)):
+            raise NotImplementedError(NOT_A_MATRIX)
+
     def _tree(self, marks: Marks) -> Tree:
         assert self._base is not None
         return Tree.meeting(self._base, marks, self._max_cells)
@@ -305,16 +313,20 @@ class RemeshingStepper(Wrapper):
         )
         return tree.marks(tree.leaves, np.full(count, generations))
 
+    @no_annotations
     def _marking_of(self, model: Discretization) -> Marking:
         assert self._base is not None
         return Marking(model.stepper, model.nested, self._base, self._levels, self._indicator, self._strictness)
 
     def _evaluated(self) -> Marking:
         with _INDICATOR_EVENT:
-            self._marking = self._marking or self._marking_of(self.discretization)
             ranges = np.array(self._state.ranges)
-            self._marking.evaluate(ranges)
+            self._present_marking().evaluate(ranges)
             self._state.ranges = ranges.tolist()
+        return self._present_marking()
+
+    def _present_marking(self) -> Marking:
+        self._marking = self._marking or self._marking_of(self.discretization)
         return self._marking
 
     def _check_edits(self) -> None:
@@ -322,8 +334,7 @@ class RemeshingStepper(Wrapper):
         edit = self.layout.read(self.u0) - self._seen
         if self._has_warned or not self.layout.anywhere(edit.any()):
             return
-        self._marking = self._marking or self._marking_of(self.discretization)
-        if not self._marking.resolves(edit):
+        if not self._present_marking().resolves(edit):
             self._has_warned = self._state.is_due = True
             warnings.warn(
                 f"At t = {value_of(self.t):g} u0 has been edited where the mesh is too coarse for the edit, so a part "
@@ -350,11 +361,10 @@ class RemeshingStepper(Wrapper):
     def _step_on_fitting_mesh(self) -> tuple[float, float] | None:
         """Take a step. If its result has outrun the fine cells, refine where it went and take it again."""
         for tries_left in range(2 * self._levels, -1, -1):
-            before, step = self.stepper.snapshot(), value_of(self.dt)
+            before = self.stepper.snapshot(), value_of(self.dt), self.u0.block_variable
             outcome = self.stepper.advance()
             if (nested := self.discretization.nested) is not None and nested.has_moved:
-                self.stepper.restore(before)
-                set_constant(self.dt, step)
+                self._undo_step(*before)
                 raise ValueError(_MOVED)
             marking = self._evaluated()
             if marking.excess <= OUTRUN or not tries_left:
@@ -362,8 +372,7 @@ class RemeshingStepper(Wrapper):
             try:
                 marks = marking.marks(self._max_cells, keeps_cells=True)
             finally:
-                self.stepper.restore(before)
-                set_constant(self.dt, step)
+                self._undo_step(*before)
             with REMESH_EVENT:
                 self._move_to(*self._carried_to(self._refined(marks)))
         state = self._state
@@ -371,6 +380,11 @@ class RemeshingStepper(Wrapper):
         is_wasteful = marking.cell_count > WASTE * state.margin * marking.wanted_cells and state.age >= SHORT_LIFE
         state.is_due = bool(marking.excess > DUE or is_wasteful)
         return outcome
+
+    def _undo_step(self, snapshot: Snapshot, step: float, version_on_tape: Any) -> None:
+        self.stepper.restore(snapshot)
+        self.u0.block_variable = version_on_tape
+        set_constant(self.dt, step)
 
     def _renew(self) -> None:
         state, marking = self._state, self._evaluated()
@@ -404,10 +418,3 @@ class RemeshingStepper(Wrapper):
             self._garbage = 0.0
             gc.collect()
             PETSc.garbage_cleanup(self.layout.comm)
-
-
-def _refuse_taping() -> None:
-    if annotate_tape():
-        raise NotImplementedError(
-            "firedrake.adjoint cannot tape a RemeshingStepper. Use a fixed mesh, or stop annotating."
-        )

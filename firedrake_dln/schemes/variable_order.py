@@ -159,7 +159,7 @@ class VariableOrderScheme(Scheme):
         self, history: History, step: float, time: float, accuracy: Array | None, limit: float
     ) -> tuple[History, float]:
         """Return modified DLN's step and its energy. It is solved tightly if the energy exceeds ``limit`` otherwise."""
-        for share in (None,) if accuracy is None else (accuracy, 0 * np.nan_to_num(accuracy)):
+        for share in (None,) if accuracy is None else (accuracy, np.zeros_like(accuracy)):
             stable = self._stable_step(history, dln_weights(1.0, step, 0.0), time, share)
             if (energy := self._energy(stable.newest.values)[0]) <= limit:
                 break

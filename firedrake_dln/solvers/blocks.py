@@ -79,7 +79,7 @@ class BlockMatrix:
         self.differential: set[Key] = set()
         self._fillers: list[Callable[[], None]] = []
         for key, part in [] if form.empty() else split_form(form):
-            if not isinstance(part, ufl.Form) or part.empty():
+            if not isinstance(part, ufl.Form) or len(part.arguments()) < 2:
                 continue
             if not set(key) <= set(layout.sparse):
                 self._add_border(key, part)

@@ -137,7 +137,7 @@ class StepSolver:
         self._refresh()
         # A loose solve keeps what the equation conserves only with our Jacobian's help, and only if that is linear.
         if step.accuracy is not None and (self._jacobian is None or self.form.has_nonlinear_storage):
-            step = replace(step, accuracy=0 * step.accuracy)
+            step = replace(step, accuracy=np.zeros_like(step.accuracy))
         try:
             return self._solve(step, guess, self._load(step, load))
         except VerificationError as error:

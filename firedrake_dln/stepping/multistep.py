@@ -260,6 +260,11 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         error = 0.0 if accuracy is None else float(accuracy[min(field, len(accuracy) - 1)])
         return error / math.sqrt(self.V[field].dim()) if math.isfinite(error) else 0.0
 
+    @property
+    def dirichlet_mask(self) -> Mask:
+        """Marks the entries that have Dirichlet data, as far as the stepper knows them."""
+        return np.zeros(self.layout.size, dtype=bool)
+
     def with_boundary_values(self, values: Array) -> Array:
         """Return ``values`` with the present Dirichlet data, as far as the stepper knows them."""
         return values

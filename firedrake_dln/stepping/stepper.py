@@ -156,10 +156,15 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         spaces = ((bc, bc.function_space()) for bc in self._problem.boundary.dirichlet)
         return [bc for bc, space in spaces if space.component is None and (space.index or 0) == field]
 
+    @property
+    def dirichlet_mask(self) -> Mask:
+        """Marks the entries that have Dirichlet data."""
+        return self._problem.boundary.mask
+
     def with_boundary_values(self, values: Array) -> Array:
         """Return ``values`` with the present Dirichlet data."""
         boundary = self._problem.boundary
-        return np.where(boundary.mask, boundary.values(value_of(self.t)), values)
+        return self.trace.where(boundary.mask, self.trace.boundary_values(boundary, value_of(self.t)), values)
 
     def within_bounds(self, values: Array) -> Array:
         """Return ``values`` clipped to the user's bounds."""

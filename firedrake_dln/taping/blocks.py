@@ -58,6 +58,13 @@ def evaluated(terms: Iterable[Term], sources: Sequence[Array | None]) -> Array |
     return combine(parts) if parts else None
 
 
+def known(terms: Iterable[Term], sources: Sequence[Array | None]) -> Array:
+    """Return the sum of terms whose sources are all there."""
+    values = evaluated(terms, sources)
+    assert values is not None
+    return values
+
+
 def add_transposed(terms: Iterable[Term], values: Array, sums: dict[int, Array]) -> None:
     """Add to each source's sum what the transpose of its terms makes of ``values``."""
     for weight, maps, source in terms:
@@ -113,13 +120,22 @@ class ArrayBlock(pyadjoint.Block):  # type: ignore[misc]
 
     def evaluate_adj_component(self, inputs: Any, adjoints: Any, variable: Any, i: int, prepared: Any) -> Any:
         """Hand over one input's adjoint."""
-        return fill(fd.Cofunction(space_of(variable.output).dual()), prepared[i]) if i in prepared else None
+        return _added(variable.adj_value, variable, prepared.get(i))
 
     def evaluate_hessian_component(
         self, inputs: Any, seconds: Any, adjoints: Any, variable: Any, i: int, relevant: Any, prepared: Any
     ) -> Any:
         """Hand over one input's second-order adjoint."""
-        return self.evaluate_adj_component(inputs, adjoints, variable, i, prepared)
+        return _added(variable.hessian_value, variable, prepared.get(i))
+
+
+def _added(total: Any, variable: Any, part: Array | None) -> Any:
+    """Add to a sum that is there, which Firedrake's ``+=`` takes milliseconds for. Else return its first part."""
+    if part is not None and isinstance(total, fd.Function | fd.Cofunction):
+        fill(total, flat(total) + part)
+    elif part is not None:
+        return fill(fd.Function(space_of(variable.output).dual()), part)
+    return None
 
 
 def space_of(source: Any) -> Space:
@@ -137,8 +153,7 @@ class LinearBlock(ArrayBlock):
     def value(self, inputs: list[Any]) -> Array:
         """Return the sum."""
         used = {term.source for term in self._terms}
-        total = evaluated(self._terms, [flat(source) if i in used else None for i, source in enumerate(inputs)])
-        assert total is not None
+        total = known(self._terms, [flat(source) if i in used else None for i, source in enumerate(inputs)])
         return total if self._offset is None else total + self._offset
 
     def tangent(self, inputs: list[Any], tangents: list[Array | None]) -> Array | None:
@@ -150,3 +165,11 @@ class LinearBlock(ArrayBlock):
         sums: dict[int, Array] = {}
         add_transposed((t for t in self._terms if t.source in wanted), adjoint if second is None else second, sums)
         return sums
+
+
+def record_image(maps: tuple[LinearMap, ...], source: fd.Function, target: fd.Function) -> None:
+    """Record that ``target`` now holds the image of ``source``."""
+    block = LinearBlock(target.function_space(), [Term(1.0, maps, 0)])
+    block.add_dependency(source)
+    pyadjoint.get_working_tape().add_block(block)
+    block.add_output(target.create_block_variable())

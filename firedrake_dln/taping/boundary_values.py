@@ -14,8 +14,8 @@ from ..forms.expressions import Expr, find, substitute
 from ..numerics.history import Array
 from ..solvers.assembly import set_constant
 from ..solvers.boundary import Boundary, boundary_part
-from ..solvers.layout import Layout
-from .blocks import ArrayBlock, LinearBlock, Term, fill, flat
+from ..solvers.layout import Layout, is_real
+from .blocks import ArrayBlock, LinearBlock, Term, fill, flat, record_image
 from .refusals import refuse_controls_among
 
 
@@ -78,6 +78,7 @@ class TapedBoundary:
         self._boundary, self._layout, self._t, self._time = boundary, layout, t, fd.Constant(0.0)
         self._real_space = fd.FunctionSpace(layout.V[0].mesh(), "R", 0)
         self._reals: dict[fd.Constant, list[fd.Function]] = {}
+        self._copies: dict[fd.Function, fd.Function] = {}
         self._parts: list[tuple[Any, Any, _Selection, fd.Function]] = []
         numbers, is_set = fill(fd.Function(layout.V), np.arange(layout.size, dtype=float)), np.zeros(layout.size, bool)
         for bc in boundary.dirichlet[::-1]:  # The last condition wins.
@@ -94,6 +95,8 @@ class TapedBoundary:
         expressions = [substitute(boundary_expression(bc), {self._t: self._time}) for bc, *_ in self._parts]
         reals = self._record_numbers([c for g in expressions for c in find(g, fd.Constant)])
         sources: list[fd.Function] = []
+        functions = dict.fromkeys(f for g in expressions for f in find(g, fd.Function))
+        reals |= {f: self._own_copy(f) for f in functions if is_real(f.function_space())}
         terms, fixed = [], [np.empty(0, dtype=int)]
         for (_, rows, selection, function), g in zip(self._parts, expressions, strict=True):
             if find(g, fd.Function):
@@ -105,6 +108,13 @@ class TapedBoundary:
         for source in sources:
             block.add_dependency(source)
         return block
+
+    def _own_copy(self, real: fd.Function) -> fd.Function:
+        """Firedrake cannot interpolate the tangent of a Real function that was assigned from another mesh."""
+        if real not in self._copies:
+            self._copies[real] = fd.Function(real.function_space())
+        record_image((), real, fill(self._copies[real], flat(real)))
+        return self._copies[real]
 
     def _record_numbers(self, constants: list[fd.Constant]) -> dict[Expr, Expr]:
         """Return stand-ins for Constants, whose changes the tape does not see."""

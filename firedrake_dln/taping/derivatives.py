@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..forms.equation import Equation
 from ..forms.expressions import Expr, involves, map_integrals, substitute, substituted_form
 from ..forms.step import StepForm, Symbols
 from ..numerics.coefficients import Weights, backward_euler_weights
-from ..numerics.history import Array
+from ..numerics.history import Array, combine
 from ..solvers.assembly import Vector, set_weights
 from ..solvers.layout import Layout
 from ..solvers.problem import Step, Work
@@ -25,6 +26,8 @@ from .blocks import fill, space_of
 
 #: A Function in the step's form, or a mesh, whose coordinates are then meant.
 Variable = Any
+#: The solutions from which the next is predicted, and the share below which their loads count as dependent.
+KEPT_SOLUTIONS, DEPENDENT = 3, 1e-12
 
 
 class StepDerivatives:
@@ -41,6 +44,7 @@ class StepDerivatives:
         self._multiplier = fd.Function(self._layout.V)
         self._lagrangian = substituted_form(self._integrals, {form.equation.test: self._multiplier}).integrals()
         self._directions: dict[Variable, fd.Function] = {}
+        self._solved: dict[bool, deque[tuple[Array, Array]]] = defaultdict(lambda: deque(maxlen=KEPT_SOLUTIONS))
         self._vectors: dict[tuple[Any, ...], Vector] = {}
 
     def solve(self, weights: Weights, right: Array, *, transposed: bool) -> Array:
@@ -51,7 +55,18 @@ class StepDerivatives:
             return zero
         step = Step(backward_euler_weights(weights.backward_euler_step), (zero, zero), zero)
         set_weights(solver.form.symbols, step.weights, 0.0)
-        return solver.solve(step, zero, load)
+        solution = solver.solve(step, self._predictor(load, solved := self._solved[transposed]), load)
+        solved.append((load, solution))
+        return solution
+
+    def _predictor(self, load: Array, solved: Sequence[tuple[Array, Array]]) -> Array:
+        """Return the combination of the last solutions whose loads come nearest to this one."""
+        if not solved:
+            return np.zeros(len(load))
+        loads = np.array([earlier for earlier, _ in solved])
+        products = self._layout.sum(np.column_stack([loads @ loads.T, loads @ load]))
+        weights = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=DEPENDENT)[0]
+        return combine(zip(weights.tolist(), (solution for _, solution in solved), strict=True))
 
     def tangent(self, directions: Mapping[Variable, Array]) -> Array:
         """Return the derivative of ``R`` as its variables move in some directions."""
@@ -86,6 +101,14 @@ class StepDerivatives:
     @cached_property
     def _adjoint_solver(self) -> StepSolver:
         return self._linear_solver(transposed=True)
+
+    def require_integrals(self) -> None:
+        """Refuse a form whose derivatives are no integrals."""
+        if self._form.has_operators:
+            raise NotImplementedError(
+                "firedrake.adjoint cannot differentiate a step whose F holds interpolate or an external operator. "
+                "Write that term as a plain expression, or as a further field."
+            )
 
     def _linear_solver(self, transposed: bool) -> StepSolver:
         """Write the Jacobian over ``β`` as a backward Euler step, which the default solver takes like any other."""

@@ -57,6 +57,33 @@ def refuse_derivatives(source: fd.Function, result: fd.Function, message: str) -
     block.add_output(result.create_block_variable())
 
 
+class _SameControls(pyadjoint.Block):  # type: ignore[misc]
+    """Raises an error if a control reaches a Function but not its successor, which has been made afresh."""
+
+    def __init__(self, old: fd.Function, new: fd.Function) -> None:
+        super().__init__()
+        self.add_dependency(old)
+        self.add_dependency(new)
+
+    def recompute(self, markings: bool = False) -> None:
+        self.evaluate_adj(self.get_dependencies()[0].is_control)
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        old, new = self.get_dependencies()
+        if markings and (old.is_control or (old.is_control_dependent and not new.is_control_dependent)):
+            raise NotImplementedError(
+                "The control is a Function that build has made for one mesh alone, so the derivative would miss the "
+                "other meshes. Make the control outside build, and assign or interpolate it there."
+            )
+
+    evaluate_tlm = evaluate_hessian = evaluate_adj
+
+
+def require_same_controls(old: fd.Function, new: fd.Function) -> None:
+    """Record that ``new`` stands for ``old`` from now on, without following from it."""
+    pyadjoint.get_working_tape().add_block(_SameControls(old, new))
+
+
 def refuse_controls_among(variables: Iterable[Any]) -> None:
     """Refuse a control among numbers that every replay repeats, since its gradient would be zero."""
     if any(variable.is_control or variable.is_control_dependent for variable in variables):

@@ -14,7 +14,7 @@ from ..numerics.coefficients import Weights
 from ..numerics.history import Array
 from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
-from .blocks import ArrayBlock, Term, add_transposed, evaluated, fill, flat
+from .blocks import ArrayBlock, Term, add_transposed, evaluated, fill, flat, known
 from .derivatives import StepDerivatives, Variable
 from .refusals import refuse_controls_among
 
@@ -75,7 +75,7 @@ class SolveBlock(ArrayBlock):
     def value(self, inputs: list[Any]) -> Array:
         """Solve again."""
         with self._restored(inputs) as (step, sources):
-            return self._solver.solve(step, _known(self._inputs.predictor, sources))
+            return self._solver.solve(step, known(self._inputs.predictor, sources))
 
     def tangent(self, inputs: list[Any], tangents: list[Array | None]) -> Array | None:
         """Solve the linearized step."""
@@ -161,9 +161,9 @@ class SolveBlock(ArrayBlock):
             for target, values in data.items():
                 fill(target, values)
             for symbol, terms in recorded.symbols.items():
-                layout.write(symbol, _known(terms, sources))
+                layout.write(symbol, known(terms, sources))
             boundary_values = evaluated(recorded.boundary_values, sources)
-            levels = tuple(_known(terms, sources) for terms in recorded.levels)
+            levels = tuple(known(terms, sources) for terms in recorded.levels)
             yield Step(recorded.weights, levels, 0 * levels[0] if boundary_values is None else boundary_values), sources
         finally:
             for target, values in before.items():
@@ -172,6 +172,7 @@ class SolveBlock(ArrayBlock):
     @contextmanager
     def _linearized(self, inputs: list[Any]) -> Iterator[None]:
         """Let the placeholders of the unknowns hold the solution too."""
+        self._derivatives.require_integrals()
         new = flat(self.get_outputs()[0].saved_output)
         with self._restored(inputs) as (step, _):
             change = new - step.current
@@ -179,9 +180,3 @@ class SolveBlock(ArrayBlock):
             for symbol, part in zip(self._solver.form.symbols.unknowns, values, strict=True):
                 self._solver.layout.write(symbol, part)
             yield
-
-
-def _known(terms: list[Term], sources: list[Array | None]) -> Array:
-    values = evaluated(terms, sources)
-    assert values is not None
-    return values

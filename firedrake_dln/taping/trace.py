@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -22,7 +23,7 @@ from ..solvers.boundary import Boundary
 from ..solvers.layout import Layout, Mask
 from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
-from .blocks import ArrayBlock, LinearBlock, LinearMap, Term, flat
+from .blocks import ArrayBlock, LinearBlock, LinearMap, Term, fill, flat, known
 from .boundary_values import TapedBoundary
 from .derivatives import StepDerivatives
 from .solve_block import SolveBlock, SolveInputs
@@ -31,9 +32,36 @@ from .solve_block import SolveBlock, SolveInputs
 class _Node:
     """Values on the tape. Until they are needed, ``block`` holds the way to put them there."""
 
-    def __init__(self, values: Array, block: Callable[[], ArrayBlock] | None) -> None:
-        self.values, self.block = values.copy(), block
-        self.variable: Any = None
+    def __init__(self, holder: fd.Function, values: Array, block: Callable[[], ArrayBlock] | None) -> None:
+        self._holder, self.values, self._block = holder, values.copy(), block
+        self._variable: Any = None
+
+    def record(self) -> None:
+        """Put it on the tape, unless it is there."""
+        if self._variable is None:
+            block, self._block = None if self._block is None else self._block(), None
+            self._produce(block)
+
+    def renew(self) -> None:
+        """Copy it into the tape's present timestep. A schedule drops the inputs of one before it runs its adjoint."""
+        self.record()
+        if self._timestep != get_working_tape().latest_timestep:
+            self.precede(copy := LinearBlock(self._holder.function_space(), [Term(1.0, (), 0)]))
+            self._produce(copy)
+
+    def _produce(self, block: ArrayBlock | None) -> None:
+        self._variable = fill(self._holder, self.values).create_block_variable()
+        if block is not None:
+            get_working_tape().add_block(block)
+            block.add_output(self._variable)
+        self._timestep = get_working_tape().latest_timestep
+
+    def precede(self, block: ArrayBlock) -> None:
+        """Make it the next dependency of a block."""
+        if self._variable.checkpoint is None:  # pyadjoint then takes it from the Function.
+            fill(self._holder, self.values)
+        self._holder.block_variable = self._variable
+        block.add_dependency(self._holder)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +87,11 @@ class Trace:
         self._symbols: dict[fd.Function, Array] = {}
         self._derivatives: dict[StepSolver, StepDerivatives] = {}
         self._boundary: TapedBoundary | None = None
-        #: All nodes are versions of this one Function, so that the tape holds only what its schedule keeps.
-        self._holder: fd.Function | None = None
 
     @contextmanager
-    def following(self) -> Iterator[None]:
-        """Keep Firedrake's own operations off the tape, and follow ours if it records."""
-        self.is_on = annotate_tape()
+    def following(self, is_on: bool | None = None) -> Iterator[None]:
+        """Keep Firedrake's own operations off the tape, and follow ours: by default, if the tape records."""
+        self.is_on = annotate_tape() if is_on is None else is_on
         try:
             with stop_annotating():
                 yield
@@ -95,7 +121,7 @@ class Trace:
         """Return a weighted sum."""
         values = combine(terms := list(terms))
         if self.is_on:
-            self._note(values, (Term(w * t.weight, *t[1:]) for w, part in terms if w for t in self._terms_of(part)))
+            self._note(values, (Term(w * t.weight, *t[1:]) for w, part in terms if w for t in self.terms_of(part)))
         return values
 
     def where(self, mask: Mask, marked: Array, others: Array) -> Array:
@@ -103,8 +129,24 @@ class Trace:
         values = np.where(mask, marked, others)
         if self.is_on:
             sides = (_Entries(mask, True), marked), (_Entries(mask, False), others)
-            self._note(values, (Term(t.weight, (*t.maps, m), t.source) for m, a in sides for t in self._terms_of(a)))
+            self._note(values, (Term(t.weight, (*t.maps, m), t.source) for m, a in sides for t in self.terms_of(a)))
         return values
+
+    def note_image(self, values: Array, parts: Iterable[tuple[LinearMap, Trace, Array]]) -> None:
+        """Take note that an array is a sum of maps of others, each from some trace, plus what a replay keeps fixed."""
+        if not self.is_on:
+            return
+        nodes: dict[_Node, int] = {}
+        sources = ((m, term) for m, trace, array in parts for term in trace.terms_of(array))
+        terms = _numbered([Term(t.weight, (*t.maps, m), t.source) for m, t in sources], nodes)
+        offset = values - known(terms, [node.values for node in nodes])
+
+        def block() -> ArrayBlock:
+            image = LinearBlock(self.layout.V, terms, offset)
+            _depend(image, nodes)
+            return image
+
+        self._note_node(values, block)
 
     def write(self, symbol: fd.Function, values: Array) -> None:
         """Give a symbol of the step's form its value."""
@@ -128,12 +170,14 @@ class Trace:
         """Return the new level. On the tape the solve is tight, since a derivative assumes that the equations hold."""
         if not self.is_on:
             return solver.solve(step, predictor)
-        new = solver.solve(step if step.accuracy is None else replace(step, accuracy=0 * step.accuracy), predictor)
+        new = solver.solve(
+            step if step.accuracy is None else replace(step, accuracy=np.zeros_like(step.accuracy)), predictor
+        )
         symbols, held = solver.form.symbols, solver.form.coefficients
-        known = {s: self._terms_of(values) for s, values in self._symbols.items() if s in {*symbols.past, *held}}
-        levels, boundary = [self._terms_of(level) for level in step.levels], self._terms_of(step.boundary_values)
+        written = {s: self.terms_of(values) for s, values in self._symbols.items() if s in {*symbols.past, *held}}
+        levels, boundary = [self.terms_of(level) for level in step.levels], self.terms_of(step.boundary_values)
         # A predictor that is itself the result of a discarded solve is not worth that solve in each replay.
-        start, weights = self._terms_of(predictor), step.weights
+        start, weights = self.terms_of(predictor), step.weights
         start = levels[-1] if len(start) == 1 else start
         constants = {c: flat(c) for c in (*symbols.constants, *held) if isinstance(c, fd.Constant)}
         if solver not in self._derivatives:
@@ -146,11 +190,13 @@ class Trace:
                 [_numbered(terms, nodes) for terms in levels],
                 _numbered(boundary, nodes),
                 _numbered(start, nodes),
-                {symbol: _numbered(terms, nodes) for symbol, terms in known.items()},
+                {symbol: _numbered(terms, nodes) for symbol, terms in written.items()},
                 constants,
             )
             solve = SolveBlock(solver, self._derivatives[solver], inputs)
-            self._depend(solve, nodes)
+            for node in nodes:
+                node.renew()
+            _depend(solve, nodes)
             solve.depend_on_users_data()
             return solve
 
@@ -166,47 +212,32 @@ class Trace:
             self.layout.write(function, values)
             return
         nodes: dict[_Node, int] = {}
-        block = LinearBlock(self.layout.V, _numbered(self._terms_of(values), nodes))
+        block = LinearBlock(self.layout.V, _numbered(self.terms_of(values), nodes))
         for array in kept:
-            _numbered(self._terms_of(array), nodes)
-        self._depend(block, nodes)
+            _numbered(self.terms_of(array), nodes)
+        _depend(block, nodes)
         get_working_tape().add_block(block)
         self.layout.write(function, values)
         block.add_output(function.create_block_variable())
 
     def record(self, values: Array) -> None:
         """Put the nodes of an array on the tape now."""
-        for term in self._terms_of(values):
-            self._record(term.source)
+        for term in self.terms_of(values):
+            term.source.record()
 
-    def _record(self, node: _Node) -> None:
-        if node.variable is not None:
-            return
-        block, node.block = None if node.block is None else node.block(), None
-        self._holder = holder = self._holder if self._holder is not None else fd.Function(self.layout.V)
-        self.layout.write(holder, node.values)
-        node.variable = holder.create_block_variable()
-        if block is not None:
-            get_working_tape().add_block(block)
-            block.add_output(node.variable)
+    @cached_property
+    def _holder(self) -> fd.Function:
+        """All nodes are versions of this one Function, so that the tape holds only what its schedule keeps."""
+        return fd.Function(self.layout.V)
 
-    def _depend(self, block: ArrayBlock, nodes: Iterable[_Node]) -> None:
-        for node in nodes:
-            self._record(node)
-        for node in nodes:
-            holder = node.variable.output
-            if node.variable.checkpoint is None:  # pyadjoint then takes it from the Function.
-                self.layout.write(holder, node.values)
-            holder.block_variable = node.variable
-            block.add_dependency(holder)
-
-    def _terms_of(self, values: Array) -> list[Term]:
+    def terms_of(self, values: Array) -> list[Term]:
+        """Return an array as a combination of nodes."""
         if id(values) not in self._terms:
             raise NotImplementedError("firedrake.adjoint cannot tape this step: it uses an array that is not traced.")
         return self._terms[id(values)]
 
     def _note_node(self, values: Array, block: Callable[[], ArrayBlock] | None) -> None:
-        self._note(values, [Term(1.0, (), _Node(values, block))])
+        self._note(values, [Term(1.0, (), _Node(self._holder, values, block))])
 
     def _note(self, values: Array, terms: Iterable[Term]) -> None:
         sums: dict[tuple[tuple[LinearMap, ...], _Node], float] = defaultdict(float)
@@ -224,6 +255,13 @@ class Trace:
 def _forget(trace: weakref.ref[Trace], key: int) -> None:
     if (alive := trace()) is not None:
         alive.forget(key)
+
+
+def _depend(block: ArrayBlock, nodes: Iterable[_Node]) -> None:
+    for node in nodes:
+        node.record()
+    for node in nodes:
+        node.precede(block)
 
 
 def _numbered(terms: list[Term], nodes: dict[_Node, int]) -> list[Term]:
