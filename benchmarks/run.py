@@ -10,6 +10,7 @@ from cliffs import cliffs, loose_tolerances
 from contests import long_coarsening, pfhub, race, tight_race
 from coupled import cold_start, coupled, large_flow, two_ranks
 from gradients import gradients
+from many_fields import many_fields
 from measure import FINDINGS
 from meshes import circle, crack, dendrite, many_meshes, sphere
 from scaling import memory, sizes, three_dimensions
@@ -19,6 +20,7 @@ from tolerances import tolerances
 ALL = (
     *(race, tight_race, long_coarsening, pfhub, tolerances, loose_tolerances),
     *(floor, one_dimension, general_form, untuned, cliffs, coupled, cold_start, gradients),
+    *(many_fields,),
     *(sizes, three_dimensions, large_flow, two_ranks, memory, dendrite, circle, sphere, crack, many_meshes),
 )
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in ALL}

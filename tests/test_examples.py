@@ -190,3 +190,9 @@ def test_crack_grows_steadily_and_does_not_heal(example):
 def test_fit_of_a_free_energy(example):
     with taping(False):
         assert max(map(abs, example("fit_free_energy").errors.values())) < 0.02
+
+
+@pytest.mark.slow
+def test_grain_growth(example):
+    result = example("grain_growth", "--orientations 6 --grains 6 --side 96 --end-time 60").result
+    assert result.remeshes and result.energies[-1] < result.energies[len(result.energies) // 2] < result.start_energy

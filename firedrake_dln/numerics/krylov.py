@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.lapack import dgels
 
 from .history import Array
 
@@ -57,21 +58,21 @@ def gmres(
         hessenberg, right = np.zeros((RESTART + 1, RESTART)), np.zeros(RESTART + 1)
         right[0] = size
         for k in range(1, min(RESTART, limit - count) + 1):
-            vector = operator(basis[k - 1] * scales) / scales
+            vector = np.divide(operator(basis[k - 1] * scales), scales, out=basis[k])
             for _ in range(2):
                 parts = total(basis[:k] @ vector)
                 vector -= parts @ basis[:k]
                 hessenberg[:k, k - 1] += parts
                 hessenberg[k, k - 1] = length = norm(vector)
-                if length > CANCELLATION * np.linalg.norm(parts):
+                if length > CANCELLATION * math.hypot(*parts):
                     break
             count += 1
             if not math.isfinite(length):
                 return first, math.inf, count
-            np.divide(vector, length or 1.0, out=basis[k])
-            weights = np.linalg.lstsq(hessenberg[: k + 1, :k], right[: k + 1], rcond=None)[0]
+            vector *= 1 / (length or 1.0)
+            weights = _least_squares(hessenberg[: k + 1, :k], right[: k + 1])
             left = right[: k + 1] - hessenberg[: k + 1, :k] @ weights
-            size, reach = float(np.linalg.norm(left)), max(float(np.linalg.norm(weights)), settled)
+            size, reach = math.hypot(*left), max(math.hypot(*weights), settled)
             share = size / reach if reach else math.inf
             if share <= rtol or not length:
                 break
@@ -80,6 +81,12 @@ def gmres(
         settled = norm(solution) if share > rtol else 0.0
     # The last residual is itself a correction, for free. It makes exact what the preconditioner solves exactly.
     return (solution + residual) * scales, share, count
+
+
+def _least_squares(matrix: Array, right: Array) -> Array:
+    """Solve by LAPACK's QR, which is far faster than NumPy's way, unless the matrix is singular."""
+    _, solution, failure = dgels(matrix, right)
+    return np.linalg.lstsq(matrix, right, rcond=None)[0] if failure else solution[:-1]
 
 
 def ritz_values(

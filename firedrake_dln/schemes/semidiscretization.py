@@ -15,6 +15,7 @@ from ..forms.functionals import EnergyIntegrals
 from ..forms.step import Symbols
 from ..solvers.assembly import Functional
 from ..solvers.boundary import Boundary
+from ..solvers.bounds import functions_in
 from ..solvers.layout import Layout, Mask
 from ..solvers.problem import Step, Work
 from ..solvers.step_solver import StepSolver
@@ -71,7 +72,7 @@ class Semidiscretization:
 
     def coefficients(self) -> list[Any]:
         """Return the Functions and Constants in the form, the boundary data and the bounds."""
-        bounds = [bound for bound in self.options.get("bounds", ()) if isinstance(bound, fd.Function)]
+        bounds = functions_in(self.options.get("bounds", ()))
         return list(dict.fromkeys([*self.equation.coefficients(), *self.boundary.coefficients(), *bounds]))
 
     def functional(self, integrals: list[Any]) -> Functional:

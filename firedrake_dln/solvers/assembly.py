@@ -13,10 +13,12 @@ from firedrake.assemble import get_assembler
 from pyadjoint import annotate_tape
 
 from .._private import bare_kernels
-from ..forms.expressions import Expr, find
+from ..forms.components import MANY
+from ..forms.expressions import Expr, expand_user_derivatives, find, map_integrals, substituted_form
 from ..forms.step import Symbols
 from ..numerics.coefficients import Weights
 from ..numerics.history import Array
+from .grouping import Grouping
 from .layout import Layout, is_real
 
 
@@ -52,12 +54,33 @@ class _KeptAssembler:
     """On one rank it calls the compiled loops itself: PyOP2's bookkeeping costs as much as a few thousand cells."""
 
     def __init__(self, form: Any, parameters: Any = None) -> None:
-        self._assembler = None if form.empty() else get_assembler(form, form_compiler_parameters=parameters)
         self._is_simple = isinstance(form, ufl.Form) and not form.base_form_operators()
+        #: For each Function of many like fields: their grouping, and the copy that the kernel reads.
+        self._copies: dict[fd.Function, tuple[Grouping, fd.Function]] = {}
+        self._grouping: Grouping | None = None
+        form = self._grouped(form) if self._is_simple else form
+        self._assembler = None if form.empty() else get_assembler(form, form_compiler_parameters=parameters)
         self._tensor: Any = self._assembler.allocate() if self._assembler and self._is_simple else None
         # PyOP2 has work to do after a loop that adds to a halo, or to a Real field.
         self._may_be_bare = self._is_simple and all(i.ufl_domain().comm.size == 1 for i in form.integrals())
         self._may_be_bare &= not any(is_real(space) for v in form.arguments() for space in v.function_space())
+
+    def _grouped(self, form: ufl.Form) -> ufl.Form:
+        """Write many like fields as one vector. Firedrake would compile and run a kernel for each test function."""
+        mapping = {}
+        for terminal in (*form.arguments(), *form.coefficients()):
+            if len(V := terminal.function_space()) < MANY or (grouping := Grouping(V)).is_trivial:
+                continue
+            if isinstance(terminal, fd.Function):
+                self._copies[terminal] = grouping, (stand_in := fd.Function(grouping.space))
+            else:
+                self._grouping, stand_in = grouping, fd.TestFunction(grouping.space)
+            mapping[terminal] = grouping.expression(stand_in)
+        return substituted_form(map_integrals(form.integrals(), expand_user_derivatives), mapping) if mapping else form
+
+    def _copy_inputs(self) -> None:
+        for function, (grouping, copy) in self._copies.items():
+            grouping.write(copy, [dat.data_ro for dat in function.dat])
 
     @cached_property
     def _kernels(self) -> list[tuple[Callable[[], Any], Any]] | None:
@@ -75,6 +98,7 @@ class Functional(_KeptAssembler):
         """Assemble it."""
         if not self._assembler:
             return 0.0
+        self._copy_inputs()
         if self._kernels is None:
             return float(self._assembled())
         total = 0.0
@@ -96,13 +120,19 @@ class Vector(_KeptAssembler):
         """Assemble it into a new array."""
         if not self._assembler:
             return np.zeros(self._layout.size)
+        arrays = self.arrays()
+        return np.concatenate(arrays, axis=None) if self._grouping is None else self._grouping.flat(arrays)
+
+    def arrays(self) -> list[Array]:
+        """Assemble a form that is not empty, and return views of its fields, which the next call overwrites."""
+        self._copy_inputs()
         if self._kernels is None:
-            return self._layout.read(self._assembled())
+            return [dat.data_ro for dat in self._assembled().dat]
         for data in self._arrays:
             data[...] = 0
         for kernel, _ in self._kernels:
             kernel()
-        return np.concatenate(self._arrays, axis=None)
+        return self._arrays
 
     @cached_property
     def _arrays(self) -> list[Array]:

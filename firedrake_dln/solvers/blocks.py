@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any
@@ -10,25 +11,27 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
-from firedrake.formmanipulation import split_form
+from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.petsc import PETSc
 
 from .._private import has_kernels
+from ..forms.components import MANY, component_terms, scalar_space
 from ..forms.expressions import find, involves, substituted_form
 from ..numerics.history import Array
 from .assembly import Functional, Vector
 from .layout import Layout
+from .storage import SAME_PATTERN, Storage, interlaced
 
 Key = tuple[int, int]
 Blocks = Mapping[Key, PETSc.Mat]
-SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 class Workspace:
     """What the matrices on one space share: vectors for products, and one allocated matrix for each sparsity."""
 
-    def __init__(self, layout: Layout, parameters: Any) -> None:
-        self.layout, self.parameters = layout, parameters
+    def __init__(self, layout: Layout, parameters: Any, is_compact: bool) -> None:
+        """``is_compact`` lets matrices drop entries of Firedrake's sparsity, which its own solver would need."""
+        self.layout, self.parameters, self.is_compact = layout, parameters, is_compact
         self._input, self._output = np.zeros(layout.size), np.zeros(layout.size)
         self._inputs, self._outputs = (
             {i: PETSc.Vec().createWithArray(array[layout.fields[i]], comm=layout.comm) for i in layout.sparse}
@@ -78,25 +81,27 @@ class BlockMatrix:
         self.columns, self.rows = np.zeros((2, len(layout.reals), layout.size))
         self.differential: set[Key] = set()
         self._fillers: list[Callable[[], None]] = []
-        for key, part in [] if form.empty() else split_form(form):
-            if not isinstance(part, ufl.Form) or len(part.arguments()) < 2:
-                continue
+        #: What holds each distinct form. Like fields often have equal ones.
+        self._storages: dict[tuple[Any, ...], Storage] = {}
+        #: For each block: its storage, or one for each component.
+        self._sources: dict[Key, list[Storage]] = {}
+        for key, parts in {} if form.empty() else _split(form, workspace).items():
             if not set(key) <= set(layout.sparse):
-                self._add_border(key, part)
-            elif has_kernels(
-                assembler := get_assembler(part, mat_type="aij", form_compiler_parameters=workspace.parameters)
-            ):
-                self._fillers.append(
-                    partial(self._fill_block, key, assembler, cache(partial(workspace.scratch, part, assembler)))
+                self._add_border(key, *parts)
+            elif all(storages := [self._storage_of(part) for part in parts]):
+                self._sources[key] = [storage for storage in storages if storage]
+                derivatives = (
+                    n for part in parts for i in part.integrals() for n in find(i.integrand(), ufl.classes.Derivative)
                 )
-                derivatives = (node for i in part.integrals() for node in find(i.integrand(), ufl.classes.Derivative))
-                if any(involves(node, part.arguments()[1:]) for node in derivatives):
+                if any(involves(node, parts[0].arguments()[1:]) for node in derivatives):
                     self.differential.add(key)
 
     def assemble(self) -> None:
         """Assemble all blocks afresh."""
         for fill in self._fillers:
             fill()
+        for key, (first, *others) in self._sources.items():
+            self.blocks[key] = interlaced([s.matrix for s in (first, *others)]) if others else first.matrix
 
     def product(self, values: Array) -> Array:
         """Return the product with ``values`` as a view, which the next product overwrites."""
@@ -106,11 +111,16 @@ class BlockMatrix:
             product[layout.reals] += layout.sum(self.rows @ values)
         return product
 
-    def _fill_block(self, key: Key, assembler: Any, scratch: Callable[[], Any]) -> None:
-        assembled = assembler.assemble(tensor=scratch()).petscmat
-        if key not in self.blocks:
-            self.blocks[key] = assembled.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
-        assembled.copy(self.blocks[key], SAME_PATTERN)
+    def _storage_of(self, form: ufl.Form) -> Storage | None:
+        """Return what will hold a form, or None if the form compiler leaves nothing of it."""
+        if (key := tuple(form.integrals())) not in self._storages:
+            assembler = get_assembler(form, mat_type="aij", form_compiler_parameters=self._workspace.parameters)
+            if not has_kernels(assembler):
+                return None
+            self._storages[key] = storage = Storage(self._workspace.is_compact and _may_be_lumped(form))
+            scratch = cache(partial(self._workspace.scratch, form, assembler))
+            self._fillers.append(lambda: storage.take(assembler.assemble(tensor=scratch()).petscmat))
+        return self._storages[key]
 
     def _add_border(self, key: Key, form: ufl.Form) -> None:
         layout, parameters = self._workspace.layout, self._workspace.parameters
@@ -142,6 +152,43 @@ class BlockMatrix:
                 for n, unit in units(trial, j):
                     entry = layout.reals[m]
                     add(self.columns[n, entry : entry + 1], {test: row_unit, trial: unit}, None)
+
+
+def _may_be_lumped(form: ufl.Form) -> bool:
+    """Tell whether the user has chosen a rule, whose points may be the nodes."""
+    return any(i.metadata().get("quadrature_rule", "default") != "default" for i in form.integrals())
+
+
+def _split(form: ufl.Form, workspace: Workspace) -> dict[Key, list[ufl.Form]]:
+    """Return the form of each block that is not empty, or one for each of many components that it keeps apart."""
+    V, arguments = workspace.layout.V, form.arguments()
+    keys = [(i, j) for i in range(len(V)) for j in range(len(V))]
+    forms: dict[Key, list[ufl.Form]] = {}
+    if V.value_size >= MANY and len(set(V.mesh())) == 1:
+        owners, spaces = [i for i, space in enumerate(V) for _ in range(space.value_size)], [scalar_space(W) for W in V]
+
+        def scalar(number: int, component: int) -> Any:
+            return fd.Argument(spaces[owners[component]] or fd.FunctionSpace(V[0].mesh(), "DG", 0), number)
+
+        terms: dict[Key, dict[Key, list[Any]]] = defaultdict(lambda: defaultdict(list))
+        for integral in form.integrals():
+            for (m, n), term in component_terms(integral, arguments, scalar).items():
+                terms[owners[m], owners[n]][m, n].append(term)
+        keys = sorted(terms)
+        for (i, j), pairs in terms.items():
+            is_apart = (
+                i == j
+                and workspace.is_compact
+                and MANY <= V[i].value_size == sum(m == n for m, n in pairs) == len(pairs)
+            )
+            if spaces[i] and spaces[j] and (is_apart or V[i].value_shape == V[j].value_shape == ()):
+                forms[i, j] = [ufl.Form(pairs[pair]) for pair in sorted(pairs)]
+    splitter = ExtractSubBlock()
+    for key in keys:
+        forms[key] = forms.get(key) or [splitter.split(form, key)]
+    return {
+        key: forms[key] for key in keys if all(isinstance(f, ufl.Form) and len(f.arguments()) == 2 for f in forms[key])
+    }
 
 
 def joined(blocks: Blocks, fields: tuple[int, ...], reused: PETSc.Mat | None = None) -> PETSc.Mat:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import firedrake as fd
@@ -12,23 +14,53 @@ from ..numerics.history import Array
 from ..numerics.newton import ROUNDING
 from .layout import Layout, Mask
 
+_SPELLINGS = (
+    'bounds must be (lower, upper) or ("stage", lower, upper), with None for no bound. For some fields only, give them '
+    "by their index, as in bounds={1: (0, 1)}."
+)
+
 
 class Bounds:
-    """A lower and an upper bound, from either of Irksome's spellings. A Function may change between steps."""
+    """A lower and an upper bound, from Irksome's spellings or field by field. A Function may change between steps."""
 
     def __init__(self, bounds: Any, layout: Layout) -> None:
-        if isinstance(bounds, tuple | list) and len(bounds) == 3 and bounds[0] in ("stage", "last_stage"):
-            bounds = bounds[1:]
-        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise ValueError('bounds must be (lower, upper) or ("stage", lower, upper), with None for no bound.')
+        self._layout, V = layout, layout.V
+        self._functions = [fd.Function(V).assign(limit) for limit in (PETSc.NINFINITY, PETSc.INFINITY)]
+        #: The user's Functions for single fields, each with the part of ours that follows it.
+        self._followed: list[tuple[fd.Function, fd.Function]] = []
+        for field, pair in bounds.items() if isinstance(bounds, Mapping) else [(None, bounds)]:
+            if field is not None and not (isinstance(field, Integral) and 0 <= int(field) < len(V)):
+                raise ValueError(
+                    f"bounds names the field {field!r}, but u0 has the fields 0 to {len(V) - 1}. {_SPELLINGS}"
+                )
+            for side, bound in enumerate(_lower_and_upper(pair)):
+                self._set(side, field, bound)
+        lower, upper = map(layout.read, self.functions)
+        if layout.anywhere(not (lower <= upper).all()):
+            raise ValueError(f"A lower bound lies above its upper bound. {_SPELLINGS}")
 
-        def as_function(bound: Any, default: float) -> fd.Function:
-            if isinstance(bound, fd.Function) and bound.function_space() == layout.V:
-                return bound
-            return fd.Function(layout.V).assign(default if bound is None else bound)
+    @property
+    def functions(self) -> tuple[fd.Function, fd.Function]:
+        """The present lower and upper bound, on the space of the unknown."""
+        for source, part in self._followed:
+            part.dat.data_wo[...] = source.dat.data_ro
+        return self._functions[0], self._functions[1]
 
-        self._layout = layout
-        self.functions = as_function(bounds[0], PETSc.NINFINITY), as_function(bounds[1], PETSc.INFINITY)
+    def _set(self, side: int, field: Any, bound: Any) -> None:
+        whole = self._functions[side]
+        part = whole if field is None else whole.subfunctions[field]
+        if isinstance(bound, fd.Function) and field is None and bound.function_space() == self._layout.V:
+            self._functions[side] = bound
+        elif isinstance(bound, fd.Function) and _kind(bound.function_space()) == _kind(part.function_space()):
+            self._followed.append((bound, part))
+        elif bound is not None:
+            try:
+                part.assign(bound)
+            except (ValueError, TypeError, AttributeError, NotImplementedError) as error:
+                raise ValueError(
+                    f"A bound must be a number, a Constant, or a Function on the space of its field, not {bound!r}. "
+                    + _SPELLINGS
+                ) from error
 
     def margin(self, values: Array, share: float) -> Array:
         """Return a share of each field's largest value."""
@@ -44,3 +76,22 @@ class Bounds:
         lower, upper = map(self._layout.read, self.functions)
         slack = ROUNDING * np.abs(values) + margin
         return ((values - slack <= lower) & (residual > 0)) | ((values + slack >= upper) & (residual < 0))
+
+
+def functions_in(bounds: Any) -> list[fd.Function]:
+    """Return the user's Functions among the bounds, in any spelling."""
+    pairs = bounds.values() if isinstance(bounds, Mapping) else [bounds]
+    return [bound for pair in pairs for bound in pair if isinstance(bound, fd.Function)]
+
+
+def _lower_and_upper(pair: Any) -> tuple[Any, ...]:
+    parts = tuple(pair) if isinstance(pair, tuple | list) else ()
+    if len(parts) == 3 and isinstance(parts[0], str) and parts[0] in ("stage", "last_stage"):
+        parts = parts[1:]
+    if len(parts) != 2 or any(isinstance(part, tuple | list | str | Mapping) for part in parts):
+        raise ValueError(_SPELLINGS)
+    return parts
+
+
+def _kind(V: Any) -> list[Any]:
+    return [(space.mesh(), space.ufl_element()) for space in V]

@@ -15,7 +15,7 @@ from petsctools import flatten_parameters
 from .._private import can_enter, inside_solver, keep_jacobian
 from ..forms.step import StepForm
 from ..numerics.history import Array
-from .blocks import SAME_PATTERN, have_same_pattern, joined
+from .blocks import have_same_pattern, joined
 from .boundary import Boundary
 from .jacobian import BlockJacobian
 from .layout import Layout, Mask, Space
@@ -24,6 +24,7 @@ from .options import NULLSPACE_KEYWORDS, ONE_STAGE, PROBLEM_KEYWORDS, SOLVER_KEY
 from .preconditioners.factors import FIRST_WORKSPACE, MOST_WORKSPACE, lacks_workspace
 from .problem import Candidate, Step
 from .residual import KeptResidual
+from .storage import SAME_PATTERN
 
 
 def solver_keywords(V: Space, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -260,6 +261,9 @@ class FiredrakeJacobian:
         self._plain_solver.layout.write(self._plain_solver.form.symbols.new, new)
         if self._kept is not None:
             self._kept.linearize(step, new, precisely)
+
+    def follow(self, step: Step, new: Array) -> None:
+        """Do nothing: all of it is assembled."""
 
     def update(self, step: Step, held: Mask | None = None) -> None:
         """Bring the matrices up to date."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -14,10 +15,12 @@ from ufl.algorithms import expand_derivatives
 from ..forms.expressions import involves, map_integrals
 from ..forms.step import StepForm
 from ..numerics.history import Array
-from .blocks import SAME_PATTERN, BlockMatrix, Key, Workspace, have_same_pattern
+from .blocks import BlockMatrix, Key, Workspace, have_same_pattern
+from .coupling import Coupling, coupling_terms
 from .layout import Mask
 from .problem import Step
 from .residual import ASSEMBLY_EVENT, AVERAGE, NEW, RATE, STAGE, KeptResidual, sorted_terms
+from .storage import SAME_PATTERN
 
 _SUM_EVENT = PETSc.Log.Event("DLNJacobian")
 #: The relative change of a weight that the sum follows. The part in ``u_θ`` is always that of an earlier state anyway.
@@ -25,6 +28,7 @@ _FOLLOWED = {RATE: 1e-12, STAGE: 1e-12, AVERAGE: 0.05}
 #: Taking more than this factor away from a sum would leave its rounding errors.
 _CANCELLATION = 10
 Part = tuple[int, BlockMatrix]
+SUBSET_PATTERN = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 
 class BlockJacobian:
@@ -33,7 +37,7 @@ class BlockJacobian:
     Attributes
     ----------
     blocks, columns, rows
-        As in a `BlockMatrix`. Each field has a diagonal block, if only of zeros.
+        As in a `BlockMatrix`. Each field has a diagonal block, if only of zeros. Like fields may share one.
     scale : float
         ``β2``.
     fixed : array of bool
@@ -64,7 +68,13 @@ class BlockJacobian:
         self.weights: dict[int, float] = {}
         #: The first version that has the present parts and fixed entries.
         self._first_of_parts, self._largest_rate = 1, 0.0
-        self._structures: dict[tuple[int, Key], int] = {}
+        #: For each part's block: its matrix when it joined the sum, and how its pattern lies in that of the sum.
+        self._structures: dict[tuple[int, Key], tuple[PETSc.Mat, int]] = {}
+        #: The derivative of a coupling among many fields, if that is in no block. `product` applies it too.
+        self.coupling: Coupling | None = None
+        self.is_matrix_free = workspace.is_compact and not len(self.layout.reals) and bool(coupling_terms(form))
+        self._twins: dict[Key, Key] = {}
+        self._lagged: dict[tuple[StepForm, bool], tuple[list[Part], Coupling | None]] = {}
 
     @property
     def parts(self) -> list[Part]:
@@ -86,12 +96,29 @@ class BlockJacobian:
     def linearize(self, step: Step, new: Array, precisely: bool) -> None:
         """Assemble the derivatives of the terms that are in no matrix."""
         if not self.is_exact:
-            self.lagged_parts = self._precise if precisely else self._cheap
+            self._state, before = (step, new, precisely), self.lagged_parts
+            self.lagged_parts, self.coupling = self._derivatives_of(self._form if precisely else self._rough_form)
             with ASSEMBLY_EVENT:
                 self._residual.fill(step, new)
                 for _, matrix in self.lagged_parts:
                     matrix.assemble()
-            self.note_new_parts()
+            self.follow(step, new)
+            if self.lagged_parts or before:
+                self.note_new_parts()
+
+    def follow(self, step: Step, new: Array) -> None:
+        """Move the part that needs no assembly to a new state."""
+        if self.coupling is not None:
+            self._state = step, new, self._state[2]
+            self._residual.fill(step, new)
+            self.coupling.linearize({STAGE: 1.0, AVERAGE: step.weights.lead / step.weights.beta[-1]})
+
+    def assemble_coupling(self) -> None:
+        """Keep the coupling in the blocks from now on, since a factorization needs it there."""
+        self.is_matrix_free = False
+        if self.coupling is not None:
+            self.linearize(*self._state)
+            self._sum_afresh(self.weights)
 
     def update(self, step: Step, held: Mask | None = None, extra_mass: float = 0.0) -> None:
         """Take the weights of a step, and hold these entries fixed besides the Dirichlet rows."""
@@ -104,10 +131,7 @@ class BlockJacobian:
             self.fixed_fields = self._fields_of(fixed)
             self.note_new_parts()
         if self.has_new_parts_since(self.version) or weights[RATE] < self._largest_rate / _CANCELLATION:
-            with _SUM_EVENT:
-                self._largest_rate, self.weights = weights[RATE], dict.fromkeys(weights, 0.0)
-                self._clear()
-                self._add(weights, set(self.blocks))
+            self._sum_afresh(weights)
         elif changed := {
             i: w for i, w in weights.items() if self._has_part(i) and abs(w - self.weights[i]) > _FOLLOWED[i] * w
         }:
@@ -115,13 +139,23 @@ class BlockJacobian:
                 self._largest_rate = max(self._largest_rate, weights[RATE])
                 self._add(changed, set())
 
+    def _sum_afresh(self, weights: dict[int, float]) -> None:
+        with _SUM_EVENT:
+            self._largest_rate, self.weights = weights[RATE], dict.fromkeys(weights, 0.0)
+            self._clear()
+            self._add(weights, set(self.blocks))
+
     def _has_part(self, unknown: int) -> bool:
         """Tell whether any part takes the weight of an unknown."""
         return any(kind == unknown for kind, _ in self.parts)
 
     def product(self, values: Array) -> Array:
-        """Return the product with the sparse blocks as a view, which the next product overwrites."""
-        return self.workspace.product(self.blocks, values)
+        """Return the product with the sparse blocks and the coupling as a view, which the next one overwrites."""
+        product = self.workspace.product(self.blocks, values)
+        if self.coupling is not None:
+            free = ~self.fixed if self.fixed_fields else None
+            product += self.coupling.product(values) if free is None else free * self.coupling.product(free * values)
+        return product
 
     def remainder(self, right: Array, solution: Array) -> Array:
         """Return the residual of a linear system with the whole Jacobian, with zeros in the fixed rows."""
@@ -148,16 +182,21 @@ class BlockJacobian:
         return total
 
     @cached_property
-    def _precise(self) -> list[Part]:
-        return list(self._derivatives(self._form))
+    def _rough_form(self) -> StepForm:
+        return self._rough()
 
-    @cached_property
-    def _cheap(self) -> list[Part]:
-        rough = self._rough()
-        return self._precise if rough is self._form else list(self._derivatives(rough))
+    def _derivatives_of(self, form: StepForm) -> tuple[list[Part], Coupling | None]:
+        if (key := (form, self.is_matrix_free)) not in self._lagged:
+            coupled = coupling_terms(form) if self.is_matrix_free else []
+            rest = [term for term in sorted_terms(form)[2] if not any(term is other for other in coupled)]
+            self._lagged[key] = (
+                list(self._derivatives(form, rest)),
+                Coupling(form, coupled, self.workspace) if coupled else None,
+            )
+        return self._lagged[key]
 
-    def _derivatives(self, form: StepForm) -> Iterator[Part]:
-        symbols, trial, rest = form.symbols, fd.TrialFunction(self.layout.V), sorted_terms(form)[2]
+    def _derivatives(self, form: StepForm, rest: list[ufl.Integral]) -> Iterator[Part]:
+        symbols, trial = form.symbols, fd.TrialFunction(self.layout.V)
         constraints = {id(term) for term in form.constraints}
 
         def derivative(unknown: int, of_constraints: bool = False) -> list[ufl.Integral]:
@@ -178,13 +217,24 @@ class BlockJacobian:
     def _fields_of(self, entries: Mask) -> set[int]:
         return set(np.flatnonzero(self.layout.peaks(1.0 * entries)[0]).tolist())
 
+    def _equal_blocks(self) -> dict[Key, Key]:
+        """Return each evolving field's block that has the very parts of an earlier one, with that one."""
+        firsts: dict[tuple[Any, ...], Key] = {}
+        keys = [key for key in sorted(self.keys(RATE)) if key[0] == key[1] and key[0] not in self.fixed_fields]
+        parts = {key: tuple(id(matrix.blocks.get(key)) for _, matrix in self.parts) for key in keys}
+        return {key: first for key in keys if (first := firsts.setdefault(parts[key], key)) != key}
+
     def _clear(self) -> None:
         """Set the sum to zero, in a sparsity that holds all parts."""
+        before, self._twins = self._twins, self._equal_blocks()
+        for key in before.keys() | self._twins.keys():
+            self.blocks.pop(key, None)
+            self._structures = {k: structure for k, structure in self._structures.items() if k[1] != key}
         fresh = [
             (matrix, key)
             for _, matrix in self.parts
-            for key in matrix.blocks
-            if (id(matrix), key) not in self._structures
+            for key, block in matrix.blocks.items()
+            if self._structures.get((id(matrix), key), [None])[0] is not block and key not in self._twins
         ]
         for matrix, key in fresh:
             block = matrix.blocks[key]
@@ -193,13 +243,11 @@ class BlockJacobian:
             elif not have_same_pattern(self.blocks[key], block):
                 self.blocks[key].axpy(1.0, block, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
                 self._structures = {
-                    k: PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN if k[1] == key else s
-                    for k, s in self._structures.items()
+                    k: (part, SUBSET_PATTERN if k[1] == key else s) for k, (part, s) in self._structures.items()
                 }
             size, whole = (mat.getInfo()["nz_used"] for mat in (block, self.blocks[key]))
-            self._structures[id(matrix), key] = (
-                SAME_PATTERN if size == whole else PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-            )
+            self._structures[id(matrix), key] = block, SAME_PATTERN if size == whole else SUBSET_PATTERN
+        self.blocks |= {key: self.blocks[first] for key, first in self._twins.items()}
         for i in self.layout.sparse:
             if (i, i) not in self.blocks:
                 self.blocks[i, i] = diagonal_matrix(np.zeros(self.layout.size)[self.layout.fields[i]], self.layout.comm)
@@ -213,7 +261,8 @@ class BlockJacobian:
             if kind in weights:
                 change = weights[kind] - self.weights[kind]
                 for key, block in matrix.blocks.items():
-                    self.blocks[key].axpy(change, block, self._structures[id(matrix), key])
+                    if key not in self._twins:
+                        self.blocks[key].axpy(change, block, self._structures[id(matrix), key][1])
                 touched |= matrix.blocks.keys()
                 self.columns += change * matrix.columns
                 self.rows += change * matrix.rows

@@ -119,6 +119,8 @@ class Newton:
                 self._jacobian.linearize(guess.step, now.candidate.new, linearizations > 1 and not is_controlled)
                 experience.renew()
                 linearizations, corrections = linearizations + 1, 0
+            else:
+                self._jacobian.follow(guess.step, now.candidate.new)
             is_lagged = not linearizations and not self._jacobian.is_exact
             self._jacobian.update(guess.step, now.held)
             rtol = experience.linear_tolerance(needed, self._jacobian.is_exact)

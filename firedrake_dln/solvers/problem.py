@@ -136,6 +136,9 @@ class Jacobian(Protocol):
     def linearize(self, step: Step, new: Array, precisely: bool) -> None:
         """Assemble the part that depends on the state. Unless asked to be precise, it may take a cheaper formula."""
 
+    def follow(self, step: Step, new: Array) -> None:
+        """Move any part that needs no assembly to a new state."""
+
     def update(self, step: Step, held: Mask | None = None) -> None:
         """Take the weights of a step, and hold these entries fixed besides the Dirichlet rows."""
 

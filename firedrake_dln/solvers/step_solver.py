@@ -83,10 +83,11 @@ class StepSolver:
         parameters.refuse_split_stages(layout.V)
         self._bounds = Bounds(options["bounds"], layout) if "bounds" in options else None
         self._loads = Loads(form, layout)
-        self._workspace = Workspace(layout, options.get("form_compiler_parameters"))
         self._is_users = bool(options.keys() & METHOD_KEYWORDS)
         self._given_null, self._has_warned = given_null_vectors(options, layout), False
         self.choices = choices = choose(form, boundary, layout, options)
+        is_all_ours = choices == ("matrices", "Newton", "default")
+        self._workspace = Workspace(layout, options.get("form_compiler_parameters"), is_compact=is_all_ours)
         self._terms = KeptResidual(form, self._workspace, boundary.mask, choices.assembly != "Firedrake")
         self._jacobian: BlockJacobian | None = None
         self._default: DefaultSolver | None = None
@@ -118,6 +119,8 @@ class StepSolver:
         """Return Firedrake's solver, and let it iterate from now on."""
         self._iteration, self.choices = self._snes, Choices(self.choices.assembly, "SNES", self.choices.linear_solver)
         self._is_users = True
+        if self._jacobian is not None:
+            self._jacobian.assemble_coupling()
         return self.plain_solver
 
     def invalidate_jacobian(self) -> None:

@@ -86,8 +86,9 @@ class StepDerivatives:
         return self._vectors[key]()
 
     def _along(self, integrals: Any, variables: Mapping[Variable, Array]) -> ufl.Form:
-        for variable in variables.keys() - self._directions.keys():
-            self._directions[variable] = fd.Function(space_of(variable))
+        for variable in variables:  # In order, since the Functions' numbers shape the code on each rank.
+            if variable not in self._directions:
+                self._directions[variable] = fd.Function(space_of(variable))
         return ufl.Form([term for v in variables for term in _derivative(integrals, v, self._directions[v])])
 
     def _set(self, directions: Mapping[Variable, Array]) -> None:

@@ -13,6 +13,8 @@ from ..residual import RATE
 CANCELLED = 0.5
 #: A reaction counts above this share of the mass matrix. Below it may be the rounding of fluxes that cancel.
 REACTION = 1e-4
+#: A combination of sums vanishes below this share of their terms.
+CONSERVED = 1e-12
 
 
 class ConservationCorrection:
@@ -25,6 +27,7 @@ class ConservationCorrection:
         self._jacobian = jacobian
         self._version = 0
         self._constants: dict[int, Array] = {}
+        self._laws, self._age = np.empty((0, 0)), 0
 
     def correct(self, right: Array, solution: Array) -> None:
         """Change ``solution`` in place."""
@@ -42,10 +45,26 @@ class ConservationCorrection:
         mass = jacobian.weights[RATE] * np.diag(self._of_constants[RATE])
         safe = np.flatnonzero(np.diag(matrix) * np.sign(mass) > (1 - CANCELLED) * np.abs(mass))
         defects = layout.sum(defects)
-        if len(safe):
-            for i, shift in zip(safe, solve_small(matrix[np.ix_(safe, safe)], defects[safe]), strict=True):
-                columns, one = self._columns[i]
+        laws = np.eye(len(defects))[safe] if jacobian.coupling is None else self._laws_of_coupling()
+        if len(laws):
+            shifts = solve_small(laws @ matrix @ laws.T, laws @ defects) @ laws
+            for (columns, one), shift in zip(self._columns, shifts, strict=True):
                 solution[columns] += shift * one
+
+    def _laws_of_coupling(self) -> Array:
+        """Return the combinations of the sums to which a coupling without a matrix adds nothing, as rows."""
+        coupling, layout, count = self._jacobian.coupling, self._jacobian.layout, len(self._rows)
+        assert coupling is not None
+        self._age += 1
+        # At a special state, such as a pure phase, it may seem to conserve more. So they are sought ever less often.
+        if self._laws.shape[1] != count or (len(self._laws) and self._age.bit_count() == 1):
+            products = (coupling.product(layout.noise(seed)) for seed in range(count + 1))
+            parts = [[(p[rows] @ one, np.abs(p[rows]) @ np.abs(one)) for rows, one in self._rows] for p in products]
+            sums, sizes = layout.sum(np.array(parts)).transpose(2, 0, 1)
+            scales = np.where(sizes.any(axis=0), sizes.max(axis=0), 1.0)
+            _, values, vectors = np.linalg.svd(np.nan_to_num(sums / scales), full_matrices=False)
+            self._laws = layout.comm.bcast(vectors[values < CONSERVED] / scales)
+        return self._laws
 
     def _sum_rows(self) -> None:
         jacobian, layout = self._jacobian, self._jacobian.layout

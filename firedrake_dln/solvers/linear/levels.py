@@ -38,9 +38,11 @@ class Strength(IntEnum):
     WHOLE = 3
 
 
-#: The iterations for each digit above which the next level is the cheaper one; and where that would be a large one.
+#: The iterations for each digit above which the next level is the cheaper one; where that would be a large one;
+#: and where the preconditioner lacks a coupling.
 PATIENCE = {Strength.DIAGONAL: 18, Strength.CHEAP: 4, Strength.STRONG: 8, Strength.WHOLE: 8}
 PATIENCE_IF_LARGE = {Strength.DIAGONAL: 18, Strength.CHEAP: 20, Strength.STRONG: 100, Strength.WHOLE: 8}
+PATIENCE_IF_MATRIX_FREE = {Strength.CHEAP: 12, Strength.STRONG: 20}
 #: Once the step is this much shorter than the one that needed a higher level, the lower ones get another chance.
 SECOND_CHANCE = 4
 #: A large problem is factored only if rounding hides more than this share of a field.
@@ -59,6 +61,8 @@ class PreconditionerLevels:
         self.strength = self._lowest = (
             Strength.DIAGONAL if system.is_large(self._layout.sparse, SMALL) else Strength.WHOLE
         )
+        if self._jacobian.is_matrix_free:
+            self.strength = self._lowest = Strength.CHEAP if self._lowest is Strength.DIAGONAL else Strength.STRONG
         self._step_at_escalation = 0.0
         self._preconditioner: BlockGaussSeidel | None = None
         self._cg: PETSc.KSP | None = None
@@ -120,11 +124,15 @@ class PreconditionerLevels:
     def _use(self, strength: Strength) -> None:
         if self._layout.comm.rank == 0:
             logger.debug("linear solver %s from a step of about %g", strength.name.lower(), 2 * self._step)
+        if strength is Strength.WHOLE:
+            self._jacobian.assemble_coupling()
         self.strength, self._preconditioner, self._cg, self._waste = strength, None, None, math.inf
 
     def _try(self, right: Array, rtol: float, scales: Array | None) -> tuple[Array, float] | None:
         digits = max(-math.log10(rtol), 1.0)
-        limit = math.ceil((PATIENCE_IF_LARGE if self._is_large else PATIENCE)[self.strength] * (digits + 1))
+        is_partial = self._jacobian.coupling is not None
+        patience = PATIENCE_IF_LARGE if self._is_large else PATIENCE_IF_MATRIX_FREE if is_partial else PATIENCE
+        limit = math.ceil(patience[self.strength] * (digits + 1))
         if self.strength is Strength.DIAGONAL:
             return self._by_cg(right, rtol, limit)
         if (preconditioner := self._prepared()) is None:
@@ -132,7 +140,7 @@ class PreconditionerLevels:
         is_old = self._version != self._jacobian.version
         with SOLVE_EVENT:
             first = self._preconditioned(preconditioner, right)
-            whole = preconditioner.groups[0] if len(preconditioner.groups) == 1 else None
+            whole = preconditioner.groups[0] if len(preconditioner.groups) == 1 and not is_partial else None
             if isinstance(whole, Factors) and not is_old:
                 self._work.linear += 1
                 return first, min(whole.factorization.error, 1.0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import dataclasses
 from typing import Any, Protocol
 
 from ...numerics.history import Array
@@ -21,7 +21,7 @@ def is_large(layout: Layout, fields: tuple[int, ...], limits: dict[int, float] =
     return bool(sum(space.dim() for space in spaces) > limits[dimension])
 
 
-@dataclass(eq=False)
+@dataclasses.dataclass(eq=False)
 class System:
     """The matrix to precondition."""
 
@@ -30,6 +30,8 @@ class System:
     pins: Mask
     #: The user's ``near_nullspace``.
     near_nullspace: Any = None
+    #: The preconditioners of the present set-up, by the ``id`` of their block.
+    set_up_for: dict[int, Any] = dataclasses.field(default_factory=dict)
 
     def is_large(self, fields: tuple[int, ...], limits: dict[int, float] = LARGE) -> bool:
         """Tell whether these fields together are too many unknowns to factor."""

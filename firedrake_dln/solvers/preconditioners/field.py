@@ -12,7 +12,7 @@ class Field:
 
     def __init__(self, system: System, field: int, is_strong: bool) -> None:
         self._system, self.fields = system, (field,)
-        self._inverse = FieldPreconditioner(system, field, is_strong)
+        self._inverse = self._own = FieldPreconditioner(system, field, is_strong)
 
     @property
     def setup_cost(self) -> float:
@@ -20,9 +20,11 @@ class Field:
         return self._inverse.setup_cost
 
     def set_up(self) -> None:
-        """Follow the present matrix."""
-        (field,) = self.fields
-        self._inverse.set_up(self._system.jacobian.blocks[field, field])
+        """Follow the present matrix. Fields that share it share the preconditioner too."""
+        matrix = self._system.jacobian.blocks[self.fields[0], self.fields[0]]
+        self._inverse = self._system.set_up_for.setdefault(id(matrix), self._own)
+        if self._inverse is self._own:
+            self._own.set_up(matrix)
 
     def apply(self, right: Array, solution: Array) -> None:
         """Write its field of ``solution``."""

@@ -24,6 +24,7 @@ class BlockGaussSeidel:
 
     def set_up(self) -> None:
         """Follow the present matrix."""
+        self._system.set_up_for.clear()
         for group in self.groups:
             group.set_up()
 

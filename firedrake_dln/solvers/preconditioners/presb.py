@@ -7,7 +7,8 @@ import math
 from firedrake.petsc import PETSc
 
 from ...numerics.history import Array
-from ..blocks import SAME_PATTERN, Key
+from ..blocks import Key
+from ..storage import SAME_PATTERN
 from .base import System
 from .inverse import FieldPreconditioner, Product
 

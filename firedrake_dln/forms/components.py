@@ -1,0 +1,99 @@
+"""Forms in many like fields, rewritten so that the form compiler sees each kind of term once."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import classes as nodes
+from ufl.algorithms import expand_derivatives, expand_indices
+
+from .expressions import Expr, rewrite
+
+#: From this many components on, the work and the code that grow with their square are worth avoiding.
+MANY = 5
+Pair = tuple[int, int]
+
+
+def like_fields(V: Any) -> list[list[int]]:
+    """Return the fields of a space in groups: many scalar ones of one element together, and each other one alone."""
+    kinds: dict[Any, list[int]] = defaultdict(list)
+    for i, space in enumerate(V):
+        is_plain = not (space.value_shape or space.boundary_set or space.ufl_element().family() == "Real")
+        kinds[(space.ufl_element(), space.mesh()) if is_plain else i].append(i)
+    is_on_one_mesh = len({space.mesh() for space in V}) == 1
+    return [
+        g
+        for fields in kinds.values()
+        for g in ([fields] if len(fields) >= MANY and is_on_one_mesh else [[i] for i in fields])
+    ]
+
+
+def in_groups(V: Any, groups: list[list[int]], grouped: Expr) -> Expr:
+    """Return a function or an argument on the space of the groups as one on ``V``."""
+    starts = np.cumsum([0, *(space.value_size for space in V)])
+    order = [component for group in groups for i in group for component in range(starts[i], starts[i + 1])]
+    return ufl.as_vector([grouped[place] for place in np.argsort(order).tolist()])
+
+
+def component_terms(integral: Any, arguments: tuple[Expr, Expr], scalar: Callable[[int, int], Expr]) -> dict[Pair, Any]:
+    """Split a bilinear integral by the components of its arguments, and leave out the pairs that it does not couple.
+
+    ``scalar(number, component)`` gives the argument that stands for a component. Like terms come out equal, so they
+    share one kernel.
+    """
+    integrand = expand_indices(expand_derivatives(integral.integrand()))
+
+    def component(node: Expr) -> tuple[int, int] | None:
+        """Return which argument and which of its components a node is, or is a derivative of."""
+        if not isinstance(node, nodes.Indexed):
+            return None
+        terminal, indices = node.ufl_operands
+        while isinstance(terminal, nodes.Grad):
+            (terminal,) = terminal.ufl_operands
+        if not isinstance(terminal, nodes.Argument):
+            return None
+        shape = terminal.ufl_shape
+        return terminal.number(), int(np.ravel_multi_index([int(i) for i in indices[: len(shape)]], shape))
+
+    done: dict[Expr, set[frozenset[tuple[int, int]]]] = {}
+
+    def monomials(node: Expr) -> set[frozenset[tuple[int, int]]]:
+        """Return the sets of components that are multiplied with each other."""
+        if node not in done:
+            parts = [monomials(operand) for operand in node.ufl_operands] if component(node) is None else []
+            if (own := component(node)) is not None:
+                done[node] = {frozenset([own])}
+            elif isinstance(node, nodes.Product):
+                done[node] = {a | b for a in parts[0] for b in parts[1]}
+            else:
+                done[node] = {m for part in parts for m in part if m} or {frozenset()}
+        return done[node]
+
+    def block(pair: Pair) -> Expr:
+        def rule(node: Expr) -> Expr | None:
+            if (own := component(node)) is None:
+                return None
+            if own[1] != pair[own[0]]:
+                return ufl.zero()
+            result, indices = scalar(*own), tuple(node.ufl_operands[1])[len(arguments[own[0]].ufl_shape) :]
+            for _ in indices:
+                result = nodes.Grad(result)
+            return result[indices] if indices else result
+
+        return rewrite(integrand, rule)
+
+    pairs = sorted((dict(m)[0], dict(m)[1]) for m in monomials(integrand) if len(m) == 2)
+    return {pair: integral.reconstruct(integrand=block(pair)) for pair in pairs}
+
+
+def scalar_space(space: Any) -> Any:
+    """Return the space of one component of a field, or None if its element mixes the components."""
+    element = space.ufl_element()
+    if space.block_size != space.value_size or space.boundary_set or element.family() in ("Real", "Quadrature"):
+        return None
+    return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if space.value_shape else element)
