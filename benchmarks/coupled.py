@@ -17,7 +17,7 @@ from measure import finding, in_own_process, megabytes  # noqa: E402
 from pfhub_1b_spinodal import spinodal  # noqa: E402
 from pfhub_2b_ripening import ripening  # noqa: E402
 
-from firedrake_dln import AdaptiveStepper, FreeEnergy, ModifiedDLN, TimeStepper, integrate  # noqa: E402
+from firedrake_dln import AdaptiveStepper, CahnHilliard, FreeEnergy, ModifiedDLN, TimeStepper, integrate  # noqa: E402
 
 SCHUR = {
     **{"snes_rtol": 1e-4, "ksp_type": "fgmres", "ksp_rtol": 1e-3, "pc_type": "fieldsplit", "mat_type": "aij"},
@@ -51,6 +51,15 @@ def grains(cells: int, is_peer: bool) -> Any:
 def separation(cells: int, is_peer: bool) -> Any:
     """PFHub 1b."""
     z, model = spinodal(cells)
+    return stepper_for(model.form, z, 0.1, is_peer)
+
+
+def separation_3d(cells: int, is_peer: bool) -> Any:
+    """Cahn-Hilliard in a cube that grows with its cells."""
+    V = FunctionSpace(CubeMesh(*[cells] * 3, 2.0 * cells), "CG", 1)
+    z, (x, y, height) = Function(V * V), SpatialCoordinate(V.mesh())
+    z.sub(0).interpolate(0.5 + 0.1 * cos(0.3 * x + sin(0.2 * y)) * cos(0.25 * y + sin(0.1 * x)) * cos(0.2 * height))
+    model = CahnHilliard(z, sqrt(2), mobility=5, potential=lambda c: 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2)
     return stepper_for(model.form, z, 0.1, is_peer)
 
 
@@ -112,6 +121,15 @@ def coupled() -> None:
 def large_flow() -> None:
     """3D flow with 400,000 unknowns."""
     finding("3D flow, 400,000 unknowns: peak GB", measured("flow_3d", 25, 2)["MB"] / 1024, at_most=6)
+
+
+def large_separation() -> None:
+    """Cahn-Hilliard in 3D with 100,000 and a million unknowns, and the latter on two ranks."""
+    small, large = measured("separation_3d", 36, 10), measured("separation_3d", 79, 10)
+    finding("Cahn-Hilliard, a million unknowns: peak GB", large["MB"] / 1024, at_most=4)
+    finding("Cahn-Hilliard, a million unknowns: a step over one at 100,000", large["step"] / small["step"], at_most=13)
+    parallel = measured("separation_3d", 79, 10, ranks=2)
+    finding("Cahn-Hilliard, a million unknowns: 2 ranks, times faster", large["step"] / parallel["step"], at_least=1.6)
 
 
 def cold_start() -> None:

@@ -8,11 +8,13 @@ sys.path.insert(1, str(Path(__file__).parents[1] / "examples"))
 
 from cliffs import cliffs, loose_tolerances
 from contests import long_coarsening, pfhub, race, tight_race
-from coupled import cold_start, coupled, large_flow, two_ranks
+from coupled import cold_start, coupled, large_flow, large_separation, two_ranks
 from gradients import gradients
 from many_fields import many_fields
 from measure import FINDINGS
 from meshes import circle, crack, dendrite, many_meshes, sphere
+from orders import variable_order, variable_order_on_pfhub
+from quadrature import lumped_quadrature, spectral_code
 from scaling import memory, sizes, three_dimensions
 from step_costs import floor, general_form, one_dimension, untuned
 from tolerances import tolerances
@@ -20,7 +22,7 @@ from tolerances import tolerances
 ALL = (
     *(race, tight_race, long_coarsening, pfhub, tolerances, loose_tolerances),
     *(floor, one_dimension, general_form, untuned, cliffs, coupled, cold_start, gradients),
-    *(many_fields,),
+    *(variable_order, variable_order_on_pfhub, many_fields, lumped_quadrature, spectral_code, large_separation),
     *(sizes, three_dimensions, large_flow, two_ranks, memory, dendrite, circle, sphere, crack, many_meshes),
 )
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in ALL}

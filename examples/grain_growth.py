@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 from firedrake import *
 from helpers.flags import parse
-from helpers.pictures import new_figure, report, save, show_field, show_mesh
+from helpers.pictures import new_figure, report, save, show_mesh
 from irksome import Dt
 
 from firedrake_dln import AdaptiveStepper, FreeEnergy, RemeshingStepper, TimeStepper, VariableOrder, integrate
@@ -49,9 +49,11 @@ def build(mesh: Mesh) -> AdaptiveStepper:
 
 def draw(axes: object, time: float, eta: Function) -> None:
     """Colour each grain by its orientation."""
-    colour = Function(FunctionSpace(eta.function_space().mesh(), "CG", 2))
-    colour.dat.data[:] = eta.dat.data_ro.argmax(axis=1)
-    show_field(axes, colour, f"orientations at t = {time:g}", pixels=400, colours="Paired")
+    pixels = (np.arange(400) + 0.5) * side / 400
+    points = np.stack(np.meshgrid(pixels, pixels), axis=2).reshape(-1, 2)
+    largest = PointEvaluator(eta.function_space().mesh(), points).evaluate(eta).argmax(axis=1)
+    axes.imshow(largest.reshape(400, 400), origin="lower", cmap="Paired", interpolation="none", extent=(0, side) * 2)
+    axes.set_title(f"orientations at t = {time:g}")
 
 
 stepper = RemeshingStepper(build, PeriodicSquareMesh(round(side / 16), round(side / 16), side), levels=3)

@@ -75,7 +75,7 @@ def misfit(stepper, end=0.5):
         parts.append(assemble((1 + SpatialCoordinate(u.function_space().mesh())[0]) * inner(u, u) * dx))
 
     integrate(stepper, end, output=add, output_times=[0.0, 0.13, 0.31], record_energy=False)
-    add(None, stepper.interpolate(end - stepper.last_step / 3))
+    add(None, stepper.interpolate(end - 0.002))
     add(None, stepper.u0)
     return sum(parts)
 
@@ -115,7 +115,7 @@ def test_each_control(build, method, tol):
         return misfit(stepper if tol is None else AdaptiveStepper(stepper, tol))
 
     check_derivatives(
-        p := Controls(), run, CONTROLS, *(() if tol is None else (lambda: run(None, 0.0125, ModifiedDLN), 1e-2))
+        p := Controls(), run, CONTROLS, *(() if tol is None else (lambda: run(None, 0.0125, ModifiedDLN), 2e-3))
     )
 
 

@@ -22,7 +22,7 @@ LEAST_SHARE = 0.5
 #: An algebraic field's error does not add up over the steps. It may be this many times what the others' adds up to.
 ALGEBRAIC_MARGIN = 5.0
 #: A solve's error in such a field does reach the others, so its margin counts no more than this many steps.
-MOST_SOLVE_STEPS = 25
+MOST_SOLVE_STEPS = 15
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.petsc import PETSc
 
 from .._private import has_kernels
-from ..forms.components import MANY, component_terms, scalar_space
+from ..forms.components import MANY, component_terms, like_fields, scalar_space
 from ..forms.expressions import find, involves, substituted_form
 from ..numerics.history import Array
 from .assembly import Functional, Vector
@@ -75,7 +75,8 @@ class BlockMatrix:
         The blocks that hold a derivative of the trial function.
     """
 
-    def __init__(self, form: ufl.Form, workspace: Workspace) -> None:
+    def __init__(self, form: ufl.Form, workspace: Workspace, *, by_components: bool = False) -> None:
+        """``by_components`` looks into many like components. That pays for the short forms of linear terms."""
         self._workspace, layout = workspace, workspace.layout
         self.blocks: dict[Key, PETSc.Mat] = {}
         self.columns, self.rows = np.zeros((2, len(layout.reals), layout.size))
@@ -85,7 +86,7 @@ class BlockMatrix:
         self._storages: dict[tuple[Any, ...], Storage] = {}
         #: For each block: its storage, or one for each component.
         self._sources: dict[Key, list[Storage]] = {}
-        for key, parts in {} if form.empty() else _split(form, workspace).items():
+        for key, parts in {} if form.empty() else _split(form, workspace, by_components).items():
             if not set(key) <= set(layout.sparse):
                 self._add_border(key, *parts)
             elif all(storages := [self._storage_of(part) for part in parts]):
@@ -159,12 +160,13 @@ def _may_be_lumped(form: ufl.Form) -> bool:
     return any(i.metadata().get("quadrature_rule", "default") != "default" for i in form.integrals())
 
 
-def _split(form: ufl.Form, workspace: Workspace) -> dict[Key, list[ufl.Form]]:
+def _split(form: ufl.Form, workspace: Workspace, by_components: bool) -> dict[Key, list[ufl.Form]]:
     """Return the form of each block that is not empty, or one for each of many components that it keeps apart."""
     V, arguments = workspace.layout.V, form.arguments()
     keys = [(i, j) for i in range(len(V)) for j in range(len(V))]
     forms: dict[Key, list[ufl.Form]] = {}
-    if V.value_size >= MANY and len(set(V.mesh())) == 1:
+    has_many = len(like_fields(V)) < len(V) or any(space.value_size >= MANY for space in V)
+    if by_components and has_many and len(set(V.mesh())) == 1:
         owners, spaces = [i for i, space in enumerate(V) for _ in range(space.value_size)], [scalar_space(W) for W in V]
 
         def scalar(number: int, component: int) -> Any:

@@ -67,7 +67,8 @@ class KeptResidual:
         linear, known, rest = sorted_terms(form) if keeps_matrices else ({}, [], form.evolution + form.constraints)
         trial = fd.TrialFunction(layout.V)
         self.matrices = {
-            i: BlockMatrix(substituted_form(terms, {unknowns[i]: trial}), workspace) for i, terms in linear.items()
+            i: BlockMatrix(substituted_form(terms, {unknowns[i]: trial}), workspace, by_components=True)
+            for i, terms in linear.items()
         }
         self._form, self._workspace, self.by_kernels = form, workspace, False
         self._linear_terms, self._rest_terms = [term for terms in linear.values() for term in terms], rest
