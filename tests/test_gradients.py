@@ -100,15 +100,11 @@ def check_derivatives(p, run, names, untaped=None, agreement=1e-6, spacing=1e-4)
     return J, tape
 
 
-@pytest.mark.parametrize(
-    ("build", "method"),
-    [
-        pytest.param(build, method, marks=[] if is_quick else pytest.mark.slow)
-        for build, method in itertools.product([allen_cahn, cahn_hilliard], METHODS)
-        for is_quick in [method in ((ModifiedDLN, VariableOrder) if build is allen_cahn else (DLN,))]
-    ],
-)
-@pytest.mark.parametrize("tol", [None, 1e-6], ids=["fixed", "adaptive"])
+QUICK = [(allen_cahn, ModifiedDLN, None), (allen_cahn, VariableOrder, 1e-6), (cahn_hilliard, DLN, None)]
+CASES = itertools.product([allen_cahn, cahn_hilliard], METHODS, [None, 1e-6])
+
+
+@pytest.mark.parametrize(("build", "method", "tol"), [case if case in QUICK else slow(*case) for case in CASES])
 def test_each_control(build, method, tol):
     def run(tol=tol, step=0.05, method=method):
         (stepper := build(p, p.V.mesh(), method)).dt.assign(step)
@@ -121,7 +117,7 @@ def test_each_control(build, method, tol):
 
 @pytest.mark.parametrize(
     ("build", "method", "tol"),
-    [(allen_cahn, ModifiedDLN, None), (cahn_hilliard, DLN, 1e-4), slow(allen_cahn, VariableOrder, 1e-5)],
+    [slow(allen_cahn, ModifiedDLN, None), slow(cahn_hilliard, DLN, 1e-4), slow(allen_cahn, VariableOrder, 1e-5)],
 )
 def test_adaptive_mesh(build, method, tol):
     def run(tol=tol, step=0.05, method=method):
@@ -193,7 +189,7 @@ def test_what_an_adaptive_mesh_cannot_tape_is_refused():
     ("build", "method", "name"),
     [
         (allen_cahn, ModifiedDLN, "wall"),
-        (allen_cahn, VariableOrder, "start"),
+        slow(allen_cahn, VariableOrder, "start"),
         slow(cahn_hilliard, ModifiedDLN, "kappa"),
         slow(cahn_hilliard, ConvexSplittingDLN, "well"),
     ],
