@@ -257,3 +257,21 @@ def test_bound_of_one_field_may_change():
 def test_wrong_spelling_of_bounds_shows_the_right_one(bounds):
     with pytest.raises(ValueError, match=r"bounds=\{1: \(0, 1\)\}"):
         falling(bounds)
+
+
+@pytest.mark.slow
+def test_lumped_pair_whose_mobility_is_switched_on(monkeypatch):
+    def run(**keywords):
+        V = FunctionSpace(UnitSquareMesh(4, 4, quadrilateral=True), "CG", 2)
+        (x, y), z, lumped = SpatialCoordinate(V.mesh()), Function(V * V), dx(scheme="KMV", degree=2)
+        z.sub(0).interpolate(cos(3 * x) * y)
+        (c, mu), (q, w), mobility = split(z), TestFunctions(V * V), Function(V)
+        F = Dt(c) * q + mobility * inner(grad(mu), grad(q)) + (c**3 - mu) * w + 0.01 * inner(grad(c), grad(w))
+        stepper = TimeStepper(F * lumped, DLN(), *clock(), z, **keywords)
+        for reach in (0.3, 2.0):
+            mobility.interpolate(conditional(x < Constant(reach), 0.01, 0))
+            march(stepper, uneven(3, 0.1))
+        return values(z)
+
+    monkeypatch.setitem(SMALL, 2, 0)
+    assert run() == pytest.approx(run(**PLAIN), abs=1e-8)

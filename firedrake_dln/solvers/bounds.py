@@ -36,7 +36,7 @@ class Bounds:
             for side, bound in enumerate(_lower_and_upper(pair)):
                 self._set(side, field, bound)
         lower, upper = map(layout.read, self.functions)
-        if layout.anywhere(not (lower <= upper).all()):
+        if not functions_in(bounds) and layout.anywhere(not (lower <= upper).all()):  # A Function may be filled later.
             raise ValueError(f"A lower bound lies above its upper bound. {_SPELLINGS}")
 
     @property

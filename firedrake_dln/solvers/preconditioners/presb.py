@@ -26,7 +26,7 @@ class Presb:
         self._system, self._rows, self.fields = system, rows, fields
         self._inverse = FieldPreconditioner(system, fields[0], is_strong)
         self._product = Product()
-        self._sum: PETSc.Mat | None = None
+        self._pattern: list[float] = []
 
     @property
     def setup_cost(self) -> float:
@@ -43,7 +43,8 @@ class Presb:
         self._row_scale = math.copysign(math.sqrt(abs(a / c * b / d)), a / c) if c and d else 1.0
         self._column_scale = self._row_scale * c / b if b else 1.0
         mass, diffusion = (blocks[self._rows[0], field] for field in self.fields)
-        if self._sum is None:
+        if (pattern := [block.getInfo()["nz_used"] for block in (mass, diffusion)]) != self._pattern:
+            self._pattern = pattern
             self._sum, self._mass = mass.duplicate(copy=True), mass.duplicate()
             self._sum.axpy(1.0, diffusion, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         self._sum.zeroEntries()
