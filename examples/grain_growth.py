@@ -52,7 +52,8 @@ def draw(axes: object, time: float, eta: Function) -> None:
     pixels = (np.arange(400) + 0.5) * side / 400
     points = np.stack(np.meshgrid(pixels, pixels), axis=2).reshape(-1, 2)
     largest = PointEvaluator(eta.function_space().mesh(), points).evaluate(eta).argmax(axis=1)
-    axes.imshow(largest.reshape(400, 400), origin="lower", cmap="Paired", interpolation="none", extent=(0, side) * 2)
+    colours = {"cmap": "Paired", "vmin": -0.5, "vmax": count - 0.5}  # The same after an orientation has died out.
+    axes.imshow(largest.reshape(400, 400), origin="lower", interpolation="none", extent=(0, side) * 2, **colours)
     axes.set_title(f"orientations at t = {time:g}")
 
 
