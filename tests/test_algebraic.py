@@ -49,6 +49,7 @@ def test_algebraic_field_under_a_load(load, rate, exact, tol):
     assert np.abs(seen).max() < 10 * tol ** (2 / 3)
 
 
+@pytest.mark.slow
 def test_multiplier_that_no_other_field_feels():
     V, _ = interval(8, 1)
     errors = []
