@@ -179,6 +179,12 @@ def test_pfhub_8b(example, flags):
 
 
 @pytest.mark.slow
+def test_coarse_crack_has_its_tip_where_the_even_mesh_has(example):
+    adaptive, even = (example("crack", f"--levels 3 {flag}").tips for flag in ("", "--even"))
+    assert adaptive == pytest.approx(even, abs=0.04)
+
+
+@pytest.mark.slow
 def test_crack_grows_steadily_and_does_not_heal(example):
     tips = example("crack").tips
     assert np.diff(tips).min() >= 0 and tips[-1] > 1
