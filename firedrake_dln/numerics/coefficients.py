@@ -81,6 +81,11 @@ class Weights:
         """The weights of the past levels and of ``u_β`` in the new level."""
         return *(-beta / self.beta[-1] for beta in self.beta[:-1]), 1 / self.beta[-1]
 
+    @property
+    def is_fully_implicit(self) -> bool:
+        """Whether ``F`` is evaluated on the new level, as by BDF, and not between the levels."""
+        return self.beta[-1] == 1
+
 
 def dln_weights(theta: float, step: float, previous_step: float) -> Weights:
     """Return the weights of a DLN step. At θ = 1, the midpoint rule, ``previous_step`` plays no part."""

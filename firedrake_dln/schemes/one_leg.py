@@ -84,7 +84,7 @@ class OneLegStep:
     def energy_balance(self, history: History, load: Array | None = None, work: float | None = None) -> Balance | None:
         """Return the balance of the last step, if it was one of DLN. ``work`` stands in for the potential's change."""
         step, newest = self.last, history.newest
-        if step.weights.beta[-1] == 1:
+        if step.weights.is_fully_implicit:
             return None
         levels = [*step.levels, newest.values]
         stage = combine(zip(step.weights.beta, levels, strict=True)) if newest.stage is None else newest.stage

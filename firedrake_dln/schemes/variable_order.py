@@ -101,7 +101,7 @@ class VariableOrderScheme(Scheme):
             return self._stable_step(history, dln_weights(1.0, weights.step, 0.0), time)
         if has_law and not self._has_inertia:  # A gradient flow has a real spectrum.
             self._oscillations.rule_out()
-        elif len(history) > 2 and self.method.max_order > 2 and weights.beta[-1] == 1:
+        elif len(history) > 2 and self.method.max_order > 2 and weights.is_fully_implicit:
             self._oscillations.follow(one_leg, proposed.newest.values)
         return self._not_rising(history, proposed, time, accuracy) if has_law else proposed
 

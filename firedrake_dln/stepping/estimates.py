@@ -81,7 +81,7 @@ class SchemeEstimates(Estimates):
 
     def has_stage_error(self, attempt: Attempt) -> bool:
         """Tell whether the step evaluates ``F`` between the levels."""
-        return self._one_leg.last.weights.beta[-1] != 1
+        return not self._one_leg.last.weights.is_fully_implicit
 
     def stage_error(self, attempt: Attempt) -> Array | None:
         """Return the ``f_u u''`` term of the local error, from one linear solve."""
