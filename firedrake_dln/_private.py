@@ -59,9 +59,12 @@ def bare_kernels(assembler: Any, tensor: Any) -> list[tuple[Callable[[], Any], A
         return None
 
 
-def has_kernels(assembler: Any) -> bool:
-    """Tell whether the form compiler has left anything of a form. In doubt it has."""
-    return bool(getattr(assembler, "local_kernels", True))
+def compiled_integral_types(assembler: Any) -> frozenset[str] | None:
+    """Return the kinds of integral that the form compiler has left of a form, or None if that cannot be told."""
+    try:
+        return frozenset(kernel.kinfo.integral_type for kernel, _ in assembler.local_kernels)
+    except AttributeError:
+        return None
 
 
 def can_enter(solver: fd.NonlinearVariationalSolver) -> bool:

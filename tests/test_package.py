@@ -65,8 +65,8 @@ def test_private_names_still_mean_the_same():
     assert values(tensor) == pytest.approx(values(assemble(form)))
 
     cancelled = dot(as_vector([TrialFunction(V), 0]), as_vector([0, TestFunction(V)])) * dx
-    assert not cancelled.empty() and not _private.has_kernels(get_assembler(cancelled))
-    assert _private.has_kernels(assembler)
+    assert not cancelled.empty() and _private.compiled_integral_types(get_assembler(cancelled)) == set()
+    assert _private.compiled_integral_types(assembler) == {"cell", "exterior_facet"}
     assert _private.can_enter(
         NonlinearVariationalSolver(NonlinearVariationalProblem(inner(z, TestFunction(V * V)) * dx, z))
     )

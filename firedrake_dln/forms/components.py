@@ -88,7 +88,8 @@ def component_terms(integral: Any, arguments: tuple[Expr, Expr], scalar: Callabl
         return rewrite(integrand, rule)
 
     pairs = sorted((dict(m)[0], dict(m)[1]) for m in monomials(integrand) if len(m) == 2)
-    return {pair: integral.reconstruct(integrand=block(pair)) for pair in pairs}
+    blocks = {pair: block(pair) for pair in pairs}
+    return {pair: integral.reconstruct(integrand=b) for pair, b in blocks.items() if not isinstance(b, nodes.Zero)}
 
 
 def scalar_space(space: Any) -> Any:

@@ -13,8 +13,9 @@ import ufl
 from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.petsc import PETSc
+from ufl.domain import extract_domains
 
-from .._private import has_kernels
+from .._private import compiled_integral_types
 from ..forms.components import MANY, component_terms, like_fields, scalar_space
 from ..forms.expressions import find, involves, substituted_form
 from ..numerics.history import Array
@@ -51,12 +52,11 @@ class Workspace:
 
     def scratch(self, form: ufl.Form, assembler: Any) -> Any:
         """Return a matrix to assemble ``form`` into. A copy of one is far cheaper than Firedrake's allocation."""
-        measures = {
-            (i.ufl_domain(), i.integral_type(), *i.extra_domain_integral_type_map().items()) for i in form.integrals()
-        }
-        key = form.arguments(), frozenset(measures)
-        if len(set(self.layout.V.mesh())) > 1:  # Across meshes, the sparsity depends on the subdomains too.
+        # The sparsity comes from the kernels, not from the form: the compiler drops integrals that vanish in a block.
+        kinds = compiled_integral_types(assembler)
+        if kinds is None or len(extract_domains(form)) > 1:  # Across meshes it depends on the subdomains too.
             return assembler.allocate()
+        key = form.arguments(), kinds
         if key not in self._scratch:
             self._scratch[key] = assembler.allocate()
         return self._scratch[key]
@@ -89,7 +89,9 @@ class BlockMatrix:
         for key, parts in {} if form.empty() else _split(form, workspace, by_components).items():
             if not set(key) <= set(layout.sparse):
                 self._add_border(key, *parts)
-            elif all(storages := [self._storage_of(part) for part in parts]):
+            elif any(storages := [self._storage_of(part) for part in parts]):
+                if not all(storages):  # Interlacing needs a matrix for each component.
+                    storages = [self._storage_of(ExtractSubBlock().split(form, key))]
                 self._sources[key] = [storage for storage in storages if storage]
                 derivatives = (
                     n for part in parts for i in part.integrals() for n in find(i.integrand(), ufl.classes.Derivative)
@@ -116,7 +118,7 @@ class BlockMatrix:
         """Return what will hold a form, or None if the form compiler leaves nothing of it."""
         if (key := tuple(form.integrals())) not in self._storages:
             assembler = get_assembler(form, mat_type="aij", form_compiler_parameters=self._workspace.parameters)
-            if not has_kernels(assembler):
+            if compiled_integral_types(assembler) == frozenset():
                 return None
             self._storages[key] = storage = Storage(self._workspace.is_compact and _may_be_lumped(form))
             scratch = cache(partial(self._workspace.scratch, form, assembler))

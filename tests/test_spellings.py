@@ -1,0 +1,65 @@
+"""However a term is spelled, the equation that is solved is the one that Firedrake assembles."""
+
+import pytest
+from firedrake import *
+from firedrake.adjoint import Control, ReducedFunctional
+from irksome import Dt
+from support import *
+
+from firedrake_dln import DLN, TimeStepper
+
+pytestmark = [any_ranks, pytest.mark.filterwarnings("error::RuntimeWarning")]
+
+
+def midpoint_steps(F, z, steps=(0.05, 0.05), **keywords):
+    march(TimeStepper(F, DLN(1), *clock(), z, **keywords), steps)
+    return values(z)
+
+
+def by_firedrake(force, z, steps=(0.05, 0.05)):
+    """The midpoint rule for `Dt(z) + force(z) = 0`, in plain Firedrake. It leaves z alone."""
+    old, new, w = z.copy(deepcopy=True), z.copy(deepcopy=True), TestFunction(z.function_space())
+    for step in steps:
+        solve(inner(new - old, w) / Constant(step) * dx + force((new + old) / 2, w) == 0, new, solver_parameters=TIGHT)
+        old.assign(new)
+    return values(new)
+
+
+def gradient_and_difference(run, k):
+    """The derivative of `run()` in the Real function k, by the tape and by a central difference of plain runs."""
+    with taping() as tape:
+        control = Control(k)
+        reduced = ReducedFunctional(run(), control, tape=tape)
+    gradient, centre, ends = values(reduced.derivative())[0], float(k), []
+    for shift in (1e-4, -1e-4):
+        k.assign(centre + shift)
+        ends.append(run())
+    return gradient, (ends[0] - ends[1]) / 2e-4
+
+
+def surface_reaction(z, w):
+    return inner(grad(z), grad(w)) * dx + z[1] * (w[1] - w[0]) * ds
+
+
+def test_block_in_which_the_compiler_finds_no_cell_term():
+    V, x = interval(degree=1)
+    z = Function(V * V).interpolate(as_vector([1 + cos(x), 2 + cos(2 * x)]))
+    w, mass, expected = TestFunction(V * V), assemble((z[0] + z[1]) * dx), by_firedrake(surface_reaction, z)
+    assert midpoint_steps(inner(Dt(z), w) * dx + surface_reaction(z, w), z) == pytest.approx(expected, rel=1e-8)
+    assert assemble((z[0] + z[1]) * dx) == pytest.approx(mass, rel=1e-10)
+
+
+def test_gradient_with_a_facet_term_in_one_field():
+    mesh = UnitIntervalMesh(6)
+    (x,), D = SpatialCoordinate(mesh), FunctionSpace(mesh, "DG", 1)
+    k = Function(FunctionSpace(mesh, "R", 0), val=1.0)
+
+    def run():
+        z = Function(D * D).interpolate(as_vector([1 + cos(3 * x), x * x]))
+        (a, b), (p, q) = split(z), TestFunctions(D * D)
+        F = (Dt(a) * p + Dt(b) * q + k * a * (p - q) + b.dx(0) * q.dx(0)) * dx + 20 * jump(b) * jump(q) * dS
+        midpoint_steps(F, z)
+        return assemble((1 + x) * b * b * dx)
+
+    gradient, difference = gradient_and_difference(run, k)
+    assert gradient == pytest.approx(difference, rel=1e-6)
