@@ -1,5 +1,6 @@
 """However a term is spelled, the equation that is solved is the one that Firedrake assembles."""
 
+import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional
@@ -60,6 +61,32 @@ def test_gradient_with_a_facet_term_in_one_field():
         F = (Dt(a) * p + Dt(b) * q + k * a * (p - q) + b.dx(0) * q.dx(0)) * dx + 20 * jump(b) * jump(q) * dS
         midpoint_steps(F, z)
         return assemble((1 + x) * b * b * dx)
+
+    gradient, difference = gradient_and_difference(run, k)
+    assert gradient == pytest.approx(difference, rel=1e-6)
+
+
+@pytest.mark.parametrize("is_mixed", [True, False], ids=["mixed", "vector"])
+def test_variable_of_many_fields(is_mixed):
+    V, _ = interval(4, 1)
+    W = MixedFunctionSpace([V] * 5) if is_mixed else VectorFunctionSpace(V.mesh(), "CG", 1, dim=5)
+    z = Function(W).interpolate(Constant(np.arange(1.0, 6)))
+    s = variable(z)
+    midpoint_steps(inner(Dt(z) + diff(inner(s, s) / 2, s), TestFunction(W)) * dx, z, [0.5])
+    assert [assemble(z[i] * dx) for i in range(5)] == pytest.approx(0.6 * np.arange(1, 6))
+
+
+def test_gradient_with_a_real_field():
+    V, x = interval(6, 1)
+    R = FunctionSpace(V.mesh(), "R", 0)
+    k = Function(R, val=0.5)
+
+    def run():
+        z = Function(V * R)
+        z.sub(0).interpolate(cos(pi * x) + 1)
+        (u, r), (v, s) = split(z), TestFunctions(V * R)
+        midpoint_steps((Dt(u) * v + k * inner(grad(u), grad(v)) + Dt(r) * s - u * s) * dx, z)
+        return assemble((u * u + r * r) * dx)
 
     gradient, difference = gradient_and_difference(run, k)
     assert gradient == pytest.approx(difference, rel=1e-6)

@@ -67,6 +67,13 @@ def expand_user_derivatives(expression: Expr) -> Expr:
     return rewrite(expression, lambda node: expand_derivatives(node) if isinstance(node, pending) else None)
 
 
+def without_variables(expression: Expr) -> Expr:
+    """Unwrap each ``variable``. UFL's index expansion confuses its components, and a zero in one stays a term."""
+    return rewrite(
+        expression, lambda node: without_variables(node.ufl_operands[0]) if isinstance(node, nodes.Variable) else None
+    )
+
+
 def find(expression: Expr, kind: type | tuple[type, ...]) -> list[Expr]:
     """Return the nodes of a kind."""
     return [node for node in unique_pre_traversal(expression) if isinstance(node, kind)]

@@ -17,7 +17,7 @@ from ufl.domain import extract_domains
 
 from .._private import compiled_integral_types
 from ..forms.components import MANY, component_terms, like_fields, scalar_space
-from ..forms.expressions import find, involves, substituted_form
+from ..forms.expressions import find, involves, map_integrals, substituted_form, without_variables
 from ..numerics.history import Array
 from .assembly import Functional, Vector
 from .layout import Layout
@@ -86,6 +86,7 @@ class BlockMatrix:
         self._storages: dict[tuple[Any, ...], Storage] = {}
         #: For each block: its storage, or one for each component.
         self._sources: dict[Key, list[Storage]] = {}
+        form = ufl.Form(map_integrals(form.integrals(), without_variables))
         for key, parts in {} if form.empty() else _split(form, workspace, by_components).items():
             if not set(key) <= set(layout.sparse):
                 self._add_border(key, *parts)
