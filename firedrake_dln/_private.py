@@ -1,6 +1,6 @@
-"""Every use of a private name or an internal of UFL, Firedrake, PyOP2 or Irksome. A test checks each.
+"""Every use of a private name or an internal of UFL, Firedrake or Irksome. A test checks each.
 
-Where a name of Firedrake or PyOP2 is missing, a function says so, and its caller takes the public, slower way.
+Where a name of Firedrake is missing, a function says so, and its caller takes the public, slower way.
 """
 
 from __future__ import annotations
@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import firedrake as fd
@@ -42,21 +41,6 @@ def boundary_expression(bc: fd.DirichletBC) -> Any:
 def boundary_identity(bc: fd.DirichletBC) -> Any:
     """Return an object that is replaced whenever a ``DirichletBC`` is given another value, or None."""
     return getattr(bc, "_function_arg", None)
-
-
-def bare_kernels(assembler: Any, tensor: Any) -> list[tuple[Callable[[], Any], Any]] | None:
-    """Return each compiled loop of an assembler with the data that it adds to, or None. They exchange no halos."""
-    try:
-        compiled = import_module("pyop2.global_kernel").compile_global_kernel
-        return [
-            (
-                partial(compiled(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist),
-                loop.arguments[0].data,
-            )
-            for loop in assembler.parloops(tensor)
-        ]
-    except (ImportError, AttributeError):
-        return None
 
 
 def compiled_integral_types(assembler: Any) -> frozenset[str] | None:

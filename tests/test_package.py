@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its use of private names, and its installation."""
 
 import ast
+import re
 import shutil
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from firedrake.assemble import get_assembler
 from support import ROOT, Heat, command, interval, march, run_python, uneven, values
 
 import firedrake_dln
-from firedrake_dln import _private
+from firedrake_dln import _dofs, _private
 
 PACKAGE = ROOT / "firedrake_dln"
 LAYERS = ["numerics", "forms", "solvers", "taping", "schemes", "stepping", "adaptive", "remeshing", "driver"]
@@ -30,7 +31,7 @@ def test_imports_go_one_way(layer):
         for _, node in nodes([path], ast.ImportFrom)
         if node.level == len(path.relative_to(PACKAGE).parts)
     }
-    assert used <= {*LAYERS[: LAYERS.index(layer)], "_private"}
+    assert used <= {*LAYERS[: LAYERS.index(layer)], "_dofs", "_private"}
 
 
 def test_numerics_know_no_firedrake():
@@ -43,6 +44,13 @@ def test_private_names_of_others_stand_in_one_file():
     private = [(name, node) for name, node in attributes if node.attr.startswith("_") and not node.attr.endswith("__")]
     owners = ("self", "super()")
     assert {name for name, node in private if ast.unparse(node.value) not in owners} == {"_private.py"}
+
+
+def test_one_file_touches_the_storage_of_firedrake():
+    storage = re.compile(r"dat|M|data_[rw]o.*|vec_[rw]o|(cell|node|dof)_(d?set|node_map|closure)|\w+terior_facets")
+    attributes = nodes(PACKAGE.rglob("*.py"), ast.Attribute)
+    assert {name for name, node in attributes if storage.fullmatch(node.attr)} == {"_dofs.py"}
+    assert [path.name for path in PACKAGE.rglob("*.py") if "pyop2" in path.read_text(encoding="utf-8")] == ["_dofs.py"]
 
 
 def test_private_names_still_mean_the_same():
@@ -60,7 +68,7 @@ def test_private_names_still_mean_the_same():
 
     form = x * TestFunction(V) * (dx + ds(2))
     tensor, assembler = Cofunction(V.dual()), get_assembler(form)
-    for kernel, _ in _private.bare_kernels(assembler, tensor):
+    for kernel, _ in _dofs.bare_kernels(assembler, tensor):
         kernel()
     assert values(tensor) == pytest.approx(values(assemble(form)))
 
@@ -80,9 +88,9 @@ def test_private_names_still_mean_the_same():
 MISSING_NAMES = """
 import sys, firedrake, irksome
 module, sys.modules["pyop2.global_kernel"] = sys.modules["pyop2.global_kernel"], None
-from firedrake_dln import _private
+from firedrake_dln import _dofs, _private
 sys.modules["pyop2.global_kernel"] = module  # PyOP2 itself needs it.
-_private.import_module = lambda name: __import__(name + "_has_moved")
+_dofs.import_module = lambda name: __import__(name + "_has_moved")
 from support import *
 _private.dmhooks = None
 _private.boundary_expression.__code__ = _private.boundary_identity.__code__ = (lambda bc: None).__code__

@@ -13,8 +13,8 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 
+from .._dofs import set_constant, value_of
 from ..numerics.history import Array
-from ..solvers.assembly import set_constant, value_of
 from ..stepping.multistep import Attempt, MultistepStepper
 from ..stepping.protocol import Snapshot, Wrapper
 from .stepper import AdaptiveStepper, StepControlError, warn_of_lag

@@ -14,10 +14,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
+from .._dofs import value_of
 from ..numerics import checks
 from ..numerics.controllers import Controller, Outcome
 from ..numerics.history import Array
-from ..solvers.assembly import assign, value_of
+from ..solvers.assembly import assign
 from ..stepping.multistep import Attempt, MultistepStepper
 from ..stepping.protocol import Snapshot, Wrapper
 from .estimator import ErrorEstimate, ErrorEstimator, Sample

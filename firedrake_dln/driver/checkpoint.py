@@ -16,11 +16,11 @@ import h5py
 import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 
+from .._dofs import own_values, set_constant, value_of
 from ..adaptive.tolerance import squared_norm
 from ..numerics.history import Array, History, Level
 from ..remeshing.coefficients import Coefficients, description
 from ..remeshing.stepper import RemeshingStepper
-from ..solvers.assembly import set_constant, value_of
 from ..solvers.layout import Layout, Space
 from ..stepping.protocol import Snapshot, Stepper
 from . import storage
@@ -113,7 +113,7 @@ def write(path: Path, stepper: Stepper, run: Mapping[str, Any], record: Array) -
             name: values for prefix, history in histories.items() for name, values in _named_arrays(history, prefix)
         }
         moved = {
-            m: x for m, x in layout.first_places.items() if layout.anywhere((m.coordinates.dat.data_ro != x).any())
+            m: x for m, x in layout.first_places.items() if layout.anywhere((own_values(m.coordinates) != x).any())
         }
         header = {
             "description": snapshot.description,

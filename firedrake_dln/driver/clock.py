@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 
+from .._dofs import value_of
 from ..numerics.history import SLIVER
-from ..solvers.assembly import assign, value_of
+from ..solvers.assembly import assign
 from ..stepping.protocol import Stepper
 
 #: The steps over which a landing is spread, and how much they may exceed the controller's proposal.

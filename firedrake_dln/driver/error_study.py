@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from pyadjoint import stop_annotating
 
+from .._dofs import set_constant, value_of
 from ..adaptive.stepper import AdaptiveStepper, warn_of_lag
 from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
@@ -23,7 +24,6 @@ from ..remeshing.nested_mesh import NestedMesh
 from ..remeshing.state_transfer import Discretization, StateTransfer
 from ..remeshing.stepper import RemeshingStepper
 from ..remeshing.tree import Tree
-from ..solvers.assembly import set_constant, value_of
 from .integrate import integrate
 
 #: Once two runs differ by this share of a field's range anywhere, their errors are no longer in proportion.

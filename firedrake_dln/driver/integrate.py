@@ -11,9 +11,9 @@ from typing import Any
 
 from pyadjoint import annotate_tape
 
+from .._dofs import value_of
 from ..adaptive.stepper import StepControlError
 from ..numerics import checks
-from ..solvers.assembly import value_of
 from .checkpoint import check_writable, read
 from .clock import rounding
 from .files import on_first_rank

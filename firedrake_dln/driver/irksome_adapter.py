@@ -10,8 +10,8 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 from pyadjoint import annotate_tape
 
+from .._dofs import value_of
 from ..numerics.history import History, Level
-from ..solvers.assembly import value_of
 from ..solvers.firedrake_solver import renew_lagged_jacobian
 from ..solvers.layout import Layout
 from ..stepping.multistep import MultistepStepper

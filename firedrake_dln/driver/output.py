@@ -13,8 +13,8 @@ from xml.etree import ElementTree
 import firedrake as fd
 from pyadjoint import annotate_tape
 
+from .._dofs import value_of
 from ..numerics import checks
-from ..solvers.assembly import value_of
 from ..solvers.layout import Space, is_real
 from ..stepping.protocol import Stepper
 from .clock import rounding

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._dofs import value_of
 from ..numerics import checks
 from ..numerics.history import Array
-from ..solvers.assembly import assign, value_of
+from ..solvers.assembly import assign
 from .clock import Clock, landing_step, rounding
 from .irksome_adapter import IrksomeAdapter, drivable
 from .result import COLUMNS, READINGS, Result

@@ -11,9 +11,10 @@ import ufl
 from pyadjoint import annotate_tape, stop_annotating
 from scipy.optimize import brentq
 
+from .._dofs import value_of
 from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
-from ..solvers.assembly import Functional, assign, value_of
+from ..solvers.assembly import Functional, assign
 from ..solvers.boundary import holding
 from ..stepping.protocol import Stepper
 from .clock import rounding

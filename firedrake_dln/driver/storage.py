@@ -9,8 +9,8 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
-import numpy as np
 
+from .._dofs import own_values, set_own_values
 from ..numerics.history import Array
 from ..remeshing.transfer import Samples, Transfer, needs_samples
 from ..solvers.layout import Layout, Space
@@ -66,9 +66,8 @@ def save_fields(
             for i, (part, sample) in enumerate(zip(function.subfunctions, samples, strict=True)):
                 file.save_function(part if sample is None else sample.of(part), name=f"{name}_field_{i}")
         for mesh, places in first_places.items():
-            file.save_function(
-                fd.Function(mesh.coordinates.function_space(), val=_padded(mesh, places)), name=_first(mesh.name)
-            )
+            set_own_values(first := fd.Function(mesh.coordinates.function_space()), places)
+            file.save_function(first, name=_first(mesh.name))
 
 
 def load_mesh(path: Path, name: str, comm: Any) -> fd.MeshGeometry:
@@ -91,10 +90,10 @@ def load_fields(
         for name in moved:
             mesh, own = meshes[name], layout.V[mesh_names.index(name)].mesh()
             last = mesh.coordinates.copy(deepcopy=True)
-            mesh.coordinates.dat.data_wo[...] = file.load_function(mesh, _first(name)).dat.data_ro
+            set_own_values(mesh.coordinates, own_values(file.load_function(mesh, _first(name))))
             target = fd.Function(own.coordinates.function_space())
             Transfer(last.function_space(), target.function_space())(last, target)
-            places[own] = target.dat.data_ro.copy()
+            places[own] = own_values(target).copy()
     transfers = [
         Transfer(source.function_space(), space) for source, space in zip(stored[names[0]], layout.V, strict=True)
     ]
@@ -109,13 +108,13 @@ def load_fields(
 def move(places: Mapping[Any, Array]) -> None:
     """Give meshes other coordinates."""
     for mesh, coordinates in places.items():
-        mesh.coordinates.dat.data_wo[...] = coordinates
+        set_own_values(mesh.coordinates, coordinates)
 
 
 @contextmanager
 def moved_to(places: Mapping[Any, Array]) -> Iterator[None]:
     """Give meshes other coordinates for a moment."""
-    before = {mesh: mesh.coordinates.dat.data_ro.copy() for mesh in places}
+    before = {mesh: own_values(mesh.coordinates).copy() for mesh in places}
     move(places)
     try:
         yield
@@ -125,12 +124,6 @@ def moved_to(places: Mapping[Any, Array]) -> Iterator[None]:
 
 def _first(mesh_name: str) -> str:
     return f"first_coordinates_of_{mesh_name}"
-
-
-def _padded(mesh: fd.MeshGeometry, places: Array) -> Any:
-    function = fd.Function(mesh.coordinates.function_space())
-    function.dat.data_wo[...] = np.reshape(places, function.dat.data_ro.shape)
-    return function.dat
 
 
 def _is_embedded(space: Space) -> bool:

@@ -14,6 +14,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .._dofs import cells_of_subset, writable_values_with_halo
 from .._private import TimeDerivative, with_operands
 
 Expr = Any
@@ -192,16 +193,16 @@ def without_subdomain_data(integrals: Iterable[Any]) -> list[Any]:
     """Turn each ``subdomain_data`` into an indicator. Firedrake would apply it to all cell integrals of a form."""
 
     def indicated(integral: Any) -> Any:
-        mesh, cells = integral.ufl_domain(), integral.subdomain_data()
-        if cells is None:
+        if integral.subdomain_data() is None:
             return integral
-        if integral.integral_type() != "cell" or mesh.extruded or not hasattr(cells, "indices"):
+        mesh, cells = integral.ufl_domain(), cells_of_subset(integral.subdomain_data())
+        if integral.integral_type() != "cell" or mesh.extruded or cells is None:
             raise ValueError(
                 "subdomain_data must be a SubDomainData of cells, on a mesh that is not extruded. "
                 "Multiply the term by an indicator, such as conditional(x < 0.5, 1, 0)."
             )
         indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-        indicator.dat.data_wo_with_halos[cells.indices] = 1
+        writable_values_with_halo(indicator)[cells] = 1
         measure = ufl.Measure("dx", mesh, integral.subdomain_id(), integral.metadata())
         return (indicator * integral.integrand() * measure).integrals()[0]
 

@@ -13,6 +13,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from .._dofs import cell_closures, cell_count, cell_nodes, global_cell_nodes, own_values, values_with_halo
 from ..numerics.history import Array
 from ..solvers.layout import Mask
 from .bisection import Indices, rule_for
@@ -46,7 +47,7 @@ def corners_of(mesh: fd.MeshGeometry) -> Array:
     x = mesh.coordinates
     if x.ufl_element().family() != "Lagrange" and x.ufl_element().variant() != "equispaced":
         x = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")).interpolate(x)
-    return x.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[x.cell_node_map().values]
+    return values_with_halo(x).reshape(-1, mesh.geometric_dimension)[cell_nodes(x.function_space())]
 
 
 def sizes_of(corners: Array) -> Array:
@@ -80,7 +81,7 @@ class BaseMesh:
         self.is_periodic = mesh.ufl_coordinate_element().family() != "Lagrange"
         P1 = fd.FunctionSpace(mesh, "CG", 1)
         numbers, corners = (
-            self._gathered(P1.dof_dset.lgmap.indices[P1.cell_node_map().values]),
+            self._gathered(global_cell_nodes(P1)),
             self._gathered(corners_of(mesh)),
         )
         unit = RESOLUTION * np.ptp(corners, axis=(0, 1)).max()
@@ -88,8 +89,8 @@ class BaseMesh:
         cells = np.lexsort(places.sum(axis=1).T)
         slots = np.lexsort(np.moveaxis(places, 2, 0), axis=1)[cells]
 
-        first_own = mesh.comm.scan(mesh.cell_set.size) - mesh.cell_set.size
-        self.own_cells = np.argsort(cells)[first_own : first_own + mesh.cell_set.size]
+        first_own = mesh.comm.scan(cell_count(mesh)) - cell_count(mesh)
+        self.own_cells = np.argsort(cells)[first_own : first_own + cell_count(mesh)]
         self.own_slots = np.argsort(slots[self.own_cells], axis=1)
 
         def arranged(values: NDArray[Any]) -> NDArray[Any]:
@@ -137,7 +138,7 @@ class BaseMesh:
 
     def _labels(self) -> dict[tuple[str, int], Mask]:
         mesh, plex, count = self.mesh, self.mesh.topology_dm, self.dimension + 1
-        closure = mesh.cell_closure[: mesh.cell_set.size]
+        closure = cell_closures(mesh)[: cell_count(mesh)]
         # Only in an interval is a facet numbered by its own vertex, and not by the opposite one.
         points = {
             CELL_LABEL: closure[:, -1],
@@ -159,7 +160,7 @@ class BaseMesh:
         except CellOrientationsRuntimeError:
             return None
         normals = fd.Function(fd.VectorFunctionSpace(self.mesh, "DG", 0)).interpolate(fd.CellNormal(self.mesh))
-        return self._gathered(normals.dat.data_ro)
+        return self._gathered(own_values(normals))
 
     def _first_ways(self, unit: float) -> Indices:
         """Mark the longest edges. The numbers of their vertices break ties."""

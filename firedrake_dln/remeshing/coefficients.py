@@ -7,6 +7,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .._dofs import flat
+
 
 class Coefficients:
     """Numbers them in the order in which they were made, which is the same in each call of ``build``."""
@@ -19,17 +21,13 @@ class Coefficients:
         functions = [c for c in found if not isinstance(c, fd.Constant) and mesh in list(c.function_space().mesh())]
         self.functions = sorted(functions, key=lambda c: c.count())
         self._all = [*self.functions, *sorted(constants, key=lambda c: c.count())]
-        self._first = [[dat.data_ro.copy() for dat in c.dat] for c in self._all]
+        self._first = [flat(c) for c in self._all]
         self._taken_over: set[int] = set()
 
     def changed(self) -> dict[int, Any]:
         """Return, by their numbers, those that have changed on this mesh or on an earlier one."""
         flags = [
-            any(
-                not np.array_equal(dat.data_ro, values, equal_nan=True)
-                for dat, values in zip(c.dat, first, strict=True)
-            )
-            for c, first in zip(self._all, self._first, strict=True)
+            not np.array_equal(flat(c), first, equal_nan=True) for c, first in zip(self._all, self._first, strict=True)
         ]
         numbers = self._taken_over.union(np.flatnonzero(self._layout.max(np.array(flags, dtype=float))).tolist())
         if any(isinstance(self._all[n], fd.Cofunction) for n in numbers):

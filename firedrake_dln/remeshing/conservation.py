@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from .._dofs import cell_nodes, node_count
 from ..forms.expressions import substituted_form
 from ..numerics.history import Array
 from ..numerics.scaling import solve_small
@@ -40,7 +41,7 @@ class Integrals:
         for i, (space, entries) in enumerate(zip(layout.V, layout.fields, strict=True)):
             if not is_real(space) and space.ufl_element().mapping() in ("identity", "symmetries", "custom"):
                 size, one = space.block_size, layout.constant(i)
-                body = np.zeros(space.node_set.size, dtype=int) if bodies is None else on_nodes(space, bodies)
+                body = np.zeros(node_count(space), dtype=int) if bodies is None else on_nodes(space, bodies)
                 self.components += [
                     (i, slice(entries.start + n, entries.stop, size), one[n::size], body) for n in range(size)
                 ]
@@ -77,10 +78,10 @@ class Integrals:
 
 def on_nodes(space: Any, by_cell: Any) -> Any:
     """Return at each own node the largest value of the own cells round it."""
-    values, nodes = np.zeros(space.node_set.total_size, dtype=by_cell.dtype), space.cell_node_map().values
+    values, nodes = np.zeros(node_count(space, with_halo=True), dtype=by_cell.dtype), cell_nodes(space)
     for value in np.unique(by_cell[by_cell > 0]):
         values[nodes[by_cell == value]] = value
-    return values[: space.node_set.size]
+    return values[: node_count(space)]
 
 
 class Conservation:

@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from .._dofs import cell_count, cell_nodes, neighbouring_cells, own_values, values_with_halo
 from ..numerics.history import Array
 from ..solvers.assembly import Vector
 from ..solvers.layout import Layout, has_nodal_values, is_real
@@ -94,7 +95,7 @@ class InterpolationError:
             field = fd.Function(
                 fd.TensorFunctionSpace(space.mesh(), "DG", 0, shape=space.value_shape or (1,))
             ).interpolate(field if space.value_shape else fd.as_vector([field]))
-        values = field.dat.data_ro.reshape(-1, field.function_space().block_size)
+        values = own_values(field).reshape(-1, field.function_space().block_size)
         extremes = self._layout.max(np.array([(sign * values).max(axis=0, initial=-math.inf) for sign in (1, -1)]))
         return float(extremes.sum(axis=0).max()), float(np.abs(extremes).max())
 
@@ -113,7 +114,7 @@ class WantedLevels:
         if getattr(expression, "ufl_shape", None) != ():
             raise TypeError("indicator must return a scalar UFL expression, from 0 for base cells to 1 for the finest.")
         samples = self._samples.interpolate(expression)
-        shares = np.clip(samples.dat.data_ro_with_halos[samples.cell_node_map().values].max(axis=1, initial=0.0), 0, 1)
+        shares = np.clip(values_with_halo(samples)[cell_nodes(samples.function_space())].max(axis=1, initial=0.0), 0, 1)
         missing = self._levels_left - self._levels * (1 - np.nan_to_num(shares, nan=1.0))
         return [Estimate(8.0**missing, 3, self._fields)]
 
@@ -129,7 +130,7 @@ def velocities(now: fd.Function, rate: fd.Function, fields: tuple[int, ...]) -> 
             flux, square = flux - (u_t[index] if index else u_t) * slope, square + fd.inner(slope, slope)
     dimension = mesh.geometric_dimension
     both = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=dimension + 1))
-    values = both.interpolate(fd.as_vector([*(flux[i] for i in range(dimension)), square])).dat.data_ro
+    values = own_values(both.interpolate(fd.as_vector([*(flux[i] for i in range(dimension)), square])))
     return np.divide(values[:, :-1], values[:, -1:], out=np.zeros_like(values[:, :-1]), where=values[:, -1:] > 0)
 
 
@@ -169,13 +170,12 @@ class _JumpsOfMeans:
         self._assembled = Vector(
             fd.inner(entries, fd.TestFunction(space)) / fd.CellVolume(mesh) * fd.dx(mesh, degree=0), self._layout
         )
-        pairs = mesh.interior_facets.facet_cell.reshape(-1, 2)
-        self._pairs = space.cell_node_map().values_with_halo[pairs[(pairs >= 0).all(axis=1)].T, 0]
-        self._count, self._facets = mesh.cell_set.size, mesh.topological_dimension + 1
+        self._pairs = cell_nodes(space, with_halo=True)[neighbouring_cells(mesh).T, 0]
+        self._count, self._facets = cell_count(mesh), mesh.topological_dimension + 1
 
     def __call__(self) -> Array:
         self._layout.write(self._means, self._assembled())
-        means = self._means.dat.data_ro_with_halos.reshape(-1, self._means.function_space().block_size)
+        means = values_with_halo(self._means).reshape(-1, self._means.function_space().block_size)
         jumps = means.take(self._pairs[0], axis=0) - means.take(self._pairs[1], axis=0)
         squares = np.einsum("fn,fn->f", jumps, jumps) / self._facets
         first, second = (np.bincount(side, squares, len(means))[: self._count] for side in self._pairs)

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
+from .._dofs import cell_closures, cell_count, cell_nodes, own_values, set_own_values, writable_values_with_halo
 from .._private import distribution_of
 from ..numerics.history import Array
 from .base_mesh import CELL_LABEL, BaseMesh
@@ -29,7 +30,7 @@ class NestedMesh:
 
     def __init__(self, tree: Tree, mesh: fd.MeshGeometry, nodes: Indices, slots: Indices) -> None:
         self.tree, self.mesh, self.nodes, self.slots = tree, mesh, nodes, slots
-        self._coordinates = mesh.coordinates.dat.data_ro.copy()
+        self._coordinates = own_values(mesh.coordinates).copy()
 
     @classmethod
     def of_base(cls, base: BaseMesh) -> NestedMesh:
@@ -49,27 +50,27 @@ class NestedMesh:
         mesh = fd.Mesh(
             plex, name=base.name, comm=base.comm, distribution_parameters=parameters, tolerance=base.tolerance
         )
-        origins = _origins(mesh, point_count)[mesh.cell_closure]
+        origins = _origins(mesh, point_count)[cell_closures(mesh)]
         nodes, vertices = tree.leaves[origins[:, -1]], origins[:, : tree.base.dimension + 1] - len(tree.leaves)
         slots = (vertices[:, :, None] == tree.vertices[nodes][:, None, :]).argmax(axis=2)
         if tree.base.is_periodic:
             x = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced"))
             corners = np.take_along_axis(tree.corners(nodes), slots[:, :, None], axis=1)
-            values = x.dat.data_wo_with_halos.reshape(-1, mesh.geometric_dimension)
-            values[x.cell_node_map().values_with_halo] = corners
+            values = writable_values_with_halo(x).reshape(-1, mesh.geometric_dimension)
+            values[cell_nodes(x.function_space(), with_halo=True)] = corners
             mesh = fd.Mesh(x, name=base.name)
             mesh.tolerance = base.tolerance
-        nodes, slots = nodes[: mesh.cell_set.size], slots[: mesh.cell_set.size]
+        nodes, slots = nodes[: cell_count(mesh)], slots[: cell_count(mesh)]
         if tree.base.normals is not None:
             normals = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0))
-            normals.dat.data_wo[...] = tree.base.normals[tree.roots[nodes]]
+            set_own_values(normals, tree.base.normals[tree.roots[nodes]])
             mesh.init_cell_orientations(normals)
         return cls(tree, mesh, nodes, slots)
 
     @property
     def has_moved(self) -> bool:
         """Whether the coordinates have changed since it was built."""
-        return bool(self.mesh.comm.allreduce(not np.array_equal(self._coordinates, self.mesh.coordinates.dat.data_ro)))
+        return bool(self.mesh.comm.allreduce(not np.array_equal(self._coordinates, own_values(self.mesh.coordinates))))
 
     @cached_property
     def places(self) -> Array:

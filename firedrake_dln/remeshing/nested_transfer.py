@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
+from .._dofs import cell_nodes, global_cell_nodes, node_count, own_values, set_own_values
 from ..numerics.history import Array
 from ..solvers.layout import Mask, Space, has_nodal_values, is_real, is_trace
 from .bisection import Indices
@@ -29,8 +30,7 @@ class MatrixTransfer:
 
     def __call__(self, old: fd.Function, new: fd.Function) -> None:
         """Overwrite ``new``."""
-        values = self.product(old.dat.data_ro, old.function_space().block_size)
-        new.dat.data_wo[...] = values.reshape(new.dat.data_ro.shape)
+        set_own_values(new, self.product(own_values(old), old.function_space().block_size))
 
     def product(self, values: Array, components: int, transposed: bool = False) -> Array:
         """Return the flat values on the new mesh, or those of the transpose on the old one."""
@@ -84,7 +84,7 @@ class NestedTransfers:
         if (key := source.ufl_element()) not in self._matrices:
             is_continuous = key.family() == "Lagrange"
             rows, nodes, values = (self._evaluation if is_continuous else self._projection)(target)
-            columns = self._old.by_node(source.dof_dset.lgmap.indices[source.cell_node_map().values])[nodes]
+            columns = self._old.by_node(global_cell_nodes(source))[nodes]
             self._matrices[key] = _matrix(rows, columns, values, target, source)
         return MatrixTransfer(self._matrices[key])
 
@@ -92,8 +92,8 @@ class NestedTransfers:
         """Return the new nodes of this rank, the old cell that holds each, and that cell's basis functions there."""
         new, element = self._new, target.finat_element.fiat_equivalent
         points = _barycentric(np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()]))
-        rows, first = np.unique(target.cell_node_map().values, return_index=True)
-        cells, local = np.divmod(first[rows < target.node_set.size], len(points))
+        rows, first = np.unique(cell_nodes(target), return_index=True)
+        cells, local = np.divmod(first[rows < node_count(target)], len(points))
         places = np.einsum("pv,pvb->pb", points[local], new.places[cells])
         nodes, places = self._old.tree.locate(new.tree.roots[new.nodes[cells]], places)
         return (
@@ -125,7 +125,7 @@ class NestedTransfers:
         basis = _tabulated(element, points)
         inverse_mass = np.linalg.inv(basis.T * weights @ basis)
         values = inverse_mass @ (tests.transpose(0, 2, 1) * weights) @ trials * volumes[:, None, None]
-        rows = target.cell_node_map().values[cells]
+        rows = cell_nodes(target)[cells]
         return rows.ravel(), np.repeat(nodes, rows.shape[1]), values.reshape(-1, rows.shape[1])
 
 
@@ -152,8 +152,8 @@ def _tabulated(element: FIAT.FiniteElement, places: Array) -> Array:
 
 def _matrix(rows: Indices, columns: Indices, values: Array, target: Space, source: Space) -> PETSc.Mat:
     entries = values.ravel(), (np.repeat(rows, columns.shape[1]), columns.ravel())
-    matrix = scipy.sparse.csr_matrix(entries, shape=(target.node_set.size, source.dim()))
+    matrix = scipy.sparse.csr_matrix(entries, shape=(node_count(target), source.dim()))
     matrix.eliminate_zeros()
-    sizes = (target.node_set.size, None), (source.node_set.size, None)
+    sizes = (node_count(target), None), (node_count(source), None)
     csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=target.comm)

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER
 
+from .._dofs import as_vector, own_values, set_own_values, values_with_halo, writable_values_with_halo
 from ..solvers.layout import Space
 
 #: Overwrites its second argument with the first, which lives on the old mesh.
@@ -79,13 +80,13 @@ class Projection:
         if self._bcs:  # Imposed afterwards, they would spoil the divergence.
             nodes = np.concatenate([bc.nodes for bc in self._bcs])
             self._update.interpolate(self._new[0])
-            self._result.dat.data_wo_with_halos[nodes] = self._update.dat.data_ro_with_halos[nodes]
+            writable_values_with_halo(self._result)[nodes] = values_with_halo(self._update)[nodes]
         if self._derivative is not None:
             self._multiplier.zero()
         for _ in range(MOST_ITERATIONS):
             self._solver.solve()
             self._result += self._update
-            if self._derivative is None or self._update.dat.norm <= 1e-14 * self._result.dat.norm:
+            if self._derivative is None or _norm(self._update) <= 1e-14 * _norm(self._result):
                 break
             self._multiplier.interpolate(self._multiplier + self._new[1] - self._derivative(self._result))
         copy_values(self._result, new)
@@ -93,7 +94,12 @@ class Projection:
 
 def copy_values(source: fd.Function, target: fd.Function) -> None:
     """Overwrite a Function with the values of one of the same size."""
-    target.dat.data_wo[...] = source.dat.data_ro
+    set_own_values(target, own_values(source))
+
+
+def _norm(function: fd.Function) -> float:
+    with as_vector(function) as vector:
+        return float(vector.norm())
 
 
 def _broken(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> Space:

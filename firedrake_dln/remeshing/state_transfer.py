@@ -8,9 +8,9 @@ from typing import Any
 import firedrake as fd
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
+from .._dofs import value_of
 from .._private import share_point_locator
 from ..numerics.history import Array, History
-from ..solvers.assembly import value_of
 from ..solvers.layout import Layout, Space
 from ..taping.blocks import record_image
 from ..taping.refusals import require_same_controls

@@ -17,9 +17,9 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
+from .._dofs import cell_count, set_constant, value_of
 from ..adaptive.stepper import AdaptiveStepper, StepControlError
 from ..numerics import checks
-from ..solvers.assembly import set_constant, value_of
 from ..solvers.boundary import holding
 from ..solvers.layout import is_trace
 from ..stepping.multistep import MultistepStepper
@@ -394,7 +394,7 @@ class RemeshingStepper(Wrapper):
             if not keeps_cells and abs(change) > ENERGY_SHARE * abs(state.start_energy):
                 model, change = self._carried_to(self._refined(marking.marks(self._max_cells, keeps_cells=True)))
             if not keeps_cells:
-                state.margin = self.mesh.comm.allreduce(model.mesh.cell_set.size) / marking.wanted_cells
+                state.margin = self.mesh.comm.allreduce(cell_count(model.mesh)) / marking.wanted_cells
             del marking
             self._move_to(model, change)
 

@@ -12,9 +12,10 @@ import ufl
 from firedrake.embedding import get_embedding_dg_element, get_embedding_method_for_checkpointing
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
+from .._dofs import as_vector, as_writable_vector, cell_nodes, flat, node_count, set_own_values
 from ..forms.expressions import over_cell_boundaries
 from ..solvers.layout import Space, has_nodal_values, is_real, is_trace
-from .projection import FieldTransfer, Projection
+from .projection import FieldTransfer, Projection, copy_values
 
 #: The samples in a cell for each function of an element that is no polynomial there.
 OVERSAMPLING = 3
@@ -72,7 +73,7 @@ class Samples:
         if not is_trace(self._space):
             return fd.Function(self.space).interpolate(function)
         samples = fd.Function(self.space)
-        with function.dat.vec_ro as given, samples.dat.vec_wo as result:
+        with as_vector(function) as given, as_writable_vector(samples) as result:
             self._matrix.mult(given, result)
         return samples
 
@@ -80,7 +81,7 @@ class Samples:
         """Overwrite ``function`` with the field that fits the samples best."""
         matrix, solver = self._least_squares
         right = matrix.createVecRight()
-        with samples.dat.vec_ro as given, function.dat.vec_wo as solution:
+        with as_vector(samples) as given, as_writable_vector(function) as solution:
             matrix.multTranspose(given, right)
             solver.solve(right, solution)
 
@@ -117,9 +118,9 @@ class Transfer:
     def __call__(self, source: fd.Function, target: fd.Function) -> None:
         """Overwrite ``target``."""
         if is_real(self._target_space):
-            target.dat.data_wo[...] = source.dat.data_ro
+            copy_values(source, target)
             return
-        self._source.dat.data_wo[...] = source.dat.data_ro
+        copy_values(source, self._source)
         sampled = fd.assemble(self._sampling)
         if needs_samples(self._target_space):
             self._samples.recover(sampled, target)
@@ -138,21 +139,19 @@ def between_unrelated(source: Space, target: Space, bcs: Any = ()) -> FieldTrans
         return Transfer(source, target)
     if not is_flat or not has_nodal_values(source):
         return lambda old, new: new.interpolate(old)
-    mesh, nodes = target.mesh(), target.cell_node_map().values
+    mesh, nodes = target.mesh(), cell_nodes(target)
     broken = fd.VectorFunctionSpace(
         mesh, finat.ufl.BrokenElement(element.sub_elements[0] if element.sub_elements else element)
     )
-    places = (
-        fd.Function(broken).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    )
+    places = flat(fd.Function(broken).interpolate(fd.SpatialCoordinate(mesh))).reshape(-1, mesh.geometric_dimension)
     places, points = (
-        places[broken.cell_node_map().values],
-        np.empty((target.node_set.total_size, mesh.geometric_dimension)),
+        places[cell_nodes(broken)],
+        np.empty((node_count(target, with_halo=True), mesh.geometric_dimension)),
     )
     points[nodes] = places + INWARD * (places.mean(axis=1, keepdims=True) - places)
-    evaluator = fd.PointEvaluator(source.mesh(), points[: target.node_set.size], redundant=False)
+    evaluator = fd.PointEvaluator(source.mesh(), points[: node_count(target)], redundant=False)
 
     def evaluate(old: fd.Function, new: fd.Function) -> None:
-        new.dat.data_wo[...] = evaluator.evaluate(old).reshape(new.dat.data_ro.shape)
+        set_own_values(new, evaluator.evaluate(old))
 
     return evaluate

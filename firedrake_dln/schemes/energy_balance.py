@@ -10,13 +10,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from .._dofs import value_of
 from ..forms.expressions import degrees, find, substitute
 from ..forms.functionals import EnergyIntegrals
 from ..forms.law import roles_of
 from ..forms.step import StepForm
 from ..numerics.coefficients import Weights
 from ..numerics.history import Array, combine
-from ..solvers.assembly import Functional, Vector, value_of
+from ..solvers.assembly import Functional, Vector
 from ..solvers.layout import Layout, Mask
 
 #: A gap counts if it is above this share of the dissipation, plus this share of the energy.

@@ -13,13 +13,14 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from .._dofs import set_constant
 from ..forms.energy import Part
 from ..forms.expressions import Expr, degrees, involves, substitute, substituted_form
 from ..forms.step import StepForm
 from ..numerics import checks
 from ..numerics.history import Array, History, Level, combine
 from ..numerics.newton import TIGHT, targets
-from ..solvers.assembly import Functional, Vector, Watch, set_constant
+from ..solvers.assembly import Functional, Vector, Watch
 from ..solvers.problem import Step, VerificationError
 from ..solvers.residual import STAGE
 from .energy_balance import Balance

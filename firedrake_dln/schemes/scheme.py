@@ -7,6 +7,7 @@ from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from .._dofs import set_constant
 from ..forms.energy import Part
 from ..forms.expressions import Expr
 from ..forms.step import StepForm, plain_variation
@@ -15,7 +16,7 @@ from ..numerics.coefficients import DEFAULT_THETA, Weights
 from ..numerics.controllers import Controller, DefaultController
 from ..numerics.estimate import error_weights
 from ..numerics.history import Array, History, combine
-from ..solvers.assembly import Functional, set_constant
+from ..solvers.assembly import Functional
 from ..solvers.problem import Step
 from .semidiscretization import Semidiscretization
 

@@ -12,7 +12,7 @@ import ufl
 from firedrake.assemble import get_assembler
 from pyadjoint import annotate_tape
 
-from .._private import bare_kernels
+from .._dofs import bare_kernels, field_values, set_constant, writable_field_values
 from ..forms.components import MANY
 from ..forms.expressions import Expr, expand_user_derivatives, find, map_integrals, substituted_form
 from ..forms.step import Symbols
@@ -20,16 +20,6 @@ from ..numerics.coefficients import Weights
 from ..numerics.history import Array
 from .grouping import Grouping
 from .layout import Layout, is_real
-
-
-def value_of(constant: Any) -> float:
-    """Read a Constant or a Real function, far faster than ``float`` does."""
-    return float(constant.dat.data_ro.item())
-
-
-def set_constant(constant: Any, value: float) -> None:
-    """Set a Constant or a Real function, off the adjoint's tape and faster than ``assign``."""
-    constant.dat.data_wo[...] = value
 
 
 def set_weights(symbols: Symbols, weights: Weights, time: float) -> None:
@@ -80,7 +70,7 @@ class _KeptAssembler:
 
     def _copy_inputs(self) -> None:
         for function, (grouping, copy) in self._copies.items():
-            grouping.write(copy, [dat.data_ro for dat in function.dat])
+            grouping.write(copy, field_values(function))
 
     @cached_property
     def _kernels(self) -> list[tuple[Callable[[], Any], Any]] | None:
@@ -103,9 +93,9 @@ class Functional(_KeptAssembler):
             return float(self._assembled())
         total = 0.0
         for kernel, share in self._kernels:
-            share.data_wo[...] = 0
+            share[...] = 0
             kernel()
-            total += share.data_ro.item()
+            total += share.item()
         return total
 
 
@@ -127,7 +117,7 @@ class Vector(_KeptAssembler):
         """Assemble a form that is not empty, and return views of its fields, which the next call overwrites."""
         self._copy_inputs()
         if self._kernels is None:
-            return [dat.data_ro for dat in self._assembled().dat]
+            return field_values(self._assembled())
         for data in self._arrays:
             data[...] = 0
         for kernel, _ in self._kernels:
@@ -136,7 +126,7 @@ class Vector(_KeptAssembler):
 
     @cached_property
     def _arrays(self) -> list[Array]:
-        return [dat.data for dat in self._tensor.dat]
+        return writable_field_values(self._tensor)
 
 
 class Watch:
@@ -148,7 +138,7 @@ class Watch:
     def __init__(self, expressions: Iterable[Expr], meshes: Iterable[Any], ignored: Collection[Expr] = ()) -> None:
         inputs = {node for expression in expressions for node in find(expression, (fd.Function, fd.Constant))}
         inputs = (inputs - set(ignored)) | {part.coordinates for mesh in meshes for part in mesh}
-        self._dats = [dat for source in inputs for dat in source.dat]
+        self._inputs = list(inputs)
         self._seen: list[Array] | None = None
 
     @classmethod
@@ -159,7 +149,7 @@ class Watch:
 
     def changed(self) -> bool:
         """Tell whether this rank's data have changed since the last call. The first call says yes."""
-        now = [dat.data_ro for dat in self._dats]
+        now = [values for source in self._inputs for values in field_values(source)]
         if self._seen is not None and all((a == b).all() for a, b in zip(now, self._seen, strict=True)):
             return False
         self._seen = [data.copy() for data in now]

@@ -11,11 +11,12 @@ import numpy as np
 import ufl
 from pyadjoint import stop_annotating
 
+from .._dofs import set_constant, value_of
 from .._private import boundary_expression, boundary_identity
 from ..forms.expressions import Expr, find, holds_operator, involves
 from ..forms.step import StepForm
 from ..numerics.history import Array
-from .assembly import Watch, set_constant, value_of
+from .assembly import Watch
 from .layout import Layout, Space
 
 #: A start value violates its boundary data if it misses them by this share of the field.

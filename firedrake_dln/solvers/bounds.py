@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .._dofs import fill, flat
 from ..numerics.history import Array
 from ..numerics.newton import ROUNDING
 from .layout import Layout, Mask
@@ -43,7 +44,7 @@ class Bounds:
     def functions(self) -> tuple[fd.Function, fd.Function]:
         """The present lower and upper bound, on the space of the unknown."""
         for source, part in self._followed:
-            part.dat.data_wo[...] = source.dat.data_ro
+            fill(part, flat(source))
         return self._functions[0], self._functions[1]
 
     def _set(self, side: int, field: Any, bound: Any) -> None:

@@ -12,11 +12,12 @@ import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from .._dofs import field_values, set_constant
 from ..forms.components import MANY
 from ..forms.expressions import components, find, involves, substituted_form
 from ..forms.step import StepForm
 from ..numerics.history import Array
-from .assembly import Vector, set_constant
+from .assembly import Vector
 from .blocks import Workspace
 from .grouping import Grouping
 from .layout import Layout
@@ -69,7 +70,7 @@ class Coupling:
         for kind, constant in self._weights.items():
             set_constant(constant, weights[kind])
         for symbol, copy in self._state.items():
-            self._grouping.write(copy, [dat.data_ro for dat in symbol.dat])
+            self._grouping.write(copy, field_values(symbol))
 
     def product(self, values: Array) -> Array:
         """Return the product with ``values``."""

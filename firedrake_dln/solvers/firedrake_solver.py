@@ -12,6 +12,7 @@ import ufl
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from petsctools import flatten_parameters
 
+from .._dofs import as_vector, as_writable_vector
 from .._private import can_enter, inside_solver, keep_jacobian
 from ..forms.step import StepForm
 from ..numerics.history import Array
@@ -176,14 +177,14 @@ class FiredrakeSolver:
     def vector(self, values: Array) -> PETSc.Vec:
         """Return an array as a new vector."""
         self.layout.write(self._scratch, values)
-        with self._scratch.dat.vec_ro as vector:
+        with as_vector(self._scratch) as vector:
             return vector.copy()
 
     def array(self, vector: PETSc.Vec) -> Array:
         """Return a vector as a new array."""
         if not len(self.layout.reals):
             return np.array(vector.array_r)
-        with self._scratch.dat.vec_wo as target:
+        with as_writable_vector(self._scratch) as target:
             vector.copy(target)
         return self.layout.read(self._scratch)
 
@@ -207,7 +208,7 @@ class FiredrakeSolver:
 
     def _add_load(self, _: PETSc.Vec, residual: PETSc.Vec) -> None:
         if self._has_load and not self._load_is_in_form:
-            with self._load.dat.vec_ro as load:
+            with as_vector(self._load) as load:
                 # The coarse levels of a nonlinear multigrid call this too, and get their load from the fine residual.
                 if residual.getSize() == load.getSize():
                     residual.axpy(1.0, load)

@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .._dofs import writable_field_values
 from ..forms.components import in_groups, like_fields
 from ..forms.expressions import Expr
 from ..numerics.history import Array
@@ -40,8 +41,7 @@ class Grouping:
 
     def write(self, grouped: fd.Function, fields: list[Array]) -> None:
         """Overwrite a Function on `space`, given the values of each field of ``V``."""
-        for dat, (first, *others) in zip(grouped.dat, self._groups, strict=True):
-            data = dat.data_wo
+        for data, (first, *others) in zip(writable_field_values(grouped), self._groups, strict=True):
             if others:
                 data[...] = np.array([fields[i] for i in (first, *others)]).T  # Far faster than column by column.
             else:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from pyadjoint import stop_annotating
 
+from .._dofs import field_values, fill, flat
 from ..numerics.history import Array
 
 Mask = NDArray[np.bool_]
@@ -44,7 +45,7 @@ class Layout:
         #: The coordinates that each mesh had when the stepper was built. A checkpoint finds its way back by them.
         self.first_places: dict[Any, Array] = {}
         self._parallel = self.comm.size > 1
-        self._sizes = [dat.data_ro.size for dat in fd.Function(V).dat]
+        self._sizes = [values.size for values in field_values(fd.Function(V))]
         self.fields = [slice(*ends) for ends in pairwise([0, *accumulate(self._sizes)])]
         self.size = sum(self._sizes)
         #: The numbers of the fields that are not Real, and the entries of those that are.
@@ -54,13 +55,11 @@ class Layout:
 
     def read(self, function: fd.Function | fd.Cofunction) -> Array:
         """Return a copy of the values of a Function or Cofunction."""
-        return np.concatenate([dat.data_ro.reshape(-1) for dat in function.dat])
+        return flat(function)
 
     def write(self, function: fd.Function | fd.Cofunction, values: Array) -> None:
         """Overwrite a Function."""
-        for dat, field in zip(function.dat, self.fields, strict=True):
-            data = dat.data_wo
-            data[...] = values[field].reshape(data.shape)
+        fill(function, values)
 
     def spread(self, numbers: NDArray[Any]) -> NDArray[Any]:
         """Return an array that holds each field's number in all of that field's entries."""
@@ -102,7 +101,7 @@ class Layout:
                 function.interpolate(one)
             except NotImplementedError:
                 function.project(one, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15})
-        return np.array(function.dat.data_ro).reshape(-1)
+        return flat(function)
 
     def mask(self, components: Collection[int]) -> Mask:
         """Mark the degrees of freedom that belong to the given components alone."""

@@ -8,10 +8,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from .._dofs import value_of
 from ..forms.expressions import Expr, find, substitute
 from ..forms.step import StepForm
 from ..numerics.history import Array
-from .assembly import value_of
 from .layout import Layout
 
 

@@ -11,10 +11,10 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .._dofs import value_of
 from .._private import assembling_with, can_enter
 from ..numerics import newton
 from ..numerics.history import Array
-from .assembly import value_of
 from .bounds import Bounds
 from .firedrake_solver import FiredrakeSolver, invalidate_jacobian, renew_lagged_jacobian
 from .jacobian import BlockJacobian

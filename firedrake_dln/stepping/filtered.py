@@ -9,11 +9,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .._dofs import value_of
 from ..numerics import checks
 from ..numerics.coefficients import Weights
 from ..numerics.history import Array, History, Level, combine, combine_scalars
 from ..schemes.dln import DLN
-from ..solvers.assembly import value_of
 from ..solvers.boundary import holding
 from .estimates import Estimates
 from .multistep import Attempt, MultistepStepper

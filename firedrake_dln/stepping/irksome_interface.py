@@ -9,10 +9,10 @@ import ufl
 from irksome import BackwardEuler
 from pyadjoint import stop_annotating
 
+from .._dofs import value_of
 from ..numerics import checks
 from ..schemes.one_leg import OneLegStep
 from ..schemes.semidiscretization import Semidiscretization
-from ..solvers.assembly import value_of
 from ..solvers.boundary import Boundary
 
 

@@ -12,11 +12,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
+from .._dofs import field_values, own_values, value_of
 from .._private import BaseTimeStepper
 from ..numerics import checks
 from ..numerics.history import SLIVER, Array, History, Level
 from ..schemes.scheme import Method
-from ..solvers.assembly import value_of
 from ..solvers.layout import Layout, Mask
 from ..solvers.problem import Work
 from ..taping.trace import Trace
@@ -61,7 +61,7 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
     def __init__(self, F: Any, method: Method, t: Scalar, dt: Scalar, u0: fd.Function, **kwargs: Any) -> None:
         if not isinstance(u0, fd.Function):
             raise TypeError(f"u0 must be the Function that holds the solution, not a {type(u0).__name__}.")
-        require_real_scalars(u0.dat[0].dtype)
+        require_real_scalars(field_values(u0)[0].dtype)
         dt = fd.Constant(dt) if isinstance(dt, int | float) else dt
         for name, value in (("t", t), ("dt", dt)):
             is_real = isinstance(value, fd.Function) and value.ufl_element().family() == "Real"
@@ -74,7 +74,7 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         self.last_step = 0.0
         self.last_attempt: Attempt | None = None
         self.layout = Layout(self.V)
-        self.layout.first_places = {V.mesh(): V.mesh().coordinates.dat.data_ro.copy() for V in self.V}
+        self.layout.first_places = {V.mesh(): own_values(V.mesh().coordinates).copy() for V in self.V}
         self.trace, self._work = Trace(self.layout, self.t), Work()
         self._history: History | None = None
         self._end_time = math.nan

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import firedrake as fd
 import numpy as np
 
+from .._dofs import value_of
 from ..numerics.coefficients import backward_euler_weights
 from ..numerics.history import Array, History
 from ..numerics.newton import ROUNDING
 from ..schemes.one_leg import OneLegStep
 from ..schemes.scheme import Scheme
-from ..solvers.assembly import value_of
 from ..solvers.boundary import VIOLATION
 from ..solvers.layout import Mask
 

@@ -11,13 +11,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
+from .._dofs import set_constant, value_of
 from ..forms.law import varied_rows
 from ..numerics.history import Array, History
 from ..schemes.energy_balance import Balance
 from ..schemes.one_leg import OneLegStep
 from ..schemes.scheme import Method
 from ..schemes.semidiscretization import Semidiscretization
-from ..solvers.assembly import set_constant, value_of
 from ..solvers.layout import Mask
 from ..solvers.options import checked_keywords
 from ..taping.refusals import refuse_what_cannot_be_taped

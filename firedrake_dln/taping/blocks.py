@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import firedrake as fd
-import numpy as np
 import pyadjoint
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 
+from .._dofs import fill, flat
 from ..numerics.history import Array, combine
 from ..solvers.layout import Space
 
@@ -30,21 +30,6 @@ class Term(NamedTuple):
     weight: float
     maps: tuple[LinearMap, ...]
     source: Any
-
-
-def flat(function: Any) -> Array:
-    """Return a copy of the values of a Function or Cofunction."""
-    return np.concatenate([dat.data_ro.reshape(-1) for dat in function.dat])
-
-
-def fill(function: Any, values: Array) -> Any:
-    """Overwrite a Function or Cofunction, and return it."""
-    start = 0
-    for dat in function.dat:
-        data = dat.data_wo
-        data[...] = values[start : start + data.size].reshape(data.shape)
-        start += data.size
-    return function
 
 
 def evaluated(terms: Iterable[Term], sources: Sequence[Array | None]) -> Array | None:

@@ -9,13 +9,13 @@ import numpy as np
 import pyadjoint
 import ufl
 
+from .._dofs import fill, flat, set_constant
 from .._private import boundary_expression
 from ..forms.expressions import Expr, find, substitute
 from ..numerics.history import Array
-from ..solvers.assembly import set_constant
 from ..solvers.boundary import Boundary, boundary_part
 from ..solvers.layout import Layout, is_real
-from .blocks import ArrayBlock, LinearBlock, Term, fill, flat, record_image
+from .blocks import ArrayBlock, LinearBlock, Term, record_image
 from .refusals import refuse_controls_among
 
 

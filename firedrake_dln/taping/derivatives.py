@@ -13,6 +13,7 @@ import ufl
 from irksome import Dt
 from ufl.algorithms import expand_derivatives
 
+from .._dofs import fill
 from ..forms.equation import Equation
 from ..forms.expressions import Expr, involves, map_integrals, substitute, substituted_form
 from ..forms.step import StepForm, Symbols
@@ -22,7 +23,7 @@ from ..solvers.assembly import Vector, set_weights
 from ..solvers.layout import Layout
 from ..solvers.problem import Step, Work
 from ..solvers.step_solver import StepSolver
-from .blocks import fill, space_of
+from .blocks import space_of
 
 #: A Function in the step's form, or a mesh, whose coordinates are then meant.
 Variable = Any

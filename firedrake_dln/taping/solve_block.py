@@ -10,11 +10,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .._dofs import fill, flat
 from ..numerics.coefficients import Weights
 from ..numerics.history import Array
 from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
-from .blocks import ArrayBlock, Term, add_transposed, evaluated, fill, flat, known
+from .blocks import ArrayBlock, Term, add_transposed, evaluated, known
 from .derivatives import StepDerivatives, Variable
 from .refusals import refuse_controls_among
 

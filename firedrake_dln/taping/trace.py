@@ -18,12 +18,13 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 
+from .._dofs import fill, flat
 from ..numerics.history import Array, History, Terms, combine
 from ..solvers.boundary import Boundary
 from ..solvers.layout import Layout, Mask
 from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
-from .blocks import ArrayBlock, LinearBlock, LinearMap, Term, fill, flat, known
+from .blocks import ArrayBlock, LinearBlock, LinearMap, Term, known
 from .boundary_values import TapedBoundary
 from .derivatives import StepDerivatives
 from .solve_block import SolveBlock, SolveInputs

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..._dofs import flat
 from ...numerics.history import Array
 from ..jacobian import BlockJacobian
 from ..layout import Layout, Mask, Space
@@ -64,7 +65,7 @@ def rigid_motions(layout: Layout, field: int) -> Iterator[Array]:
     motions = [np.eye(size)[i] for i in range(size)]
     one = layout.constant(field).reshape(-1, size)
     if space.value_shape == (space.mesh().geometric_dimension,) and space.ufl_element().family() in _NODAL:
-        x = fd.Function(space.collapse()).interpolate(fd.SpatialCoordinate(space.mesh())).dat.data_ro.reshape(-1, size)
+        x = flat(fd.Function(space.collapse()).interpolate(fd.SpatialCoordinate(space.mesh()))).reshape(-1, size)
         motions += [
             np.outer(x[:, i], motions[j]) - np.outer(x[:, j], motions[i]) for i, j in combinations(range(size), 2)
         ]
