@@ -7,7 +7,7 @@ from firedrake.adjoint import Control, ReducedFunctional
 from irksome import Dt
 from support import *
 
-from firedrake_dln import DLN, TimeStepper
+from firedrake_dln import DLN, FreeEnergy, TimeStepper
 
 pytestmark = [any_ranks, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
@@ -90,3 +90,46 @@ def test_gradient_with_a_real_field():
 
     gradient, difference = gradient_and_difference(run, k)
     assert gradient == pytest.approx(difference, rel=1e-6)
+
+
+def rough(x):
+    return conditional(x < 0.42, 1.0, 0.2)
+
+
+def in_space(mesh, family):
+    return Function(FunctionSpace(mesh, family, 3)).interpolate(Constant(2.0))
+
+
+#: Sources for the two equations of P2 × DG0, on which the choice of the rule shows.
+SOURCES = {
+    "a cap": lambda m, x, v, q: x**6 * q * dx(metadata={"max_quadrature_degree": 1}),
+    "one degree for each equation": lambda m, x, v, q: rough(x) * q * dx + x**4 * v * dx,
+    "one term in both equations": lambda m, x, v, q: rough(x) * (q + v) * dx,
+    "a subdomain with the lower degree": lambda m, x, v, q: rough(x) * q * ds(3) + x**4 * q * ds,
+    "a subdomain with the higher degree": lambda m, x, v, q: rough(x) * q * ds + x**4 * q * ds((3, 1)),
+    "a float as the power": lambda m, x, v, q: x**6.0 * q * dx + x**6 * v * dx,
+    "Quadrature": lambda m, x, v, q: in_space(m, "Quadrature") * q * dx + rough(x) * (q + v) * dx,
+    "Boundary Quadrature": lambda m, x, v, q: in_space(m, "Boundary Quadrature") * v * ds + rough(x) * v * ds(3),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [*((name, None) for name in SOURCES), ("one degree for each equation", {"max_quadrature_degree": 4})],
+)
+def test_quadrature_is_that_of_firedrake(name, parameters):
+    mesh = UnitSquareMesh(3, 2)
+    z = Function(FunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "DG", 0))
+    (a, b), (v, q) = split(z), TestFunctions(z.function_space())
+    source = SOURCES[name](mesh, SpatialCoordinate(mesh)[0], v, q)
+    midpoint_steps((Dt(a) * v + Dt(b) * q) * dx - source, z, [1.0], form_compiler_parameters=parameters)
+    left = assemble((a * v + b * q) * dx - source, form_compiler_parameters=parameters)
+    assert values(left) == pytest.approx(0, abs=1e-10)
+
+
+def test_energy_has_the_quadrature_of_firedrake():
+    mesh = UnitSquareMesh(3, 2)
+    x = SpatialCoordinate(mesh)[0]
+    u = Function(FunctionSpace(mesh, "CG", 1)).interpolate(x)
+    potential = u**6 * dx(metadata={"max_quadrature_degree": 1}) + rough(x) * u * ds + u**6 * ds(3)
+    assert assemble(FreeEnergy(None, potential).form) == pytest.approx(assemble(potential), rel=1e-12)

@@ -10,7 +10,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..forms.expressions import over_cell_boundaries, pin_quadrature
+from ..forms.expressions import over_cell_boundaries
+from ..forms.quadrature import pin_quadrature
 from ..numerics import checks
 from ..numerics.history import Array
 from ..solvers.assembly import Functional

@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 
 from .._dofs import own_values, set_own_values
+from ..forms.quadrature import QUADRATURE_FAMILIES
 from ..numerics.history import Array
 from ..remeshing.transfer import Samples, Transfer, needs_samples
 from ..solvers.layout import Layout, Space
@@ -28,7 +29,7 @@ def meshes_of(V: Space) -> list[fd.MeshGeometry]:
 def require_storable(V: Space) -> None:
     """Refuse a space whose values could not be loaded again."""
     for space in V:
-        if space.ufl_element().family() == "Quadrature" or space.mesh().topological_dimension == 0:
+        if space.ufl_element().family() in QUADRATURE_FAMILIES or space.mesh().topological_dimension == 0:
             raise NotImplementedError(
                 "a field that has values at single points alone, as in a Quadrature space or on a VertexOnlyMesh, "
                 "cannot be stored. Use a DG space for it"

@@ -13,6 +13,7 @@ from ufl import classes as nodes
 from ufl.algorithms import expand_derivatives, expand_indices
 
 from .expressions import Expr, rewrite
+from .quadrature import QUADRATURE_FAMILIES
 
 #: From this many components on, the work and the code that grow with their square are worth avoiding.
 MANY = 5
@@ -95,6 +96,6 @@ def component_terms(integral: Any, arguments: tuple[Expr, Expr], scalar: Callabl
 def scalar_space(space: Any) -> Any:
     """Return the space of one component of a field, or None if its element mixes the components."""
     element = space.ufl_element()
-    if space.block_size != space.value_size or space.boundary_set or element.family() in ("Real", "Quadrature"):
+    if space.block_size != space.value_size or space.boundary_set or element.family() in ("Real", *QUADRATURE_FAMILIES):
         return None
     return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if space.value_shape else element)

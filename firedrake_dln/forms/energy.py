@@ -16,9 +16,9 @@ from .expressions import (
     expand_user_derivatives,
     find,
     map_integrals,
-    pin_quadrature,
     without_subdomain_data,
 )
+from .quadrature import pin_quadrature
 
 
 class Part(Enum):

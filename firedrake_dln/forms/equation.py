@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.fml import LabelledForm
-from irksome import lag
+from irksome import expand_time_derivatives, lag
 
 from .._private import LAG_LABEL, TimeDerivative, with_operands
 from .energy import FreeEnergy, Part, energy_label, holds_energy
@@ -22,13 +22,13 @@ from .expressions import (
     find,
     involves,
     map_integrals,
-    pin_quadrature,
     rewrite,
     substitute,
     summands,
     without_derivatives,
     without_subdomain_data,
 )
+from .quadrature import pin_quadrature
 
 
 class Equation:
@@ -61,8 +61,7 @@ class Equation:
     ) -> None:
         """``driven`` are the components of ``u`` whose boundary data hold ``t``."""
         self.t, self.dt, self.u = t, dt, u
-        parameters = {**fd.parameters["form_compiler"], **(form_compiler_parameters or {})}
-        self._pins_quadrature = all(v == "auto" for key, v in parameters.items() if "quadrature" in key)
+        self.compiler_parameters = form_compiler_parameters
         form, self.loads, self.couplings = _separate_loads(F, u)
         self.test, self.in_trial_function = _checked_arguments(form, u)
         self.energies = _energies(form)
@@ -186,9 +185,13 @@ class Equation:
             return integrand if keeps_marks else rewrite(integrand, _unmark_quadratic)
 
         integrals = map_integrals(without_subdomain_data(form.integrals()), prepare)
-        if self._pins_quadrature:
-            integrals = pin_quadrature(integrals)
-        return [i.reconstruct(integrand=term) for i in integrals for term in summands(i.integrand(), [self.u])]
+        return pin_quadrature(
+            integrals, self.compiler_parameters, lambda integrand: summands(integrand, [self.u]), self._without_dt
+        )
+
+    def exact_rate(self, quantity: Expr) -> Expr:
+        """Return the time derivative of data."""
+        return expand_time_derivatives(TimeDerivative(quantity), t=self.t, timedep_coeffs=())
 
     def evolves(self, integrand: Expr) -> bool:
         """Tell whether a term holds what exists only at ``t_β``: a rate, a multiplier or an energy's variation."""
@@ -213,6 +216,17 @@ class Equation:
             return None
         whole = {self.u: fd.interpolate(self.u, self.u.function_space())}
         return with_operands(node, [substitute(operand, whole) for operand in node.ufl_operands])
+
+    def _without_dt(self, integrand: Expr) -> Expr:
+        """Return an expression of the degree that a term has once its rates are written out."""
+
+        def rule(node: Expr) -> Expr | None:
+            if not isinstance(node, TimeDerivative):
+                return None
+            (quantity,) = node.ufl_operands
+            return quantity if involves(quantity, [self.u]) else self.exact_rate(quantity)
+
+        return rewrite(integrand, rule)
 
     def _holds_rate(self, integrand: Expr) -> bool:
         return any(involves(node, [self.u]) for node in find(integrand, TimeDerivative))

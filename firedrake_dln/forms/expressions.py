@@ -10,8 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes as nodes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements, extract_sub_elements
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .._dofs import cells_of_subset, writable_values_with_halo
@@ -166,6 +165,14 @@ def components(expression: Expr, terminal: Expr, *, only_under_dt: bool = False)
     return found
 
 
+def with_only_components(expression: Expr, terminal: Expr, kept: Collection[int]) -> Expr:
+    """Put zero for all other flat components of ``terminal``."""
+    entries = np.empty(terminal.ufl_shape, dtype=object)
+    for n, index in enumerate(np.ndindex(terminal.ufl_shape)):
+        entries[index] = terminal[index] if n in kept else ufl.zero()
+    return substitute(expression, {terminal: ufl.as_tensor(entries.tolist())})
+
+
 def without_derivatives(expression: Expr) -> Expr:
     """Put a tensor of ones for each derivative in space, so that only what occurs outside them is left."""
 
@@ -207,47 +214,3 @@ def without_subdomain_data(integrals: Iterable[Any]) -> list[Any]:
         return (indicator * integral.integrand() * measure).integrals()[0]
 
     return [indicated(integral) for integral in integrals]
-
-
-def pin_quadrature(integrals: Iterable[Any]) -> list[Any]:
-    """Write into each measure the degree that the form compiler would choose for all its terms together.
-
-    Terms can then be assembled apart, or differentiated, and still share one rule.
-    """
-
-    def measure(integral: Any) -> tuple[Any, ...]:
-        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
-
-    def is_open(integral: Any) -> bool:
-        metadata = integral.metadata()
-        is_set = "quadrature_degree" in metadata or not isinstance(metadata.get("quadrature_rule", ""), str)
-        return not is_set and measure(integral) not in of_elements
-
-    def with_rule_of_element(integral: Any) -> Any:
-        if measure(integral) not in of_elements or "quadrature_degree" in integral.metadata():
-            return integral
-        return integral.reconstruct(metadata={**of_elements[measure(integral)], **integral.metadata()})
-
-    integrals = list(integrals)
-    # A function in a Quadrature space has values at the points of its own rule alone.
-    of_elements = {
-        measure(integral): {"quadrature_degree": element.degree(), "quadrature_rule": element.quadrature_scheme()}
-        for integral in integrals
-        for element in extract_sub_elements(extract_elements(integral.integrand()))
-        if element.family() == "Quadrature"
-    }
-    highest: dict[tuple[Any, ...], Any] = {}
-    for integral in filter(is_open, integrals):
-        timeless = rewrite(integral.integrand(), lambda n: n.ufl_operands[0] if isinstance(n, TimeDerivative) else None)
-        degree = np.add(
-            estimate_total_polynomial_degree(expand_derivatives(timeless)),
-            compute_integrand_scaling_factor(integral)[1],
-        )
-        highest[measure(integral)] = np.maximum(highest.get(measure(integral), 0), degree)
-
-    def pinned(integral: Any) -> Any:
-        degree = highest[measure(integral)].tolist()  # One degree, or one for each factor of an extruded cell.
-        degree = tuple(degree) if isinstance(degree, list) else degree
-        return integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
-
-    return [pinned(integral) if is_open(integral) else with_rule_of_element(integral) for integral in integrals]

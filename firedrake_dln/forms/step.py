@@ -8,7 +8,6 @@ from typing import Any
 
 import firedrake as fd
 import ufl
-from irksome import expand_time_derivatives
 
 from .._private import LAG_LABEL, TimeDerivative, with_operands
 from .energy import Part, energy_label, holds_energy
@@ -221,8 +220,7 @@ class StepForm:
     def _rate_of(self, quantity: Expr, time: Expr) -> Expr:
         equation, s = self.equation, self.symbols
         if not involves(quantity, [equation.u]):
-            exact = expand_time_derivatives(TimeDerivative(quantity), t=equation.t, timedep_coeffs=())
-            return self._evaluated(exact, s.stage, time)
+            return self._evaluated(equation.exact_rate(quantity), s.stage, time)
         of_rate = self._evaluated(quantity, s.rate, s.stage_time)
         if degrees(of_rate, [s.rate]) == (1, 1) and not involves(of_rate, [s.stage_time]):
             return of_rate
