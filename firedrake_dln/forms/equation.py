@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -20,11 +20,13 @@ from .expressions import (
     degrees,
     expand_user_derivatives,
     find,
+    holds_operator,
     involves,
     map_integrals,
     rewrite,
     substitute,
     summands,
+    with_only_components,
     without_derivatives,
     without_subdomain_data,
 )
@@ -36,6 +38,8 @@ class Equation:
 
     Attributes
     ----------
+    written : ufl.Form
+        The integrals of ``F`` as the user has written them.
     terms : list of ufl.Integral
         The additive terms of ``F``, in ``u`` even if ``F`` was written in a trial function.
     loads : list of (weight, ufl.BaseForm)
@@ -65,7 +69,8 @@ class Equation:
         form, self.loads, self.couplings = _separate_loads(F, u)
         self.test, self.in_trial_function = _checked_arguments(form, u)
         self.energies = _energies(form)
-        self._form, self.terms = form, self.split(form)
+        self.written = ufl.Form(without_subdomain_data(form.integrals()))
+        self.terms = self.split(self.written)
         self._integrands = [term.integrand() for term in self.terms] + [c.ufl_operands[0] for c in self.couplings]
 
         everything = set(range(u.function_space().value_size))
@@ -99,7 +104,25 @@ class Equation:
     @cached_property
     def marked_terms(self) -> list[Any]:
         """The terms, with the variation of each quadratic part still marked and in one piece."""
-        return self.split(self._form, keeps_marks=True)
+        return self.split(self.written, keeps_marks=True)
+
+    @cached_property
+    def whole_terms(self) -> list[Any]:
+        """The integrals without any shortcut: split only between constraints and the other equations."""
+        terms = []
+        for integral in self._prepared(self.written):
+            rows = components(integral.integrand(), self.test)
+            if (constraints := rows & self.constraint_rows) in (rows, set()):
+                terms.append(integral)
+                continue
+            for kept in (constraints, rows - constraints):
+                terms += map_integrals([integral], partial(with_only_components, terminal=self.test, kept=kept))
+        return terms
+
+    @cached_property
+    def has_operators(self) -> bool:
+        """Whether ``F`` holds more than integrals that a kernel can evaluate."""
+        return bool(self.couplings) or any(map(holds_operator, self._integrands))
 
     @cached_property
     def rate_rows(self) -> set[int]:
@@ -127,6 +150,11 @@ class Equation:
         parts += [load.ufl_operands[0] for _, load in self.loads if isinstance(load, ufl.Interpolate)]
         found = [node for part in parts for node in find(part, (fd.Function, fd.Constant))]
         return found + [load for _, load in self.loads if isinstance(load, fd.Cofunction)]
+
+    def written_coefficients(self) -> list[Any]:
+        """Return the Functions and Constants in `written`, in the order in which they were made."""
+        found = {node for i in self.written.integrals() for node in find(i.integrand(), (fd.Function, fd.Constant))}
+        return sorted(found, key=lambda node: (isinstance(node, fd.Constant), node.count()))
 
     def stored_terms(self, value: Expr) -> list[Any]:
         """Return the terms that hold a rate, without their ``Dt`` and at a value.
@@ -170,6 +198,14 @@ class Equation:
 
     def split(self, form: Any, *, keeps_marks: bool = False) -> list[Any]:
         """Return the additive terms of ``F``, or of another form in the same unknown."""
+        return pin_quadrature(
+            self._prepared(form, keeps_marks=keeps_marks),
+            self.compiler_parameters,
+            lambda integrand: summands(integrand, [self.u]),
+            self._without_dt,
+        )
+
+    def _prepared(self, form: Any, *, keeps_marks: bool = False) -> list[Any]:
         form = _unlabelled(form)
         trial = dict.fromkeys(form.arguments()[1:], self.u)
         if trial:  # Beside a trial function, u is a known coefficient: the value at the start of the step.
@@ -184,10 +220,7 @@ class Equation:
                 )
             return integrand if keeps_marks else rewrite(integrand, _unmark_quadratic)
 
-        integrals = map_integrals(without_subdomain_data(form.integrals()), prepare)
-        return pin_quadrature(
-            integrals, self.compiler_parameters, lambda integrand: summands(integrand, [self.u]), self._without_dt
-        )
+        return map_integrals(without_subdomain_data(form.integrals()), prepare)
 
     def exact_rate(self, quantity: Expr) -> Expr:
         """Return the time derivative of data."""

@@ -16,7 +16,6 @@ from .expressions import (
     Expr,
     degrees,
     find,
-    holds_operator,
     involves,
     map_integrals,
     rewrite,
@@ -97,6 +96,8 @@ class StepForm:
         The scheme's last word on each rewritten term.
     only_marked
         Whether to keep the terms of the potential alone.
+    is_plain
+        Whether to leave the user's integrals whole, and their quadrature to Firedrake.
 
     Attributes
     ----------
@@ -112,10 +113,12 @@ class StepForm:
         term_rule: Callable[[Expr], Expr] = lambda term: term,
         *,
         only_marked: bool = False,
+        is_plain: bool = False,
     ) -> None:
-        self.equation, self.symbols = equation, symbols
+        self.equation, self.symbols, self.is_plain = equation, symbols, is_plain
         self._energy_rule, self._term_rule = energy_rule, term_rule
-        terms = [term for term in equation.terms if not only_marked or holds_energy(term.integrand())]
+        terms = equation.whole_terms if is_plain else equation.terms
+        terms = [term for term in terms if not only_marked or holds_energy(term.integrand())]
         #: The term of ``F`` behind each of the step's, by the latter's ``id``.
         self.origins: dict[int, Any] = {}
         self.evolution, self.constraints = self._rewrite(terms, self.origins)
@@ -151,14 +154,13 @@ class StepForm:
         return list(dict.fromkeys(node for part in parts for node in find(part, (fd.Function, fd.Constant))))
 
     @cached_property
-    def has_operators(self) -> bool:
-        """Whether the residual holds more than integrals that a kernel can evaluate."""
-        return bool(self.couplings) or any(holds_operator(t.integrand()) for t in self.evolution + self.constraints)
-
-    @cached_property
     def meshes(self) -> list[Any]:
         """The meshes of the integrals."""
         return list(dict.fromkeys(term.ufl_domain() for term in self.evolution + self.constraints))
+
+    def plain(self) -> StepForm:
+        """Return the step without any shortcut. A rule for single terms has nothing to act on there."""
+        return StepForm(self.equation, self.symbols, self._energy_rule, is_plain=True)
 
     def scaled(self, evolution: list[Any], constraints: list[Any]) -> list[Any]:
         """Return all terms, the constraints times ``β``. That keeps a symmetric saddle-point problem symmetric."""

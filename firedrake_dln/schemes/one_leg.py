@@ -13,6 +13,7 @@ from ..numerics.history import Array, History, Level, combine
 from ..numerics.multipliers import with_extrapolated_multipliers
 from ..numerics.newton import LOOSEST_SOLVE
 from ..solvers.assembly import set_weights
+from ..solvers.audit.residuals import StepResidualAudit
 from ..solvers.problem import Step
 from ..solvers.residual import STAGE
 from ..solvers.step_solver import StepSolver
@@ -36,6 +37,10 @@ class OneLegStep:
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, self._problem, self._symbols = scheme, scheme.problem, scheme.problem.symbols
         self.predictor = Predictor(self._problem.trace, self._problem.evolving_fields)
+        p = self._problem
+        self._audit = StepResidualAudit(
+            p.audit, p.equation, p.symbols, p.layout, p.boundary.mask, scheme.explicit_force
+        )
         self.solver, self._is_instant = self._new_solver(), False
         function = self._problem.options.get("before_solve")
         self._before_solve = None if function is None else BeforeSolve(function, self.solver)
@@ -100,7 +105,9 @@ class OneLegStep:
     def _new_solver(self) -> StepSolver:
         scheme, p = self._scheme, self._problem
         form = StepForm(p.equation, p.symbols, scheme.energy_rule, scheme.term_rule)
-        return StepSolver(form, lambda: scheme.jacobian_form(form), p.boundary, p.layout, p.options, p.work)
+        return StepSolver(
+            form, lambda: scheme.jacobian_form(form), p.boundary, p.layout, p.options, p.work, p.audit, self._audit
+        )
 
     def _take(
         self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]], accuracy: Array | None

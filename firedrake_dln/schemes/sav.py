@@ -20,7 +20,7 @@ from ..forms.step import StepForm
 from ..numerics import checks
 from ..numerics.history import Array, History, Level, combine
 from ..numerics.newton import TIGHT, targets
-from ..solvers.assembly import Functional, Vector, Watch
+from ..solvers.assembly import Watch
 from ..solvers.problem import Step, VerificationError
 from ..solvers.residual import STAGE
 from .energy_balance import Balance
@@ -81,7 +81,7 @@ class SAVScheme(Scheme):
         for name in ("bounds", "restrict"):
             if self.problem.options.get(name):
                 raise ValueError(f"SAVDLN combines two solves, and cannot take {name}. Use ModifiedDLN().")
-        s, layout, parameters = self.problem.symbols, self.problem.layout, self.problem.compiler_parameters
+        s, layout, audit = self.problem.symbols, self.problem.layout, self.problem.audit
         self._symbols, self._layout = s, layout
         potential = self.problem.energy.potential(s.explicit)
         self._explicit_potential = self.problem.functional(potential)
@@ -90,19 +90,23 @@ class SAVScheme(Scheme):
         self._response, self._response_age, self._response_step = np.zeros(layout.size), 0, 0.0
 
         # F may test the potential in another equation than that of its field, as in Cahn-Hilliard.
-        marked = StepForm(self.problem.equation, s, only_marked=True)
+        marked = StepForm(self.problem.equation, s, only_marked=True, is_plain=True)
         force = substituted_form(marked.evolution, {s.stage: s.explicit})
         slope = (
             expand_derivatives(fd.derivative(ufl.Form(potential), s.explicit, self.problem.equation.test))
             if potential
             else force
         )
-        self._force = Vector(force, layout, parameters)
-        self._slope = None if force.signature() == slope.signature() else Vector(slope, layout, parameters)
+        self._force = audit.vector(force, layout, "SAV's force")
+        self._slope = None if force.signature() == slope.signature() else audit.vector(slope, layout, "SAV's slope")
 
     def energy_rule(self, part: Part, variation: Expr) -> Expr:
         """Return zero: the potential reaches the solver as a load."""
         return ufl.zero()
+
+    def explicit_force(self) -> Array:
+        """Return the potential's force."""
+        return self._force()
 
     def evaluate_on_solution(self, history: History, unknowns: dict[int, Array]) -> Array:
         """Return the force at the solution itself."""
@@ -131,11 +135,11 @@ class SAVScheme(Scheme):
         return ufl.as_tensor(np.reshape(entries, s.stage.ufl_shape).tolist())
 
     @cached_property
-    def _g_norm(self) -> Functional:
+    def _g_norm(self) -> Callable[[], float]:
         return self.problem.functional(self.problem.energy.g_norm(self._symbols.previous, self._symbols.current))
 
     @cached_property
-    def _g_norm_fall(self) -> Functional:
+    def _g_norm_fall(self) -> Callable[[], float]:
         s = self._symbols
         return self.problem.functional(
             self.problem.energy.g_norm(s.previous, s.current) + self.problem.energy.g_norm(s.current, s.new, -1)

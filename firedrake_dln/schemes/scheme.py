@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
@@ -16,7 +17,6 @@ from ..numerics.coefficients import DEFAULT_THETA, Weights
 from ..numerics.controllers import Controller, DefaultController
 from ..numerics.estimate import error_weights
 from ..numerics.history import Array, History, combine
-from ..solvers.assembly import Functional
 from ..solvers.problem import Step
 from .semidiscretization import Semidiscretization
 
@@ -103,6 +103,10 @@ class Scheme:
         """Return the scheme's version of any term."""
         return term
 
+    def explicit_force(self) -> Array | None:
+        """Return the part of ``F`` that `energy_rule` leaves to a load, at the value in the symbol ``explicit``."""
+        return None
+
     def jacobian_form(self, form: StepForm) -> StepForm:
         """Return equations with nearly the Jacobian of the step's ``form`` that are cheaper to assemble."""
         return form
@@ -141,7 +145,7 @@ class Scheme:
         return None
 
     @cached_property
-    def _averaged_energy(self) -> Functional:
+    def _averaged_energy(self) -> Callable[[], float]:
         s, energy = self.problem.symbols, self.problem.energy
         return self.problem.functional(energy.g_norm(s.previous, s.current) + energy.potential(s.old_average))
 

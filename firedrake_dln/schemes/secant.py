@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import firedrake as fd
@@ -13,7 +14,6 @@ from ufl.algorithms import expand_derivatives
 
 from ..forms.expressions import Expr, degrees, map_integrals, substitute, substituted_form
 from ..numerics.history import Array
-from ..solvers.assembly import Functional
 from ..solvers.problem import Step
 from .one_leg import OneLegStep
 from .semidiscretization import Semidiscretization
@@ -77,7 +77,7 @@ class Secant:
             raise fd.ConvergenceError("The potential is too rough over this step for the energy law. Try a smaller dt.")
         return new
 
-    def _gap_functional(self) -> Functional:
+    def _gap_functional(self) -> Callable[[], float]:
         """Return the potential's change along the segment, less what the quadrature makes of it."""
         s, potential = self._symbols, self._problem.energy.potential
         start, end = s.old_average, s.average(s.current, s.new)
@@ -87,7 +87,7 @@ class Secant:
         return self._problem.functional(change + list(substituted_form(mean, {s.rate: end - start}).integrals()))
 
     @cached_property
-    def _energy_rise(self) -> Functional:
+    def _energy_rise(self) -> Callable[[], float]:
         s, energy = self._symbols, self._problem.energy
         after = energy.g_norm(s.current, s.new) + energy.potential(s.average(s.current, s.new))
         before = energy.g_norm(s.previous, s.current, -1) + energy.potential(s.old_average, -1)

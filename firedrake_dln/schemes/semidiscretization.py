@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ import ufl
 from ..forms.equation import Equation
 from ..forms.functionals import EnergyIntegrals
 from ..forms.step import Symbols
-from ..solvers.assembly import Functional
+from ..solvers.audit.audit import Audit
 from ..solvers.boundary import Boundary
 from ..solvers.bounds import functions_in
 from ..solvers.layout import Layout, Mask
@@ -57,6 +57,7 @@ class Semidiscretization:
         driven = self.boundary.driven_components()
         forms = [F, options["Fexp"]] if "Fexp" in options else F
         self.equation = equation = Equation(forms, t, dt, u, self.compiler_parameters, driven)
+        self.audit = Audit(options.get("audit", True), self.compiler_parameters)
         self.symbols = Symbols(layout.V, past_levels)
         self.energy = EnergyIntegrals(equation, self.symbols)
         self.depends_on_time = self.boundary.has_equations or bool(driven) or equation.holds_time
@@ -75,6 +76,6 @@ class Semidiscretization:
         bounds = functions_in(self.options.get("bounds", ()))
         return list(dict.fromkeys([*self.equation.coefficients(), *self.boundary.coefficients(), *bounds]))
 
-    def functional(self, integrals: list[Any]) -> Functional:
+    def functional(self, integrals: list[Any]) -> Callable[[], float]:
         """Return the sum of some integrals, to be assembled again and again."""
-        return Functional(ufl.Form(integrals), self.compiler_parameters)
+        return self.audit.functional(ufl.Form(integrals), "the energy")

@@ -43,8 +43,9 @@ def assign(constant: Any, value: float) -> None:
 class _KeptAssembler:
     """On one rank it calls the compiled loops itself: PyOP2's bookkeeping costs as much as a few thousand cells."""
 
-    def __init__(self, form: Any, parameters: Any = None) -> None:
-        self._is_simple = isinstance(form, ufl.Form) and not form.base_form_operators()
+    def __init__(self, form: Any, parameters: Any = None, *, is_plain: bool = False) -> None:
+        """``is_plain`` leaves the form and the loops to Firedrake."""
+        self._is_simple = not is_plain and isinstance(form, ufl.Form) and not form.base_form_operators()
         #: For each Function of many like fields: their grouping, and the copy that the kernel reads.
         self._copies: dict[fd.Function, tuple[Grouping, fd.Function]] = {}
         self._grouping: Grouping | None = None
@@ -102,8 +103,8 @@ class Functional(_KeptAssembler):
 class Vector(_KeptAssembler):
     """A linear form that is assembled again and again."""
 
-    def __init__(self, form: Any, layout: Layout, parameters: Any = None) -> None:
-        super().__init__(form, parameters)
+    def __init__(self, form: Any, layout: Layout, parameters: Any = None, *, is_plain: bool = False) -> None:
+        super().__init__(form, parameters, is_plain=is_plain)
         self._layout = layout
 
     def __call__(self) -> Array:

@@ -33,7 +33,8 @@ def choose(form: StepForm, boundary: Boundary, layout: Layout, options: Mapping[
     """Return the fastest choices that the equation and the user's options allow."""
     parameters, restricted = Parameters(options), is_restricted(layout, options)
     formats = {parameters.get(name, "aij") for name in ("mat_type", "pmat_type")}
-    is_plain = form.has_operators or boundary.has_equations or restricted or parameters.get("mat_type") == "matfree"
+    is_plain = form.is_plain or form.equation.has_operators or boundary.has_equations or restricted
+    is_plain |= parameters.get("mat_type") == "matfree"
     # Firedrake has no matrix with a Real block, so a KSP cannot be given ours.
     has_our_matrix = formats == {"aij"} and not (parameters.address_ksp and len(layout.reals))
     keeps_jacobian = not is_plain and has_our_matrix and not options.keys() & {"J", "Jp"}

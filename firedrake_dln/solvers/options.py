@@ -23,7 +23,8 @@ METHOD_KEYWORDS = (
     *("J", "Jp", "constant_jacobian", "pre_apply_bcs", "restrict", "is_linear"),
 )
 USED = (
-    *("bcs", "appctx", "Fexp", "Fp", "J", "Jp", "bounds", "startup_parameters", "constant_jacobian", "before_solve"),
+    *("bcs", "appctx", "Fexp", "Fp", "J", "Jp", "bounds", "startup_parameters", "constant_jacobian"),
+    *("before_solve", "audit"),
     *(*PROBLEM_KEYWORDS, *NULLSPACE_KEYWORDS, *SOLVER_KEYWORDS),
 )
 
@@ -69,6 +70,8 @@ def checked_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
             reject_unknown([value], _CHOICES[name], name)
     if "Fp" in given and given.setdefault("Jp", given["Fp"]) is not given["Fp"]:
         raise ValueError("Fp and Jp are two names for the form of the preconditioner. Give one of them.")
+    if not (isinstance(audit := given.get("audit", True), bool) or audit == "always"):
+        raise ValueError(f'audit must be True, False or "always", not {audit!r}.')
     if not callable(given.get("before_solve", print)):
         raise TypeError("before_solve must be a callable that takes the time at which a solve evaluates F.")
     if given.get("stage_type") == "explicit" and given.get("solver_parameters"):

@@ -82,7 +82,7 @@ class KeptResidual:
         )
         self._known_values = np.zeros(layout.size)
         parts = [ufl.Form(rest), *form.couplings] if rest else form.couplings
-        self._rest = [Vector(part, layout, workspace.parameters) for part in parts]
+        self._rest = [Vector(part, layout, workspace.parameters, is_plain=form.is_plain) for part in parts]
         #: The unknowns in the rest. Combining the levels on arrays halves the time of its kernel.
         held = [term.integrand() for term in rest] + form.couplings
         self._filled = {i for i, unknown in enumerate(unknowns) if any(involves(part, [unknown]) for part in held)}
@@ -190,8 +190,8 @@ class KeptResidual:
         """The assembled terms that hold a rate, and whether they vanish with it."""
         s, constraints = self._form.symbols, {id(term) for term in self._form.constraints}
         terms = [t for t in self._rest_terms if id(t) not in constraints and involves(t.integrand(), [s.rate, s.new])]
-        vector = Vector(ufl.Form(terms), self._layout, self._workspace.parameters) if terms else None
-        return vector, all(degrees(term.integrand(), [s.rate])[0] >= 1 for term in terms)
+        vector = Vector(ufl.Form(terms), self._layout, self._workspace.parameters, is_plain=self._form.is_plain)
+        return vector if terms else None, all(degrees(term.integrand(), [s.rate])[0] >= 1 for term in terms)
 
     @cached_property
     def _assembled_blocks(self) -> set[Key]:

@@ -13,12 +13,16 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
 from .._private import can_enter
 from ..forms.step import StepForm
 from ..numerics.coefficients import backward_euler_weights
 from ..numerics.history import Array
 from ..numerics.newton import LOOSEST_SOLVE
+from .audit.audit import Audit
+from .audit.jacobian import jacobian_mismatch
+from .audit.residuals import ResidualAudit
 from .blocks import Workspace
 from .boundary import Boundary
 from .bounds import Bounds
@@ -50,6 +54,7 @@ from .verification import Verification
 from .verified import LevelCheck, VerifiedSnes
 
 logger = logging.getLogger("firedrake_dln")
+AUDIT_EVENT = PETSc.Log.Event("DLNAudit")
 
 #: A level meets its constraints if it misses them by less than a relative change of this size does.
 SHAKE = 1e-9
@@ -66,6 +71,8 @@ class StepSolver:
         Returns equations with nearly the same Jacobian that are cheaper to assemble, or ``form`` itself.
     boundary, layout, options, work
         The user's conditions and keywords, and where the iterations are counted.
+    audit, residual_audit
+        The problem's audit, and the comparison of this solver's residual with its reference.
     """
 
     def __init__(
@@ -76,15 +83,25 @@ class StepSolver:
         layout: Layout,
         options: Mapping[str, Any],
         work: Work,
+        audit: Audit,
+        residual_audit: ResidualAudit,
     ) -> None:
-        self.form, self.layout = form, layout
+        self.layout, self.audit, self._residual_audit = layout, audit, residual_audit
         self._rough, self.boundary, self.options, self._work = rough, boundary, options, work
         self._parameters = parameters = Parameters(options)
         parameters.refuse_split_stages(layout.V)
         self._bounds = Bounds(options["bounds"], layout) if "bounds" in options else None
-        self._loads = Loads(form, layout)
+        self._loads, self._share = Loads(form, layout), parameters.allowed_share(form.is_linear)
         self._is_users = bool(options.keys() & METHOD_KEYWORDS)
         self._given_null, self._has_warned = given_null_vectors(options, layout), False
+        self._set_up(form.plain() if audit.has_failed else form)
+
+    def _set_up(self, form: StepForm) -> None:
+        self.form, layout, boundary, options, work = form, self.layout, self.boundary, self.options, self._work
+        #: The solves so far, and whether a matrix has been assembled since the last audit.
+        self._solves, self._has_new_matrices = 0, False
+        for built in ("_fallback", "_users", "_snes", "plain_solver", "_line_search"):
+            vars(self).pop(built, None)
         self.choices = choices = choose(form, boundary, layout, options)
         is_all_ours = choices == ("matrices", "Newton", "default")
         self._workspace = Workspace(layout, options.get("form_compiler_parameters"), is_compact=is_all_ours)
@@ -92,7 +109,7 @@ class StepSolver:
         self._jacobian: BlockJacobian | None = None
         self._default: DefaultSolver | None = None
         if choices.assembly == "matrices":
-            self._jacobian = BlockJacobian(form, rough, self._terms, self._workspace, boundary.mask)
+            self._jacobian = BlockJacobian(form, self._rough, self._terms, self._workspace, boundary.mask)
             if choices.linear_solver == "default":
                 self._default = DefaultSolver(self._jacobian, options, work)
         if choices.linear_solver == "KSP" and not can_enter(self.plain_solver.solver):
@@ -105,7 +122,6 @@ class StepSolver:
             unseen[boundary.equation_rows] = True
         self._verification = Verification(self._residual, form.equation, layout, boundary.equation_rows)
         self._check = LevelCheck(self._residual, self._verification, self._bounds, unseen, self.null_vectors)
-        self._share = parameters.allowed_share(form.is_linear)
         self._iteration = self._snes if self.uses_snes else self._newton()
         if layout.comm.rank == 0:
             logger.debug("%s", self.choices)
@@ -138,6 +154,52 @@ class StepSolver:
     def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
         """Return the level at which the residual plus ``load`` vanishes, or raise ``ConvergenceError``."""
         self._refresh()
+        try:
+            new = self._solve_or_fall_back(step, guess, load)
+        except fd.ConvergenceError:
+            if self._passes_audit(step, guess):
+                raise
+        else:
+            if self._passes_audit(step, new):
+                return new
+        return self.solve(step, guess, load)
+
+    def follow_audit(self) -> None:
+        """Leave the assembly to Firedrake if any audit of the problem has failed."""
+        if self.audit.has_failed and not self.form.is_plain:
+            used_snes = self.uses_snes
+            self._set_up(self.form.plain())
+            if used_snes:
+                self.hand_to_snes()
+
+    def _passes_audit(self, step: Step, new: Array) -> bool:
+        """Audit the assembly near a level, if that is due. Tell whether the solve that led there stands."""
+        audit, is_first, fault = self.audit, not self._solves, None
+        if audit.has_failed and not self.form.is_plain:
+            return False
+        is_due = audit.is_due(self._solves)
+        self._solves += 1
+        if (is_due or (audit.is_on and self._has_new_matrices)) and (is_first or not self.form.is_plain):
+            with AUDIT_EVENT, audit.attempting():
+                fault = self._residual_audit(self._audited_residual, step, new, is_first)
+                if fault is None and is_due and self._jacobian is not None:
+                    fault = jacobian_mismatch(self._jacobian, self._audited_residual, self.form.symbols, step, new)
+            self._refresh_terms()
+            self._has_new_matrices = False
+        if fault is not None and self.form.is_plain:
+            raise RuntimeError(
+                f"Even without its shortcuts firedrake_dln does not reproduce Firedrake's assembly of {fault}, so the "
+                "step is not taken. Please report the form. If that assembly is random, pass audit=False."
+            )
+        if fault is not None and not audit.has_failed:
+            audit.fail(fault, is_first)
+        return self.form.is_plain or not audit.has_failed
+
+    def _audited_residual(self, step: Step, new: Array, given: Mapping[int, Array]) -> Array:
+        self._refresh_terms()
+        return self._terms(step, new, None, given)
+
+    def _solve_or_fall_back(self, step: Step, guess: Array, load: Array | None) -> Array:
         # A loose solve keeps what the equation conserves only with our Jacobian's help, and only if that is linear.
         if step.accuracy is not None and (self._jacobian is None or self.form.has_nonlinear_storage):
             step = replace(step, accuracy=np.zeros_like(step.accuracy))
@@ -217,7 +279,12 @@ class StepSolver:
         return self._loads.added_to(load)
 
     def _refresh(self) -> None:
+        self.follow_audit()
+        self._refresh_terms()
+
+    def _refresh_terms(self) -> None:
         if self._terms.refresh():
+            self._has_new_matrices = True
             if self._jacobian is not None:
                 self._jacobian.note_new_parts()
             if not self.uses_snes:
@@ -247,7 +314,9 @@ class StepSolver:
     def _fallback(self) -> StepSolver:
         """The solver of a user who has passed no options."""
         options = {name: value for name, value in self.options.items() if name not in METHOD_KEYWORDS}
-        return StepSolver(self.form, self._rough, self.boundary, self.layout, options, self._work)
+        return StepSolver(
+            self.form, self._rough, self.boundary, self.layout, options, self._work, self.audit, self._residual_audit
+        )
 
     def _probing_solver(self) -> LinearSolver | None:
         if self._default is not None and (self._bounds is None or not self.uses_snes):

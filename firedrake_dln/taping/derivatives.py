@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -19,7 +18,8 @@ from ..forms.expressions import Expr, involves, map_integrals, substitute, subst
 from ..forms.step import StepForm, Symbols
 from ..numerics.coefficients import Weights, backward_euler_weights
 from ..numerics.history import Array, combine
-from ..solvers.assembly import Vector, set_weights
+from ..solvers.assembly import set_weights
+from ..solvers.audit.residuals import LinearizationAudit
 from ..solvers.layout import Layout
 from ..solvers.problem import Step, Work
 from ..solvers.step_solver import StepSolver
@@ -35,22 +35,24 @@ class StepDerivatives:
     """Differentiates ``R`` at the values that its Functions hold, the placeholders of the unknowns among them."""
 
     def __init__(self, solver: StepSolver) -> None:
-        form, self._layout, self._parameters = (
-            solver.form,
-            solver.layout,
-            solver.options.get("form_compiler_parameters"),
-        )
-        self._form, self._boundary, self._options = form, solver.boundary, solver.options
-        self._integrals = form.scaled(form.evolution, form.constraints)
+        self._solver, self._layout, self._audit = solver, solver.layout, solver.audit
+        self._boundary, self._options = solver.boundary, solver.options
         self._multiplier = fd.Function(self._layout.V)
-        self._lagrangian = substituted_form(self._integrals, {form.equation.test: self._multiplier}).integrals()
         self._directions: dict[Variable, fd.Function] = {}
         self._solved: dict[bool, deque[tuple[Array, Array]]] = defaultdict(lambda: deque(maxlen=KEPT_SOLUTIONS))
-        self._vectors: dict[tuple[Any, ...], Vector] = {}
+        self._set_up(solver.form)
+
+    def _set_up(self, form: StepForm) -> None:
+        self._form, self._integrals = form, form.scaled(form.evolution, form.constraints)
+        self._lagrangian = substituted_form(self._integrals, {form.equation.test: self._multiplier}).integrals()
+        self._vectors: dict[tuple[Any, ...], Callable[[], Array]] = {}
+        self._linear_solvers: dict[bool, StepSolver] = {}
 
     def solve(self, weights: Weights, right: Array, *, transposed: bool) -> Array:
         """Solve with the Jacobian or its transpose, with zeros in the Dirichlet rows. The result is verified."""
-        zero, solver = np.zeros(len(right)), self._adjoint_solver if transposed else self._tangent_solver
+        if transposed not in self._linear_solvers:
+            self._linear_solvers[transposed] = self._linear_solver(transposed)
+        zero, solver = np.zeros(len(right)), self._linear_solvers[transposed]
         load = np.where(self._boundary.mask, 0.0, -right / weights.beta[-1])
         if not self._layout.anywhere(load.any()):
             return zero
@@ -72,7 +74,7 @@ class StepDerivatives:
     def tangent(self, directions: Mapping[Variable, Array]) -> Array:
         """Return the derivative of ``R`` as its variables move in some directions."""
         if (key := ("tangent", *directions)) not in self._vectors:
-            self._vectors[key] = Vector(self._along(self._integrals, directions), self._layout, self._parameters)
+            self._vectors[key] = self._audit.vector(self._along(self._integrals, directions), self._layout, "a tangent")
         self._set(directions)
         return self._vectors[key]()
 
@@ -81,7 +83,7 @@ class StepDerivatives:
         if (key := ("gradient", variable, *(along or ()))) not in self._vectors:
             terms = self._along(self._lagrangian, along).integrals() if along else self._lagrangian
             form = _derivative(terms, variable, fd.TestFunction(space_of(variable)))
-            self._vectors[key] = Vector(ufl.Form(form), Layout(space_of(variable)), self._parameters)
+            self._vectors[key] = self._audit.vector(ufl.Form(form), Layout(space_of(variable)), "a gradient")
         self._layout.write(self._multiplier, multiplier)
         self._set(along or {})
         return self._vectors[key]()
@@ -96,17 +98,11 @@ class StepDerivatives:
         for variable, values in directions.items():
             fill(self._directions[variable], values)
 
-    @cached_property
-    def _tangent_solver(self) -> StepSolver:
-        return self._linear_solver(transposed=False)
-
-    @cached_property
-    def _adjoint_solver(self) -> StepSolver:
-        return self._linear_solver(transposed=True)
-
-    def require_integrals(self) -> None:
-        """Refuse a form whose derivatives are no integrals."""
-        if self._form.has_operators:
+    def prepare(self) -> None:
+        """Follow the solver's present form, and refuse one whose derivatives are no integrals."""
+        if self._solver.form is not self._form:
+            self._set_up(self._solver.form)
+        if self._form.equation.has_operators:
             raise NotImplementedError(
                 "firedrake.adjoint cannot differentiate a step whose F holds interpolate or an external operator. "
                 "Write that term as a plain expression, or as a further field."
@@ -130,14 +126,15 @@ class StepDerivatives:
         integrals = linearized(form.evolution, s.rate, Dt(x)) + linearized(form.evolution, s.new, Dt(x), 1 / s.rate_new)
         integrals += linearized(form.evolution, s.stage, x) + linearized(form.constraints, s.new, x)
         integrals += linearized(form.evolution, s.new_average, x, s.lead / s.beta_new)
-        equation = Equation(ufl.Form(integrals), fd.Constant(0.0), fd.Constant(0.0), x, self._parameters)
+        equation = Equation(ufl.Form(integrals), fd.Constant(0.0), fd.Constant(0.0), x, self._audit.parameters)
         linear = StepForm(equation, Symbols(V, also_varying=(*s.unknowns, *s.varying)))
         names = ["nullspace", "transpose_nullspace"]
         given = [self._options.get(name) for name in names]
         options = dict(zip(names, given[::-1] if transposed and given[1] is not None else given, strict=True))
         options |= {name: self._options.get(name) for name in ("appctx", "near_nullspace", "form_compiler_parameters")}
         options = {name: value for name, value in options.items() if value is not None}
-        return StepSolver(linear, lambda: linear, self._boundary, self._layout, options, Work())
+        audit = LinearizationAudit(self._audit, ufl.Form(self._integrals), s, self._boundary.mask, transposed)
+        return StepSolver(linear, lambda: linear, self._boundary, self._layout, options, Work(), self._audit, audit)
 
 
 def _derivative(integrals: Any, variable: Variable, direction: Expr) -> list[Any]:

@@ -173,7 +173,7 @@ class SolveBlock(ArrayBlock):
     @contextmanager
     def _linearized(self, inputs: list[Any]) -> Iterator[None]:
         """Let the placeholders of the unknowns hold the solution too."""
-        self._derivatives.require_integrals()
+        self._derivatives.prepare()
         new = flat(self.get_outputs()[0].saved_output)
         with self._restored(inputs) as (step, _):
             change = new - step.current
