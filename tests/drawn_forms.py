@@ -243,7 +243,7 @@ class DrawnModel:
         """The quadratic part, the potential and its concave part, each as a function of the unknown."""
         is_whole = self.algebraic is None and self.random.random() < 0.5
         self.varied = of = (lambda z: z) if is_whole else self.field(self.random.choice(self.evolving))
-        cells, wall = dx(domain=self.mesh), self.random.choice([0, 0.1]) * self.datum
+        cells, wall = dx(domain=self.mesh), self.random.choice([0, 0, 0.1]) * self.datum
         return (
             lambda z: (inner(grad(of(z)), grad(of(z))) / 100 + inner(of(z), of(z)) / 50) * cells,
             lambda z: (

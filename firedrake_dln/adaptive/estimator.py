@@ -82,7 +82,7 @@ class ErrorEstimator:
         scaled, nodal = float(ratio(errors, allowed).max()), self._nodal_tolerance(error, own, allowed)
         if not math.isfinite(scaled):
             return ErrorEstimate(math.inf, math.inf)
-        estimate = ErrorEstimate(float(np.linalg.norm(errors)), scaled, nodal, sample)
+        estimate = ErrorEstimate(math.hypot(*errors), scaled, nodal, sample)
         if self._algebraic_norms is None or not checks_algebraic:
             return estimate
         return self._with_algebraic(estimate, attempt, error, own, size, self._algebraic_norms)

@@ -301,8 +301,12 @@ class AdaptiveStepper(Wrapper):
             rejections += 1
             if self.layout.comm.rank == 0:
                 logger.debug("rejected dt = %g at t = %g: %s", step, value_of(self.t), failure or estimate.size)
-            if rejections > self.max_reject or (step <= shortest and restart):
-                raise self._dead_end(step, estimate, failure, rejections) from failure
+            is_final, diagnosis = rejections > self.max_reject or (step <= shortest and restart), None
+            if failure is not None and (is_final or rejections == 1):
+                with stop_annotating():
+                    diagnosis = self.stepper.diagnosis(step, is_final=is_final)
+            if is_final or diagnosis is not None:
+                raise self._dead_end(step, estimate, failure, rejections, diagnosis) from failure
             is_stuck = rejections >= REJECTIONS_BEFORE_RESTART or step <= max(shortest, self.last_step / FAR_RATIO)
             if is_stuck and not restart:
                 restart, setback = True, step > self.last_step / FAR_RATIO  # That halves the step too.
@@ -348,9 +352,11 @@ class AdaptiveStepper(Wrapper):
         return halves, self.stepper.estimates.start_error(whole, halves)
 
     def _dead_end(
-        self, step: float, estimate: ErrorEstimate, failure: Exception | None, rejections: int
+        self, step: float, estimate: ErrorEstimate, failure: Exception | None, rejections: int, diagnosis: str | None
     ) -> StepControlError:
         time = value_of(self.t)
+        if diagnosis is not None:
+            return StepControlError(f"No step can be accepted at t = {time:.15g}. {diagnosis}", time, step, math.inf)
         if failure is not None:
             cause = f"the solve failed ({' '.join(str(failure).split())})"
             advice = "Check that the data are finite and the solver suits the problem"

@@ -14,6 +14,7 @@ from ..forms.expressions import over_cell_boundaries
 from ..forms.quadrature import pin_quadrature
 from ..numerics import checks
 from ..numerics.history import Array
+from ..numerics.scaling import is_extreme, units_of
 from ..solvers.assembly import Functional
 from ..solvers.layout import Layout, Mask, is_trace
 
@@ -59,6 +60,12 @@ class FieldNorms:
 
     def __call__(self, values: Array) -> Array:
         """Return the norms."""
+        norms = self._plain_norms(values)
+        if is_extreme(norms)[self.counted].any() and ((units := units_of(self._layout.peaks(values)[0])) != 1).any():
+            return units * self._plain_norms(values / self._layout.spread(units))
+        return norms
+
+    def _plain_norms(self, values: Array) -> Array:
         self.load(values)
         return np.sqrt(
             [square() if counts else 0.0 for square, counts in zip(self._squares, self.counted, strict=True)]

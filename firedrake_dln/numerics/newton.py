@@ -18,8 +18,8 @@ from .history import Array
 TIGHT, LOOSE = 1e-10, 1e-2
 #: Errors below this share of a field are rounding.
 ROUNDING = 1e-14
-#: A field below this size counts as zero, since the squares in its norm underflow.
-UNDERFLOW = 1e-130
+#: A field or a residual below this size counts as zero, since its rounding errors would underflow.
+UNDERFLOW = 1e-290
 #: About how many iterations a new Jacobian costs, if each has no more than this many linear ones.
 JACOBIAN_COST, PLAIN_ITERATION = 4, 2
 #: A contraction below the first is as good as a new Jacobian's. Above the second, a new one is cheaper at once.

@@ -3,11 +3,24 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .history import Array
 
 #: How much more a diagonal entry counts than another, which may be a weak coupling of any size.
 DIAGONAL_WEIGHT = 100.0
+#: Numbers beyond this factor from 1 are rescaled before they are squared.
+EXTREME = 1e80
+
+
+def is_extreme(sizes: Array) -> NDArray[np.bool_]:
+    """Mark the sizes whose squares may have underflowed or overflowed."""
+    return (sizes < 1 / EXTREME) | (sizes > EXTREME)
+
+
+def units_of(peaks: Array) -> Array:
+    """Return powers of two that bring extreme sizes near 1, and 1 for the others. Dividing by them is exact."""
+    return np.where(is_extreme(peaks) & np.isfinite(peaks), np.ldexp(1.0, np.frexp(peaks)[1].clip(-1000, 1000)), 1.0)
 
 
 def equilibration(magnitudes: Array) -> tuple[Array, Array]:

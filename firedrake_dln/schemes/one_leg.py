@@ -69,6 +69,14 @@ class OneLegStep:
         self._load_symbols(still, time - step, values)
         return self.solver.meets_constraints(still)
 
+    def is_defined(self, values: Array, time: float, step: float) -> bool:
+        """Tell whether ``F`` is finite on a level at ``time``."""
+        still = Step(backward_euler_weights(step), (values, values), values)
+        self._load_symbols(still, time - step, values)
+        with np.errstate(all="ignore"):
+            parts = self.solver.probe(still, values), self._scheme.explicit_force()
+        return not self._problem.layout.anywhere(any(p is not None and not np.isfinite(p).all() for p in parts))
+
     def stage_error(self, history: History) -> Array | None:
         """Return how far the last step's result would move, were ``F`` evaluated on the solution itself at ``t_β``."""
         step, solver, extrapolated = self.last, self.solver, self._problem.extrapolated

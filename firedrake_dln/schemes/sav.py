@@ -32,7 +32,7 @@ SHIFT_OVER_POTENTIAL, SHIFT_OVER_WORK = 6, 20
 #: The steps for which the second solve's result serves, while all that it corrects is less than a solve may leave.
 RESPONSE_LIFE = 8
 MOST_COUPLED_SOLVES = 30
-_NOT_COUPLED = "SAV's iteration for r did not converge. Tighten the solver, or try a smaller dt."
+_NOT_COUPLED = "SAV's iteration for r did not converge. Tighten the solver_parameters, if you have passed any."
 
 
 class SAVScheme(Scheme):
@@ -151,7 +151,7 @@ class SAVScheme(Scheme):
             self._layout.write(self._symbols.explicit, values)
         potential = self._explicit_potential()
         if not math.isfinite(potential):
-            raise fd.ConvergenceError("The step leaves the range in which the potential is defined. Try a smaller dt.")
+            raise fd.ConvergenceError("The step leaves the range in which the potential is defined.")
         return potential
 
     def _safe_shift(self, shift: float, potential: float) -> float:

@@ -64,7 +64,7 @@ class Secant:
         self._problem.layout.write(self._symbols.new, new)
         gap, size = self._gap(), self._potential_size()
         if not math.isfinite(gap + size):
-            raise fd.ConvergenceError("The step leaves the range in which the potential is defined. Try a smaller dt.")
+            raise fd.ConvergenceError("The step leaves the range in which the potential is defined.")
         if abs(gap) > TIGHT_GAP * size and self.points < MOST_POINTS:
             self.points *= 2
             if self._problem.layout.comm.rank == 0:
@@ -74,7 +74,7 @@ class Secant:
             return self.solve(one_leg, step, new)
         # No rule is exact across a kink. That is harmless unless the gap is what makes the energy rise.
         if gap > TIGHT_GAP * size and TIGHT_GAP * size < self._energy_rise() <= gap:
-            raise fd.ConvergenceError("The potential is too rough over this step for the energy law. Try a smaller dt.")
+            raise fd.ConvergenceError("The potential is too rough over this step for the energy law.")
         return new
 
     def _gap_functional(self) -> Callable[[], float]:

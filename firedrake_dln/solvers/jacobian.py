@@ -27,6 +27,8 @@ _SUM_EVENT = PETSc.Log.Event("DLNJacobian")
 _FOLLOWED = {RATE: 1e-12, STAGE: 1e-12, AVERAGE: 0.05}
 #: Taking more than this factor away from a sum would leave its rounding errors.
 _CANCELLATION = 10
+#: The Jacobian is taken this share of a field away from a state where it is undefined, or this far from zero.
+NUDGE, NUDGE_OF_ZERO = 1e-8, 1e-30
 Part = tuple[int, BlockMatrix]
 SUBSET_PATTERN = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
@@ -73,6 +75,7 @@ class BlockJacobian:
         #: The derivative of a coupling among many fields, if that is in no block. `product` applies it too.
         self.coupling: Coupling | None = None
         self.is_matrix_free = workspace.is_compact and not len(self.layout.reals) and bool(coupling_terms(form))
+        self._nudge: Array | None = None
         self._twins: dict[Key, Key] = {}
         self._lagged: dict[tuple[StepForm, bool], tuple[list[Part], Coupling | None]] = {}
 
@@ -96,21 +99,36 @@ class BlockJacobian:
     def linearize(self, step: Step, new: Array, precisely: bool) -> None:
         """Assemble the derivatives of the terms that are in no matrix."""
         if not self.is_exact:
-            self._state, before = (step, new, precisely), self.lagged_parts
+            self._state, before, self._nudge = (step, new, precisely), self.lagged_parts, None
             self.lagged_parts, self.coupling = self._derivatives_of(self._form if precisely else self._rough_form)
-            with ASSEMBLY_EVENT:
-                self._residual.fill(step, new)
-                for _, matrix in self.lagged_parts:
-                    matrix.assemble()
-            self.follow(step, new)
+            self._assemble_at(step, new)
+            if not self._is_finite():  # As the derivative of sqrt(w·w) w is at rest. Any state beside it serves.
+                peaks = self.layout.peaks(new)[0]
+                self._nudge = self.layout.spread(np.where(peaks > 0, NUDGE * peaks, NUDGE_OF_ZERO))
+                self._nudge *= self.layout.uniform_noise(0)
+                self._assemble_at(step, new)
             if self.lagged_parts or before:
                 self.note_new_parts()
+
+    def _assemble_at(self, step: Step, new: Array) -> None:
+        with ASSEMBLY_EVENT:
+            self._residual.fill(step, self._nudged(new))
+            for _, matrix in self.lagged_parts:
+                matrix.assemble()
+        self.follow(step, new)
+
+    def _nudged(self, new: Array) -> Array:
+        return new if self._nudge is None else new + np.copysign(self._nudge, new)
+
+    def _is_finite(self) -> bool:
+        ones, parts = np.ones(self.layout.size), [self.coupling, *(matrix for _, matrix in self.lagged_parts)]
+        return not self.layout.anywhere(not np.isfinite([p.product(ones).sum() for p in parts if p is not None]).all())
 
     def follow(self, step: Step, new: Array) -> None:
         """Move the part that needs no assembly to a new state."""
         if self.coupling is not None:
             self._state = step, new, self._state[2]
-            self._residual.fill(step, new)
+            self._residual.fill(step, self._nudged(new))
             self.coupling.linearize({STAGE: 1.0, AVERAGE: step.weights.lead / step.weights.beta[-1]})
 
     def assemble_coupling(self) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
@@ -14,6 +14,7 @@ from pyadjoint import stop_annotating
 
 from .._dofs import field_values, fill, flat
 from ..numerics.history import Array
+from ..numerics.scaling import is_extreme, units_of
 
 Mask = NDArray[np.bool_]
 Space: TypeAlias = fd.functionspaceimpl.WithGeometry
@@ -134,7 +135,10 @@ class Layout:
 
     def norms(self, *arrays: NDArray[Any]) -> Array:
         """Return the Euclidean norm of each array (rows) in each field (columns), in one reduction."""
-        return np.sqrt(self.sum(np.array([self._products(a, a) for a in arrays])))
+        norms = self._plain_norms(arrays)
+        if is_extreme(norms).any() and ((units := units_of(self.peaks(*arrays))) != 1).any():
+            return units * self._plain_norms([a / self.spread(unit) for a, unit in zip(arrays, units, strict=True)])
+        return norms
 
     def peaks(self, *arrays: NDArray[Any]) -> Array:
         """Return the largest size of an entry of each array (rows) in each field (columns), in one reduction."""
@@ -151,6 +155,9 @@ class Layout:
     def anywhere(self, flag: bool | np.bool_) -> bool:
         """Tell whether ``flag`` is true on any rank, so that all ranks decide alike."""
         return bool(self.max(np.array([float(flag)]))[0] if self._parallel else flag)
+
+    def _plain_norms(self, arrays: Sequence[NDArray[Any]]) -> Array:
+        return np.sqrt(self.sum(np.array([self._products(a, a) for a in arrays])))
 
     def _products(self, a: Array, b: Array) -> Array:
         products: Array = self._shares * [a[field] @ b[field] for field in self.fields]

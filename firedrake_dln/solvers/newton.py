@@ -28,12 +28,15 @@ MOST_OPTIMISM, FORGIVENESS = 1e4, 0.9
 SETTLED = 1e-5
 #: A field that was zero and falls below this share of an earlier iterate is tried as zero, which no iteration reaches.
 CANCELLED = 1e-6
-NONLINEAR = "Newton's method failed. Try a smaller dt, and check that F is smooth and stays within its domain."
+#: Where rounding can hide this share of a field, the solver must find a planted error of the second share.
+UNRESOLVED, TRIAL_ERROR = 0.1, 1e-3
+NONLINEAR = "Newton's method failed. Check that F is smooth and stays within its domain."
 LINEAR = (
     "No linear solve lowers it, so the equations are singular or have no solution. Check the boundary conditions, and "
     "that no mobility or other coefficient vanishes."
 )
 ILL_CONDITIONED = "The equation is singular, or its terms differ by more than double precision resolves."
+SWAMPED = "The rounding of its stiff terms exceeds what determines its slowest mode, such as the mean."
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,7 +212,19 @@ class Newton:
         if not self._linear.sees_slow_modes(float(report.hidden.max())) or not self._residual.by_kernels or is_lagged:
             return False
         limits = np.maximum(iterate.targets, SETTLED * iterate.sizes * has_stalled)
-        return bool((iterate.corrections <= limits)[report.hidden > 0].all())
+        if not (iterate.corrections <= limits)[report.hidden > 0].all():
+            return False
+        if report.hidden.max() > UNRESOLVED and not self._resolves_slowest_mode(iterate, report.hidden > 0):
+            raise VerificationError(self._verification.failure(iterate.candidate, report, iterate.residual, SWAMPED))
+        return True
+
+    def _resolves_slowest_mode(self, iterate: _Iterate, fields: Mask) -> bool:
+        """Tell whether a correction would show an error in that mode. Rounding may have made its eigenvalue."""
+        layout, free = self._layout, 1.0 if iterate.held is None else ~iterate.held
+        mode = self._linear.solve(self._verification.row_sizes * free, newton.TIGHTEST_SOLVE)[0]
+        error = mode * TRIAL_ERROR / (newton.excess_of(layout.norms(mode)[0, fields], iterate.sizes[fields]) or 1.0)
+        found = self._linear.solve(self._residual.difference(iterate.candidate, error) * free, newton.TIGHTEST_SOLVE)[0]
+        return newton.excess_of(layout.norms(found - error)[0, fields], iterate.sizes[fields]) <= 0.75 * TRIAL_ERROR
 
     def _left_by_linear_solve(self, progress: _Progress, now: _Iterate, update: Array) -> float | None:
         """Return the share of the residual that the linear solve has left, if that is why the iteration goes on."""
@@ -230,15 +245,20 @@ class Newton:
     def _last_resort(self, now: _Iterate, cause: str) -> Array:
         """A field that has decayed may be below the rounding of constants in ``F``, as ``u`` is in ``ln(1 + u)``."""
         report = self._verification(now.candidate, now.residual, self._linear.null_vectors, effort=2)
-        if report.passed and (cause is LINEAR or (cause is NONLINEAR and report.is_rounding)) and now.corrections.any():
+        is_excused = cause is LINEAR or (cause is NONLINEAR and report.is_rounding)
+        if report.passed and is_excused and now.corrections.any() and not self._hides_field(now):
             return now.candidate.new
         kind = fd.ConvergenceError if cause is NONLINEAR else VerificationError
         raise kind(self._verification.failure(now.candidate, report, now.residual, cause))
+
+    def _hides_field(self, now: _Iterate) -> bool:
+        report = self._verification(now.candidate, now.residual, self._linear.null_vectors, effort=1)
+        return bool(report.hidden.max() > UNRESOLVED) and not self._resolves_slowest_mode(now, report.hidden > 0)
 
 
 def not_finite(step: Step) -> Exception:
     """Return the error of an iteration that has left the domain of ``F``."""
     error: Exception = fd.ConvergenceError(
-        f"Newton's method failed for dt = {step.weights.step:g}: the residual is not finite. Try a smaller dt."
+        f"Newton's method failed for dt = {step.weights.step:g}: the residual is not finite."
     )
     return error

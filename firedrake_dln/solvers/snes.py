@@ -75,7 +75,7 @@ class Snes:
                 self._follow(step)
         values = layout.read(new)
         if layout.anywhere(not np.isfinite(values).all()):
-            raise fd.ConvergenceError("The solve gave values that are not finite. Try a smaller dt.")
+            raise fd.ConvergenceError("The solve gave values that are not finite.")
         return values
 
     def apply(self, pc: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:

@@ -26,8 +26,9 @@ from .rounding import Rounding
 MARGIN = 10
 #: An equation is ill-conditioned if rounding can hide an error of more than this share of its field.
 HIDDEN = 1e-7
-#: A solver with tolerances of its own may leave this share of a field, as it does near a steady state.
-STEADY = 1e-8
+#: Near a steady state a solver with tolerances of its own may leave the first share of a field, but no more than the
+#: second share of its largest change in a step: a field far from its origin would else never move.
+STEADY, SLOWED = 1e-8, 1e-5
 #: Discretized data may miss the solvability condition of a singular equation by this share.
 INCOMPATIBLE = 1e-4
 
@@ -62,6 +63,7 @@ class Verification:
     def __init__(self, residual: Residual, equation: Equation, layout: Layout, boundary_rows: NDArray[np.intp]) -> None:
         self._residual, self._layout, self._u = residual, layout, equation.u
         self._rounding, self._has_warned = Rounding(residual, layout), False
+        self._largest_changes = np.zeros(len(layout.fields))
         self._rate_rows = layout.mask(equation.rate_rows)
         self._rate_rows[boundary_rows] = False
         #: For each field's equation: the fields in its rate, and those that give its other rows their scale.
@@ -79,7 +81,9 @@ class Verification:
         """
         step, change = candidate.step, candidate.new - candidate.step.current
         changes, sizes = self._layout.norms(change, candidate.new)
-        wanted = MARGIN * targets(step.accuracy, changes, sizes) if share is None else share * changes + STEADY * sizes
+        wanted, own_changes = MARGIN * targets(step.accuracy, changes, sizes), changes
+        if share is not None:
+            wanted = share * changes + np.minimum(STEADY * sizes, SLOWED * self._largest_changes)
         moved = candidate
         if share is not None and not changes.all():  # A field that stands still needs some change to show its scale.
             change = change + STEADY * candidate.new * self._layout.spread(changes == 0)
@@ -102,9 +106,16 @@ class Verification:
             is_rounding = bool((found <= allowed / MARGIN**2 + rounding + UNDERFLOW).all())
             if (passed or effort) and (rounding[0] > allowed[0]).any():
                 hidden = self._hidden(candidate, self._scale(terms, sizes), allowed[0], rounding[0])
+        if passed:
+            self._largest_changes = np.maximum(self._largest_changes, own_changes)
         return Report(
             passed and unsolvable is not None, is_rounding, allowed + rounding + UNDERFLOW, hidden, unsolvable
         )
+
+    @property
+    def row_sizes(self) -> Array:
+        """A positive number for each free row, in proportion to its terms."""
+        return self._rounding.usual
 
     def excesses(self, report: Report, *residuals: Array) -> list[float]:
         """Return each residual over what a report allows."""

@@ -211,5 +211,5 @@ class FilteredStepper(MultistepStepper):
         finally:
             self.layout.write(self.u0, saved)
         if self.layout.anywhere(not (np.isfinite(values).all() and all(map(math.isfinite, request.scalars.values())))):
-            raise fd.ConvergenceError("backward_euler gave values that are not finite. Try a smaller dt.")
+            raise fd.ConvergenceError("backward_euler gave values that are not finite. Check its data, u0 and dt.")
         return values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +19,7 @@ from ..numerics import checks
 from ..numerics.history import SLIVER, Array, History, Level
 from ..schemes.scheme import Method
 from ..solvers.layout import Layout, Mask
+from ..solvers.memory import explaining_lack_of_memory
 from ..solvers.problem import Work
 from ..taping.trace import Trace
 from .protocol import Scalar, Snapshot
@@ -25,6 +27,8 @@ from .released import ReleasedMembers
 
 _ATTEMPT = PETSc.Log.Event("DLNAttempt")
 _STEPS_BETWEEN_CLEANUPS = 10
+#: Times the volume of a cell, a smaller field may reach `UNDERFLOW`.
+SMALLEST_START = 1e-250
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +109,22 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         firedrake.ConvergenceError
             If the solve fails. ``u0`` and the history are then as before.
         """
-        self.accept(self.attempt(checks.positive("dt", value_of(self.dt))))
+        step = checks.positive("dt", value_of(self.dt))
+        try:
+            attempt = self.attempt(step)
+        except fd.ConvergenceError as error:
+            with stop_annotating():
+                error.args = (f"{error} {self._advice(step)}".rstrip(),)
+            raise
+        self.accept(attempt)
+
+    def _advice(self, step: float) -> str:
+        """Return what to change after a fixed step has failed."""
+        return ""
+
+    def diagnosis(self, step: float, *, is_final: bool) -> str | None:
+        """Return the term that makes every step fail, if one is found. Unless ``is_final``, only a sure one counts."""
+        return None
 
     def solver_stats(self) -> tuple[int, ...]:
         """Return the numbers of steps, of nonlinear iterations and of linear iterations so far."""
@@ -208,7 +227,7 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         """
         if annotate_tape():
             self._require_tapeable()
-        with self.trace.following(), _ATTEMPT:
+        with self.trace.following(), _ATTEMPT, explaining_lack_of_memory():
             if after is not None:
                 history = self._step(after.history, after.time + sum(after.steps), step, accuracy)
                 return replace(after, steps=(*after.steps, step), history=history)
@@ -324,6 +343,14 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         values = self.layout.read(self.u0)
         if self.layout.anywhere(not np.isfinite(values).all()):
             raise ValueError("u0 holds values that are not finite. Check the start value.")
+        peaks = self.layout.peaks(values)[0]
+        if not self.num_steps and ((peaks > 0) & (peaks < SMALLEST_START)).any():
+            warnings.warn(
+                f"A field of u0 is below {SMALLEST_START:g}, where its equation underflows and counts as solved. "
+                "Rescale it, unless it stands for zero.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return self._started(values)
 
     def _started(self, values: Array) -> History:

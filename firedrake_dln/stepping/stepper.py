@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,13 +23,16 @@ from ..solvers.layout import Mask
 from ..solvers.options import checked_keywords
 from ..taping.refusals import refuse_what_cannot_be_taped
 from .bound_losses import BoundLosses
+from .diagnosis import Diagnosis
 from .estimates import SchemeEstimates
 from .irksome_interface import IrksomeInterface
 from .multistep import Attempt, MultistepStepper
 from .protocol import Scalar, Snapshot
-from .start import Start
+from .start import INSTANT, Start
 
 ENERGY_EVENT = PETSc.Log.Event("DLNEnergy")
+#: The shares of a failed step that are tried, to see whether its size is the cause.
+SHORTER_STEPS = 1e-3, 1e-8, 1e-16
 
 
 class DLNTimeStepper(IrksomeInterface, MultistepStepper):
@@ -199,6 +203,30 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         if len(history) == 1:
             return self._start(history, time, step, accuracy)
         return self.scheme.advance(self._one_leg, history, self.scheme.weights(history, step, accuracy), time, accuracy)
+
+    def diagnosis(self, step: float, *, is_final: bool) -> str | None:
+        """Return the term that makes every step fail, if one is found. Unless ``is_final``, only a sure one counts."""
+        time = value_of(self.t) + INSTANT * step  # Data may be singular at the very start, as 1 / sqrt(t) is.
+        values = self.within_bounds(self.with_boundary_values(self.layout.read(self.u0)))
+        # Later steps begin their solves at an extrapolation, which may be in the domain of F when the level is not.
+        is_start = self._history is None or self.is_edited()
+        if not (is_final or is_start):
+            return None
+        diagnosis = Diagnosis(self._problem, values, step)
+        found = None if self._one_leg.is_defined(values, time, step) else diagnosis.undefined_term(time)
+        return found or (diagnosis.undefined_derivative(time) if is_final else None)
+
+    def _advice(self, step: float) -> str:
+        if (found := self.diagnosis(step, is_final=False)) is not None:
+            return found
+        values, end = self.layout.read(self.u0), value_of(self.t) + step
+        if not self._one_leg.is_defined(values, end, step) and self._one_leg.is_defined(values, end - step, step):
+            return Diagnosis(self._problem, values, step).undefined_term(end) or ""
+        for share in SHORTER_STEPS:
+            with suppress(fd.ConvergenceError):
+                self.attempt(share * step, restart=True, accuracy=np.zeros(1))
+                return f"Try a smaller dt: a step of {share * step:.2g} can be solved."
+        return self.diagnosis(step, is_final=True) or "Far shorter steps fail too, so dt is not the cause."
 
     def _scalars(self, values: Array) -> dict[str, float]:
         return self.scheme.scalars(values)

@@ -120,7 +120,7 @@ class BackwardEuler:
 
 def directional_derivative(
     residual: ufl.Form, unknowns: Sequence[fd.Function], weights: Sequence[Any], x: fd.Function, transposed: bool
-) -> ufl.Form:
+) -> Any:
     """Return ``J x`` or ``Jᵀ x``, where ``J`` is the weighted sum of a residual's derivatives in some Functions."""
     (test,) = residual.arguments()
     form, direction = (ufl.replace(residual, {test: x}), test) if transposed else (residual, x)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...numerics.history import Array
 from ...numerics.newton import ROUNDING
+from ...numerics.scaling import units_of
 from ..jacobian import BlockJacobian
 from ..preconditioners.base import System
 from ..problem import NullVectors, Work
@@ -50,11 +51,15 @@ class DefaultSolver:
             nullspace.update()
             if self.levels is not None and len(nullspace.right) != rank:
                 self.levels.renew()
-        right = right / jacobian.scale
+        unit = float(units_of(jacobian.layout.peaks(right).max(axis=1))[0])
+        solution, error = self._solve(right / (unit * jacobian.scale), rtol, None if scales is None else scales / unit)
+        return solution if unit == 1 else unit * solution, error
+
+    def _solve(self, right: Array, rtol: float, scales: Array | None) -> tuple[Array, float]:
         if self._reals is None:
             return self._solve_sparse(right, rtol, scales)
         sparse = right.copy()
-        sparse[jacobian.layout.reals] = 0
+        sparse[self._jacobian.layout.reals] = 0
         solution, reduction = self._solve_sparse(sparse, rtol, scales)
         solution, error = self._reals.complete(right, solution, rtol)
         return solution, max(reduction + error, ROUNDING)

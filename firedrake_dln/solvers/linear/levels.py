@@ -195,6 +195,15 @@ class PreconditionerLevels:
                 self._preconditioner, self._waste = None, math.inf
                 if self.strength is Strength.WHOLE:
                     raise
+            except MemoryError:
+                self._preconditioner, self._waste = None, math.inf
+                if self._is_large:
+                    raise
+                self._system.set_up_for.clear()
+                self._is_large = self._system.lacks_memory = True
+                self._lowest = min(self._lowest, Strength.STRONG)
+                self._use(Strength.STRONG)
+                return self._prepared()
         return self._preconditioner
 
     def _by_cg(self, right: Array, rtol: float, limit: int) -> tuple[Array, float] | None:

@@ -32,10 +32,12 @@ class System:
     near_nullspace: Any = None
     #: The preconditioners of the present set-up, by the ``id`` of their block.
     set_up_for: dict[int, Any] = dataclasses.field(default_factory=dict)
+    #: Whether factors have not fitted into the memory.
+    lacks_memory: bool = False
 
     def is_large(self, fields: tuple[int, ...], limits: dict[int, float] = LARGE) -> bool:
         """Tell whether these fields together are too many unknowns to factor."""
-        return is_large(self.jacobian.layout, fields, limits)
+        return self.lacks_memory or is_large(self.jacobian.layout, fields, limits)
 
     def entries(self, field: int) -> slice:
         """Return where a field stands in an array."""

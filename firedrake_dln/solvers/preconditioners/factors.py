@@ -12,6 +12,7 @@ from ...numerics.history import Array
 from ...numerics.scaling import equilibration
 from ..blocks import Blocks, Key, joined
 from ..layout import Mask
+from ..memory import ADVICE, explaining_lack_of_memory
 from ..problem import SINGULAR_JACOBIAN, SingularError
 from .base import System
 from .gathered import Gathered
@@ -20,7 +21,7 @@ from .gathered import Gathered
 UNSOUND, SINGULAR = 1e-9, 1e-4
 #: MUMPS's extra workspace, in percent of its own estimate: at first, and at most.
 FIRST_WORKSPACE, MOST_WORKSPACE = 100, 25_600
-_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+_OUT_OF_WORKSPACE, _OUT_OF_MEMORY = (-8, -9, -14, -15, -17, -20), -13
 #: About how many solves one factorization by MUMPS costs.
 PIVOTING_COST = 25
 #: PETSc's own factors work on one rank, but solve five times faster than those of MUMPS. So they win up to this many.
@@ -29,7 +30,11 @@ FEW_RANKS = 4
 
 def lacks_workspace(pc: PETSc.PC) -> bool:
     """Tell whether a factorization has failed only because MUMPS underestimated its pivoting."""
-    return pc.getFactorSolverType() == "mumps" and pc.getFactorMatrix().getMumpsInfog(1) in _OUT_OF_WORKSPACE
+    return _mumps_status(pc) in _OUT_OF_WORKSPACE
+
+
+def _mumps_status(pc: PETSc.PC) -> int:
+    return int(pc.getFactorMatrix().getMumpsInfog(1)) if pc.getFactorSolverType() == "mumps" else 0
 
 
 class Factorization:
@@ -115,7 +120,7 @@ class Factorization:
 
         magnitudes = np.array([[magnitude((i, j)) for j in fields] for i in fields])
         if not np.isfinite(magnitudes).all():
-            raise SingularError("The Jacobian holds values that are not finite. Try a smaller dt.")
+            raise SingularError("The Jacobian holds values that are not finite.")
         sizes = [blocks[i, i].getLocalSize()[0] for i in fields]
         self._rows, self._columns = (np.repeat(factors, sizes) for factors in equilibration(magnitudes))
         self._right.array_w[:], self._solution.array_w[:] = self._rows, self._columns
@@ -128,8 +133,16 @@ class Factorization:
             self._pc = self._new_solver(whole)
         elif self._gathered is not None:
             self._gathered.update()
-        self._pc.setUp()
-        comm = whole.comm.tompi4py()
+        comm, is_too_large = whole.comm.tompi4py(), False
+        try:
+            with explaining_lack_of_memory():
+                self._pc.setUp()
+            is_too_large = _mumps_status(self._pc) == _OUT_OF_MEMORY
+        except MemoryError:  # Perhaps on the first rank alone.
+            is_too_large = True
+        if comm.allreduce(is_too_large):
+            self._pc.destroy()
+            raise MemoryError(ADVICE)
         if comm.allreduce(abs(self._pc.getFailedReason())):
             return math.inf
         known, left = whole.createVecs()
