@@ -6,6 +6,7 @@ from pathlib import Path
 
 sys.path.insert(1, str(Path(__file__).parents[1] / "examples"))
 
+from audits import audit
 from cliffs import cliffs, loose_tolerances
 from contests import long_coarsening, pfhub, race, tight_race
 from coupled import cold_start, coupled, large_flow, large_separation, two_ranks
@@ -21,7 +22,7 @@ from tolerances import tolerances
 
 ALL = (
     *(race, tight_race, long_coarsening, pfhub, tolerances, loose_tolerances),
-    *(floor, one_dimension, general_form, untuned, cliffs, coupled, cold_start, gradients),
+    *(floor, one_dimension, general_form, untuned, cliffs, coupled, cold_start, gradients, audit),
     *(variable_order, variable_order_on_pfhub, many_fields, lumped_quadrature, spectral_code, large_separation),
     *(sizes, three_dimensions, large_flow, two_ranks, memory, dendrite, circle, sphere, crack, many_meshes),
 )

@@ -33,7 +33,8 @@ def TimeStepper(F: Any, method: Any, t: Any, dt: Any, u0: fd.Function, **kwargs:
     u0 : Function
         The start value, overwritten by each step.
     **kwargs
-        Irksome's keywords, such as ``bcs``, ``solver_parameters`` and ``adaptive_parameters``.
+        Irksome's keywords, such as ``bcs``, ``solver_parameters`` and ``adaptive_parameters``. Ours are
+        ``before_solve``, and ``audit``: True, False or ``"always"``, for when to check our assembly by Firedrake's.
 
     Returns
     -------

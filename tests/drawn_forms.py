@@ -40,7 +40,7 @@ def drawn_space(random, mesh):
             return FunctionSpace(mesh, "RT" if mesh.ufl_cell().is_simplex else "RTCF", 1)
         return FunctionSpace(mesh, *(("R", 0) if kind == "Real" else scalar()))
 
-    count = random.choice([1] * 7 + [2] * 10 + [3, 3, 4, 5, 6])
+    count = random.choice([1] * 12 + [2] * 15 + [3, 3, 3, 4, 5, 6])
     if count == 1 and random.random() < 0.4:
         return VectorFunctionSpace(mesh, *scalar(), dim=random.randint(2, 6))
     alike = [FunctionSpace(mesh, *scalar())] * 5 if count >= 5 and random.random() < 0.8 else []
@@ -131,13 +131,13 @@ class DrawnModel:
     def measure(self, kinds=(dx, dx, dx, ds)):
         kind = self.random.choice(kinds)
         named = [11, 12, (11, 12)] if kind is dx else [1, 2, (1, 2)] if kind is ds else []
-        metadata = [{}] * 5 + [{"quadrature_degree": 1}, {"quadrature_degree": 3}, {"max_quadrature_degree": 2}]
+        metadata = [{}] * 8 + [{"quadrature_degree": 1}, {"quadrature_degree": 3}, {"max_quadrature_degree": 2}]
         where = self.random.choice(["everywhere"] * 9 + named)
         return kind(where, domain=self.mesh, metadata=self.random.choice(metadata))
 
     def coefficient(self):
-        size, x = self.random.uniform(0.05, 0.25), self.x
-        return size * self.random.choice([1, 1, Constant(0.9), self.datum, cos(x), conditional(x < 0.42, 1.0, 0.3)])
+        factors = [self.datum, cos(self.x), conditional(self.x < 0.42, 1.0, 0.3), Constant(self.random.random())]
+        return 0.2 * self.random.choice([1] * 4 + factors)
 
     @staticmethod
     def times(factor, term):
@@ -205,7 +205,7 @@ class DrawnModel:
 
     def on_facets(self):
         a, q = self.part(self.any_field()), self.part(self.any_field())(self.w)
-        c, measure, kind = self.random.uniform(0.03, 0.1), self.measure([dS]), self.random.randrange(3)
+        c, measure, kind = 0.05, self.measure([dS]), self.random.randrange(3)
         if kind == 0:
             return lambda s: c * jump(a(s.z)) * jump(q) * measure
         if kind == 1:

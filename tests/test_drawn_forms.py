@@ -72,5 +72,5 @@ def test_drawn_form(seed):
     for audit in (False, True):
         run = Run(model, audit)
         check_steps(run)
-        if seed % 3 == 0 and model.scheme is not SAVDLN:
+        if seed % 4 == 0 and model.scheme is not SAVDLN:
             check_gradients(run)

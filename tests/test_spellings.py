@@ -133,3 +133,18 @@ def test_energy_has_the_quadrature_of_firedrake():
     u = Function(FunctionSpace(mesh, "CG", 1)).interpolate(x)
     potential = u**6 * dx(metadata={"max_quadrature_degree": 1}) + rough(x) * u * ds + u**6 * ds(3)
     assert assemble(FreeEnergy(None, potential).form) == pytest.approx(assemble(potential), rel=1e-12)
+
+
+IRKSOME_FIRST = """
+from irksome import Dt
+from firedrake import *
+from firedrake_dln import DLN, TimeStepper
+z = Function(VectorFunctionSpace(UnitIntervalMesh(4), "CG", 1, dim=5)).assign(1)
+TimeStepper(inner(Dt(z) + z, TestFunction(z.function_space())) * dx, DLN(), Constant(0), Constant(0.5), z).advance()
+print(assemble(z[4] * dx))
+"""
+
+
+@one_rank
+def test_many_fields_when_irksome_is_imported_first():
+    assert float(run_python("-c", IRKSOME_FIRST).stdout) == pytest.approx(0.6)

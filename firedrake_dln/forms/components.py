@@ -10,8 +10,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes as nodes
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives
 
+from .._private import with_operands
 from .expressions import Expr, rewrite
 from .quadrature import QUADRATURE_FAMILIES
 
@@ -39,6 +40,40 @@ def in_groups(V: Any, groups: list[list[int]], grouped: Expr) -> Expr:
     starts = np.cumsum([0, *(space.value_size for space in V)])
     order = [component for group in groups for i in group for component in range(starts[i], starts[i + 1])]
     return ufl.as_vector([grouped[place] for place in np.argsort(order).tolist()])
+
+
+def expand_indices(expression: Expr) -> Expr:
+    """Write a scalar expression, whose derivatives have been expanded, in single components.
+
+    UFL's function of this name confuses the components of a ``variable``, and fails if Irksome is imported first.
+    """
+    done: dict[tuple[Any, ...], Expr] = {}
+
+    def entry(node: Expr, index: tuple[int, ...], bound: dict[int, int]) -> Expr:
+        if (key := (id(node), index, *(bound[i] for i in getattr(node, "ufl_free_indices", ())))) not in done:
+            done[key] = computed(node, index, bound)
+        return done[key]
+
+    def computed(node: Expr, index: tuple[int, ...], bound: dict[int, int]) -> Expr:
+        if isinstance(node, nodes.Zero):
+            return ufl.zero()
+        if not node.ufl_operands or isinstance(node, nodes.Grad):
+            return node[index] if index else node
+        first, *others = node.ufl_operands
+        if isinstance(node, nodes.Indexed):
+            chosen = (int(i) if isinstance(i, nodes.FixedIndex) else bound[i.count()] for i in others[0])
+            return entry(first, tuple(chosen), bound)
+        if isinstance(node, nodes.IndexSum):
+            return sum(entry(first, index, bound | {node.index().count(): n}) for n in range(node.dimension()))
+        if isinstance(node, nodes.ComponentTensor):
+            return entry(first, (), bound | {i.count(): n for i, n in zip(others[0], index, strict=True)})
+        if isinstance(node, nodes.ListTensor):
+            return entry(node.ufl_operands[index[0]], index[1:], bound)
+        if isinstance(node, nodes.Variable):
+            return entry(first, index, bound)
+        return with_operands(node, [entry(o, index if o.ufl_shape else (), bound) for o in node.ufl_operands])
+
+    return entry(expression, (), {})
 
 
 def component_terms(integral: Any, arguments: tuple[Expr, Expr], scalar: Callable[[int, int], Expr]) -> dict[Pair, Any]:

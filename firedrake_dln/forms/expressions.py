@@ -68,7 +68,7 @@ def expand_user_derivatives(expression: Expr) -> Expr:
 
 
 def without_variables(expression: Expr) -> Expr:
-    """Unwrap each ``variable``. UFL's index expansion confuses its components, and a zero in one stays a term."""
+    """Unwrap each ``variable``. A zero inside one would stay a term of a block, without any argument."""
     return rewrite(
         expression, lambda node: without_variables(node.ufl_operands[0]) if isinstance(node, nodes.Variable) else None
     )

@@ -84,6 +84,11 @@ class BlockJacobian:
         """Each matrix of the sum, with the unknown whose weight it takes."""
         return self._constant + self.lagged_parts
 
+    @property
+    def is_nudged(self) -> bool:
+        """Whether it was taken beside the state, since it is undefined there."""
+        return self._nudge is not None
+
     def note_new_parts(self) -> None:
         """Take note that a part has been assembled again, so that the next `update` sums them afresh."""
         self._first_of_parts = self.version + 1

@@ -183,7 +183,7 @@ class StepSolver:
             with AUDIT_EVENT, audit.attempting():
                 fault = self._residual_audit(self._audited_residual, step, new, is_first)
                 if fault is None and is_due and self._jacobian is not None:
-                    fault = jacobian_mismatch(self._jacobian, self._audited_residual, self.form.symbols, step, new)
+                    fault = jacobian_mismatch(audit, self._jacobian, self._audited_residual, self.form, step, new)
             self._refresh_terms()
             self._has_new_matrices = False
         if fault is not None and self.form.is_plain:

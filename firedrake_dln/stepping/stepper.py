@@ -49,7 +49,7 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
     u0 : Function
         The start value, overwritten by each step.
     **kwargs
-        Irksome's keywords, such as ``bcs`` and ``solver_parameters``.
+        Irksome's keywords, such as ``bcs`` and ``solver_parameters``, and ours: ``before_solve`` and ``audit``.
     """
 
     def __init__(self, F: Any, method: Method, t: Scalar, dt: Scalar, u0: fd.Function, **kwargs: Any) -> None:
