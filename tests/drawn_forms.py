@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 from firedrake import *
+from firedrake.assemble import get_assembler
 from irksome import Dt, lag
 from scipy.optimize import newton_krylov
 from support import values
@@ -305,10 +306,10 @@ class PlainRun:
         self.rates, self.parts = [Constant(0.0) for _ in range(3)], [Constant(0.0) for _ in range(3)]
         s = SimpleNamespace(z=self.stage, t=self.t, lag=lambda g: g(self.functions[1]))
         s.Dt = lambda g: sum(weight * g(level) for weight, level in zip(self.rates, self.functions, strict=True))
-        self.F = sum(term(s) for term in model.terms)
+        self.F = get_assembler(sum(term(s) for term in model.terms))
         if model.energy is not None:
             self.E = sum(switch * part(self.stage) for switch, part in zip(self.parts, model.energy, strict=True))
-            self.dE = derivative(self.E, self.stage, model.w)
+            self.dE = get_assembler(derivative(self.E, self.stage, model.w))
         self.levels, self.time, self.last_step = [values(model.previous), values(model.start)], 0.0, PREVIOUS_STEP
         self.roots = [self.root(level) for level in self.levels] if model.scheme is SAVDLN else [0.0, 0.0]
         self.algebraic, self.fixed = Function(V), Function(V)
@@ -325,7 +326,7 @@ class PlainRun:
 
     def force(self, level, *parts):
         self.at(level, *parts)
-        return values(assemble(self.dE))
+        return values(self.dE.assemble())
 
     def root(self, level):
         self.at(level, 0, 1, 0)
@@ -354,7 +355,7 @@ class PlainRun:
         def rows(level, time):
             self.at(level)
             self.t.assign(self.time + time)
-            return values(assemble(self.F))
+            return values(self.F.assemble())
 
         def residual(new):
             for function, level in zip(self.functions, (previous, current, new), strict=True):

@@ -39,22 +39,23 @@ class Run:
         return assemble((1 + self.model.x) * inner(self.z, self.z) * dx)
 
 
-def check_steps(run):
-    plain = PlainRun(run.model)
+def check_steps(run, plain, expected):
+    """Compare each step with the next of `expected`, to which the plain run adds those that are missing."""
     compared = ~plain.algebraic | run.model.is_driven  # Else a step determines that field only between the levels.
-    for step in run.steps(run.model.start):
-        expected = plain.advance(step, run.stepper.readings().get("order"), values(run.z))
-        assert values(run.z)[compared] == pytest.approx(expected[compared], abs=1e-6)
+    for n, step in enumerate(run.steps(run.model.start)):
+        if n == len(expected):
+            expected.append(plain.advance(step, run.stepper.readings().get("order"), values(run.z)))
+        assert values(run.z)[compared] == pytest.approx(expected[n][compared], abs=1e-6)
 
 
-def check_gradients(run):
+def check_gradients(run, fixed):
     model, h = run.model, 1e-4
     k, start = float(model.k), model.start.copy(deepcopy=True)
     with taping() as tape:
         controls = [Control(model.k), Control(start)]
         reduced = ReducedFunctional(run.functional(start), controls, tape=tape)
     in_k, in_start = map(values, reduced.derivative())
-    direction = np.cos(np.arange(len(in_start))) * ~PlainRun(model).fixed
+    direction = np.cos(np.arange(len(in_start))) * ~fixed
 
     def moved(of_k, of_start):
         model.k.assign(k + of_k)
@@ -69,8 +70,9 @@ def check_gradients(run):
 @pytest.mark.parametrize("seed", [seed if seed in QUICK else slow(seed) for seed in ALL])
 def test_drawn_form(seed):
     model = DrawnModel(seed)
+    plain, expected = PlainRun(model), []
     for audit in (False, True):
         run = Run(model, audit)
-        check_steps(run)
+        check_steps(run, plain, expected)
         if seed % 4 == 0 and model.scheme is not SAVDLN:
-            check_gradients(run)
+            check_gradients(run, plain.fixed)

@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
 from irksome import expand_time_derivatives
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.map_integrands import map_integrands
@@ -29,6 +30,7 @@ class Reference:
 
     def __init__(self, form: ufl.Form, parameters: Any, others: Sequence[Any] = ()) -> None:
         self.form, self._parameters, self._others = form, parameters, others
+        self._assemblers: dict[int, Any] = {}
 
     def __call__(self) -> Array:
         """Assemble it."""
@@ -50,7 +52,10 @@ class Reference:
         return np.abs(ends[0] - ends[1])
 
     def _assembled(self, form: Any) -> Array:
-        result = fd.assemble(form, form_compiler_parameters=self._parameters)
+        # As in Firedrake's own solvers. ``assemble`` would preprocess the form anew in each call.
+        if id(form) not in self._assemblers:
+            self._assemblers[id(form)] = get_assembler(form, form_compiler_parameters=self._parameters)
+        result = self._assemblers[id(form)].assemble()
         return np.array([result]) if np.isscalar(result) else flat(result)
 
     @cached_property
