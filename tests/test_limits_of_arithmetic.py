@@ -138,8 +138,34 @@ def test_algebraic_equation_without_a_solution_does_not_blame_the_step():
     V, _ = interval()
     z = Function(V * V).assign(1.0)
     (c, a), (q, p) = split(z), TestFunctions(V * V)
-    with pytest.raises(ConvergenceError, match="dt is not the cause"):
+    with pytest.raises(ConvergenceError, match="shorter steps fail too"):
         TimeStepper((Dt(c) + a) * q * dx + (a**2 + 1) * p * dx, DLN(), *clock(), z).advance()
+
+
+def test_iteration_that_leaves_the_domain_names_the_term():
+    V, _ = interval(8, 1)
+    u, v = Function(V).assign(1e-3), TestFunction(V)
+    F = ((Dt(u) + 0.01 * sqrt(u)) * v + inner(grad(u), grad(v))) * dx
+    with pytest.raises(ConvergenceError, match=r"Where the iteration leads, the term .*sqrt.* lie in \[-") as caught:
+        TimeStepper(F, DLN(), *clock(1e-3), u, bcs=DirichletBC(V, 1, 1)).advance()
+    assert "smaller dt" not in str(caught.value)
+
+
+@pytest.mark.parametrize("cause", ["coefficient 'porosity'", "Dirichlet data of field 0", "no equation for field 1"])
+def test_bad_data_are_named(cause):
+    V, _ = interval()
+    z, porosity = Function(V * V), Function(V, name="porosity").assign(np.nan if "porosity" in cause else 1.0)
+    (c, a), (q, p) = split(z), TestFunctions(V * V)
+    F = (Dt(c) + porosity * c + a - 1) * q * dx + (0 if "equation" in cause else (a - c) * p * dx)
+    bc = DirichletBC(z.function_space().sub(0), Constant(np.nan if "Dirichlet" in cause else 0.0), 1)
+    with pytest.raises(ConvergenceError, match=cause):
+        TimeStepper(F, DLN(), *clock(), z, bcs=bc).advance()
+
+
+def test_dirichlet_data_outside_the_bounds_get_a_warning():
+    V, _ = interval()
+    with pytest.warns(RuntimeWarning, match="up to 1 outside its bounds"):
+        heat(Function(V), DLN(), 0.1, bcs=DirichletBC(V, 2, 1), bounds=(0, 1)).advance()
 
 
 @one_rank

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional
-from irksome import Dt
+from irksome import Dt, lag
 from support import *
 
-from firedrake_dln import DLN, FreeEnergy, TimeStepper
+from firedrake_dln import DLN, FreeEnergy, TimeStepper, VariableOrder
 
 pytestmark = [any_ranks, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
@@ -136,7 +136,7 @@ def test_energy_has_the_quadrature_of_firedrake():
 
 
 IRKSOME_FIRST = """
-from irksome import Dt
+from irksome import Dt, lag
 from firedrake import *
 from firedrake_dln import DLN, TimeStepper
 z = Function(VectorFunctionSpace(UnitIntervalMesh(4), "CG", 1, dim=5)).assign(1)
@@ -148,3 +148,76 @@ print(assemble(z[4] * dx))
 @one_rank
 def test_many_fields_when_irksome_is_imported_first():
     assert float(run_python("-c", IRKSOME_FIRST).stdout) == pytest.approx(0.6)
+
+
+def at_a_point(V):
+    return FunctionSpace(VertexOnlyMesh(V.mesh(), [[0.3]]), "DG", 0)
+
+
+@pytest.mark.parametrize("spelling", ["interpolate", "action"])
+def test_time_inside_a_load(spelling):
+    V, _ = interval(4, 1)
+    u, v, (t, dt), P = Function(V), TestFunction(V), clock(), at_a_point(V)
+    strength = t * TestFunction(P) * dx(P.mesh())
+    source = (
+        action(adjoint(interpolate(TrialFunction(V), P)), strength)
+        if spelling == "action"
+        else interpolate(v, strength)
+    )
+    march(TimeStepper(Dt(u) * v * dx + source, DLN(), t, dt, u), [0.1, 0.2])
+    assert assemble(u * dx) == pytest.approx(-(0.3**2) / 2)
+
+
+def test_unknown_in_the_second_argument_of_interpolate_gets_a_warning():
+    V, _ = interval(4, 1)
+    u, v, P = Function(V).assign(1.0), TestFunction(V), at_a_point(V)
+    sink = interpolate(v, interpolate(u, P) * TestFunction(P) * dx(P.mesh()))
+    with pytest.warns(RuntimeWarning, match="of first order"):
+        midpoint_steps(Dt(u) * v * dx + sink, u, [0.01])
+    assert assemble(u * dx) == pytest.approx(0.99)
+
+
+@pytest.mark.parametrize("spelling", ["derivative", "diff", "energy"])
+def test_lag_under_a_gradient_survives_differentiation(spelling):
+    V, x = interval(4, 1)
+    z, (p, q) = Function(V * V).interpolate(as_vector([1, x])), TestFunctions(V * V)
+    (a, b), s = split(z), variable(z[0])
+    weight = inner(grad(lag(b)), grad(lag(b))) / 2
+    force = {
+        "derivative": lambda: derivative(weight * a**2 * dx, a, p),
+        "diff": lambda: diff(weight * s**2, s) * p * dx,
+        "energy": lambda: FreeEnergy(None, weight * a**2 * dx).variation(a, p),
+    }[spelling]()
+    midpoint_steps((Dt(a) * p + (Dt(b) + 10 * b) * q) * dx + force, z, [0.1])
+    assert values(z.sub(0)) == pytest.approx(0.95 / 1.05)
+    with pytest.raises(ValueError, match=r"as in lag\(grad\(u\)\)"):
+        FreeEnergy(None, (a * lag(b)).dx(0) ** 2 * dx)
+
+
+@pytest.mark.parametrize("method", [DLN(), VariableOrder()], ids=repr)
+def test_taped_edit_of_size_zero(method):
+    V, _ = interval(4, 1)
+    u, impulse = Function(V).assign(1.0), Function(V)
+    stepper = TimeStepper((Dt(u) + u) * TestFunction(V) * dx, method, *clock(), u)
+    with taping() as tape:
+        control = Control(impulse)
+        march(stepper, [0.025] * 20)
+        u.assign(u + impulse)
+        march(stepper, [0.025] * 20)
+        reduced = ReducedFunctional(assemble(u * dx), control, tape=tape)
+    assert values(reduced.derivative()).sum() == pytest.approx(exp(-0.5), rel=1e-3)
+
+
+def test_gradient_in_dirichlet_data_at_zero():
+    V, _ = interval()
+    g, v = Function(FunctionSpace(V.mesh(), "R", 0)), TestFunction(V)
+
+    def run():
+        u = Function(V)
+        F = Dt(u) * v * dx + inner(grad(u), grad(v)) * dx
+        march(TimeStepper(F, DLN(), *clock(), u, bcs=DirichletBC(V, g, "on_boundary")), [0.01] * 10)
+        return assemble(u * dx)
+
+    gradient, difference = gradient_and_difference(run, g)
+    assert gradient == pytest.approx(difference, rel=1e-6)
+    assert gradient == pytest.approx(1 - 8 / pi**2 * exp(-0.1 * pi**2), rel=3e-3)

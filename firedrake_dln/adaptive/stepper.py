@@ -304,7 +304,7 @@ class AdaptiveStepper(Wrapper):
             is_final, diagnosis = rejections > self.max_reject or (step <= shortest and restart), None
             if failure is not None and (is_final or rejections == 1):
                 with stop_annotating():
-                    diagnosis = self.stepper.diagnosis(step, is_final=is_final)
+                    diagnosis = self.stepper.diagnosis(step, failure, is_final=is_final)
             if is_final or diagnosis is not None:
                 raise self._dead_end(step, estimate, failure, rejections, diagnosis) from failure
             is_stuck = rejections >= REJECTIONS_BEFORE_RESTART or step <= max(shortest, self.last_step / FAR_RATIO)

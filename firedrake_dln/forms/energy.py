@@ -16,6 +16,7 @@ from .expressions import (
     expand_user_derivatives,
     find,
     map_integrals,
+    with_outer_lags,
     without_subdomain_data,
 )
 from .quadrature import pin_quadrature
@@ -149,7 +150,8 @@ def _functional(name: str, form: Any) -> ufl.Form:
         raise TypeError(f"{name} must be a UFL functional, not {type(form).__name__}. Multiply it by a measure, as dx.")
     if form.arguments():
         raise ValueError(f"{name} holds a test or trial function. Give the energy itself, not its variation.")
-    return ufl.Form(pin_quadrature(map_integrals(without_subdomain_data(form.integrals()), expand_user_derivatives)))
+    integrals = map_integrals(without_subdomain_data(form.integrals()), with_outer_lags)
+    return ufl.Form(pin_quadrature(map_integrals(integrals, expand_user_derivatives)))
 
 
 def _require_quadratic(name: str, integrand: Expr, unknowns: list[Expr]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -12,16 +13,18 @@ import ufl
 from firedrake.fml import LabelledForm
 from irksome import expand_time_derivatives, lag
 
-from .._private import LAG_LABEL, TimeDerivative, with_operands
+from .._private import TimeDerivative, with_operands
 from .energy import FreeEnergy, Part, energy_label, holds_energy
 from .expressions import (
     Expr,
     components,
     degrees,
     expand_user_derivatives,
+    expressions_in,
     find,
     holds_operator,
     involves,
+    is_lag,
     map_integrals,
     rewrite,
     substitute,
@@ -66,7 +69,7 @@ class Equation:
         """``driven`` are the components of ``u`` whose boundary data hold ``t``."""
         self.t, self.dt, self.u = t, dt, u
         self.compiler_parameters = form_compiler_parameters
-        form, self.loads, self.couplings = _separate_loads(F, u)
+        form, self.loads, self.couplings = _separate_loads(F, u, t)
         self.test, self.in_trial_function = _checked_arguments(form, u)
         self.energies = _energies(form)
         self.written = ufl.Form(without_subdomain_data(form.integrals()))
@@ -147,7 +150,7 @@ class Equation:
     def coefficients(self) -> list[Any]:
         """Return the Functions, Cofunctions and Constants that ``F`` holds."""
         parts = [*self._integrands, *(ufl.as_ufl(weight) for weight, _ in self.loads)]
-        parts += [load.ufl_operands[0] for _, load in self.loads if isinstance(load, ufl.Interpolate)]
+        parts += [expression for _, load in self.loads for expression in expressions_in(load)]
         found = [node for part in parts for node in find(part, (fd.Function, fd.Constant))]
         return found + [load for _, load in self.loads if isinstance(load, fd.Cofunction)]
 
@@ -194,7 +197,7 @@ class Equation:
     def has_lag(self) -> bool:
         """Whether a term takes the unknown or the time from the start of the step."""
         lags = (node for i in self._integrands for node in find(i, ufl.classes.Variable))
-        return any(node.ufl_operands[1] is LAG_LABEL and involves(node, [self.u, self.t]) for node in lags)
+        return any(is_lag(node) and involves(node, [self.u, self.t]) for node in lags)
 
     def split(self, form: Any, *, keeps_marks: bool = False) -> list[Any]:
         """Return the additive terms of ``F``, or of another form in the same unknown."""
@@ -240,8 +243,8 @@ class Equation:
 
     @property
     def _loads_hold_time(self) -> bool:
-        parts = [part for weight, load in self.loads for part in (ufl.as_ufl(weight), *load.ufl_operands)]
-        return any(involves(part, [self.t]) for part in parts if isinstance(part, ufl.classes.Expr))
+        parts = [part for weight, load in self.loads for part in (ufl.as_ufl(weight), *expressions_in(load))]
+        return any(involves(part, [self.t]) for part in parts)
 
     def _with_whole_operands(self, node: Expr) -> Expr | None:
         """Hand an external operator ``u`` as one function: Firedrake cannot differentiate it by one of a sum."""
@@ -339,7 +342,7 @@ def _unlabelled(form: Any) -> Any:
     return form.form if isinstance(form, LabelledForm) else form
 
 
-def _separate_loads(F: Any, u: fd.Function) -> tuple[ufl.Form, list[tuple[Any, Any]], list[Any]]:
+def _separate_loads(F: Any, u: fd.Function, t: Expr) -> tuple[ufl.Form, list[tuple[Any, Any]], list[Any]]:
     """Return the integrals of ``F`` (or of each form in a list), and its other parts without and with ``u``."""
     integrals, loads, couplings = [], [], []
     pending = [(1, _unlabelled(part)) for part in (F if isinstance(F, list) else [F])]
@@ -350,8 +353,10 @@ def _separate_loads(F: Any, u: fd.Function) -> tuple[ufl.Form, list[tuple[Any, A
         elif isinstance(part, ufl.Form):
             integrals += (weight * part).integrals()
         elif isinstance(part, ufl.Interpolate) and involves(part.ufl_operands[0], [u]):
+            _warn_of_second_argument(part, [u, t])
             couplings.append(with_operands(part, [weight * part.ufl_operands[0]]))
         elif isinstance(part, fd.Cofunction | ufl.Interpolate):
+            _warn_of_second_argument(part, [u])
             loads.append((weight, part))
         elif isinstance(part, ufl.BaseForm) and u not in part.coefficients():
             loads += [] if isinstance(part, ufl.ZeroBaseForm) else [(weight, part)]
@@ -361,6 +366,18 @@ def _separate_loads(F: Any, u: fd.Function) -> tuple[ufl.Form, list[tuple[Any, A
                 f"{type(part).__name__}. Pass the residual itself, without `== 0`."
             )
     return ufl.Form(integrals), loads, couplings
+
+
+def _warn_of_second_argument(part: Any, unreached: list[Expr]) -> None:
+    slot = part.argument_slots()[0] if isinstance(part, ufl.Interpolate) else None
+    if any(involves(expression, unreached) for expression in expressions_in(slot)):
+        warnings.warn(
+            "The second argument of an interpolate in F holds u or t, and keeps their values from the start of the "
+            "step. That is of first order, and no error estimate sees it. Write the term as an integral, or take "
+            "short steps.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def _checked_arguments(form: ufl.Form, u: fd.Function) -> tuple[Expr, bool]:

@@ -14,7 +14,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .._dofs import cells_of_subset, writable_values_with_halo
-from .._private import TimeDerivative, with_operands
+from .._private import LAG_LABEL, TimeDerivative, with_operands
 
 Expr = Any
 
@@ -64,7 +64,41 @@ def substituted_form(integrals: Iterable[Any], mapping: Mapping[Expr, Expr]) -> 
 def expand_user_derivatives(expression: Expr) -> Expr:
     """Carry out ``derivative`` and ``diff``, which would lose their variable in a substitution."""
     pending = (nodes.CoefficientDerivative, nodes.VariableDerivative)
-    return rewrite(expression, lambda node: expand_derivatives(node) if isinstance(node, pending) else None)
+    return rewrite(
+        expression, lambda node: expand_derivatives(with_outer_lags(node)) if isinstance(node, pending) else None
+    )
+
+
+def is_lag(node: Expr) -> bool:
+    """Tell whether ``irksome.lag`` has made a node."""
+    return isinstance(node, nodes.Variable) and node.ufl_operands[1] is LAG_LABEL
+
+
+def with_outer_lags(expression: Expr) -> Expr:
+    """Turn ``grad(lag(u))`` into ``lag(grad(u))``. UFL's differentiation would drop the lag from the first."""
+
+    def rule(node: Expr) -> Expr | None:
+        if not isinstance(node, nodes.CompoundDerivative) or not any(map(is_lag, find(node, nodes.Variable))):
+            return None
+        if not is_lag(operand := with_outer_lags(node.ufl_operands[0])):
+            raise ValueError(
+                f"In an energy, a derivative or a diff, UFL would drop the lag from {node}. "
+                "Put it outside the derivative in space, as in lag(grad(u))."
+            )
+        return nodes.Variable(with_operands(node, operand.ufl_operands[:1]), LAG_LABEL)
+
+    return rewrite(expression, rule)
+
+
+def expressions_in(part: Any) -> list[Expr]:
+    """Return the integrands and the operands of any part of a form, also those in the slots of an ``Interpolate``."""
+    if isinstance(part, ufl.Form):
+        return [integral.integrand() for integral in part.integrals()]
+    if not isinstance(part, ufl.BaseForm):
+        return [part] if isinstance(part, nodes.Expr) else []
+    parts = part.argument_slots() if isinstance(part, ufl.Interpolate) else part.ufl_operands
+    weights = map(ufl.as_ufl, part.weights()) if isinstance(part, ufl.FormSum) else ()
+    return [*weights, *(expression for inner in parts for expression in expressions_in(inner))]
 
 
 def without_variables(expression: Expr) -> Expr:

@@ -9,7 +9,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from .._private import LAG_LABEL, TimeDerivative, with_operands
+from .._private import TimeDerivative, with_operands
 from .energy import Part, energy_label, holds_energy
 from .equation import Equation
 from .expressions import (
@@ -17,6 +17,7 @@ from .expressions import (
     degrees,
     find,
     involves,
+    is_lag,
     map_integrals,
     rewrite,
     substitute,
@@ -212,8 +213,8 @@ class StepForm:
             if isinstance(node, TimeDerivative):
                 return self._rate_of(operand, time)
             if label := energy_label(node):
-                return self._energy_rule(label.part, substitute(operand, terminals))
-            if isinstance(node, ufl.classes.Variable) and node.ufl_operands[1] is LAG_LABEL:
+                return self._energy_rule(label.part, self._evaluated(operand, value, time))
+            if is_lag(node):
                 return self._evaluated(operand, symbols.current, symbols.time)
             return None
 

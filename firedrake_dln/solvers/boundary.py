@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from pyadjoint import stop_annotating
 
-from .._dofs import set_constant, value_of
+from .._dofs import fill, flat, set_constant, value_of
 from .._private import boundary_expression, boundary_identity
 from ..forms.expressions import Expr, find, holds_operator, involves
 from ..forms.step import StepForm
@@ -130,6 +130,20 @@ class Boundary:
 
         with stop_annotating():
             return bool(self.dirichlet) and misses(self.values(time)) and (last_imposed is None or misses(last_imposed))
+
+    def is_at_rest_on_a_function(self, values: Array, time: float) -> bool:
+        """Tell whether a field is zero, and any change of a Function in its Dirichlet data would violate that."""
+        functions = [c for c in dict.fromkeys(self.coefficients()) if isinstance(c, fd.Function) and c is not self._t]
+        saved = [flat(function) for function in functions]
+        try:
+            for function, own in zip(functions, saved, strict=True):
+                fill(function, own + np.where(own == 0, 1.0, own))
+            moved = self.values(time)
+        finally:
+            for function, own in zip(functions, saved, strict=True):
+                fill(function, own)
+        sizes, changes = self._layout.peaks(values, (moved - self.values(time)) * self.mask)
+        return bool(((sizes == 0) & (changes > 0)).any())
 
     def for_solver(self, form: StepForm, values: fd.Function | None, restricted: bool = False) -> list[Any]:
         """Return the conditions of one step, with the Dirichlet data in ``values``, or zero if that is None."""

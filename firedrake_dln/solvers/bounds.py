@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -15,6 +16,8 @@ from ..numerics.history import Array
 from ..numerics.newton import ROUNDING
 from .layout import Layout, Mask
 
+#: Dirichlet data may miss a bound by this share of the field, as by rounding.
+CONFLICT = 1e-8
 _SPELLINGS = (
     'bounds must be (lower, upper) or ("stage", lower, upper), with None for no bound. For some fields only, give them '
     "by their index, as in bounds={1: (0, 1)}."
@@ -25,7 +28,7 @@ class Bounds:
     """A lower and an upper bound, from Irksome's spellings or field by field. A Function may change between steps."""
 
     def __init__(self, bounds: Any, layout: Layout) -> None:
-        self._layout, V = layout, layout.V
+        self._layout, self._has_warned, V = layout, False, layout.V
         self._functions = [fd.Function(V).assign(limit) for limit in (PETSc.NINFINITY, PETSc.INFINITY)]
         #: The user's Functions for single fields, each with the part of ours that follows it.
         self._followed: list[tuple[fd.Function, fd.Function]] = []
@@ -71,6 +74,20 @@ class Bounds:
         """Return the nearest values within the bounds."""
         lower, upper = map(self._layout.read, self.functions)
         return np.minimum(np.maximum(values, lower), upper)
+
+    def warn_of_conflict(self, values: Array) -> None:
+        """Warn once if a level, which has been clipped before it got its Dirichlet values, is out of bounds."""
+        if self._has_warned:
+            return
+        excess, sizes = self._layout.peaks(values - self.clipped(values), values)
+        if (is_outside := excess > CONFLICT * sizes).any():
+            self._has_warned, field = True, int(is_outside.argmax())
+            warnings.warn(
+                f"The Dirichlet data of field {field} lie up to {excess[field]:.2g} outside its bounds, so they cannot "
+                "both hold. Change the data or the bounds.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def held(self, values: Array, residual: Array, margin: Array | float = 0.0) -> Mask:
         """Mark the entries that lie within a margin of a bound, and that the residual pushes beyond it."""

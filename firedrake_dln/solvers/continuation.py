@@ -38,7 +38,7 @@ def continued(
     present = residual(step, new, load)
     jacobian.linearize(step, new, precisely=True)
     if layout.anywhere(not np.isfinite(present).all()) or not any(kind == RATE for kind, _ in jacobian.parts):
-        raise not_finite(step)
+        raise not_finite(step, new)
     for _ in range(MAX_ITERATIONS):
         if extra > HOPELESS * mass:
             break

@@ -9,10 +9,17 @@ import numpy as np
 import ufl
 
 from .._dofs import value_of
-from ..forms.expressions import Expr, find, substitute
+from ..forms.expressions import Expr, expressions_in, find, involves, substitute
 from ..forms.step import StepForm
 from ..numerics.history import Array
 from .layout import Layout
+
+
+def _at(form: StepForm, load: Any, time: Expr) -> Any:
+    """Return a load at one of the step's times. Only UFL's ``replace`` reaches the forms inside it."""
+    load = form.known_at(load, time) if isinstance(load, ufl.Interpolate) else load
+    mapping = {form.equation.t: time, form.equation.dt: form.symbols.dt}
+    return ufl.replace(load, mapping) if any(involves(part, mapping) for part in expressions_in(load)) else load
 
 
 class Loads:
@@ -25,7 +32,7 @@ class Loads:
             [
                 (
                     form.known_at(ufl.as_ufl(weight), time),
-                    form.known_at(load, time) if isinstance(load, ufl.Interpolate) else load,
+                    _at(form, load, time),
                 )
                 for weight, load in equation.loads
             ]

@@ -17,7 +17,7 @@ from ..numerics.history import Array
 from ..numerics.newton import SLOW_RATE
 from .bounds import Bounds
 from .layout import Layout, Mask
-from .problem import Candidate, Jacobian, LinearSolver, Residual, Step, VerificationError, Work
+from .problem import Candidate, Jacobian, LinearSolver, Residual, Step, UndefinedError, VerificationError, Work
 from .verification import MARGIN, Report, Verification
 
 #: Under step control a shorter step is cheaper than a long struggle.
@@ -112,7 +112,7 @@ class Newton:
         experience, is_controlled = self._experience, guess.step.accuracy is not None
         is_patient = not is_controlled or self._bounds is not None
         if (now := self._evaluated(guess)) is None:
-            raise not_finite(guess.step)
+            raise not_finite(guess.step, guess.new)
         linearizations, corrections, needed, cause = 0, 0, experience.first_excess, NONLINEAR
         for count in range(MAX_ITERATIONS):
             if experience.wants_jacobian:
@@ -132,7 +132,7 @@ class Newton:
             self._work.nonlinear += 1
             if (after := self._evaluated(now.candidate, update, now.largest)) is None:
                 if not is_lagged:
-                    raise not_finite(guess.step)
+                    raise not_finite(guess.step, self._clipped(now.candidate.new - update))
                 experience.outdate()
                 continue
             progress, corrections = self._progress(now, after, corrections > 0), corrections + 1
@@ -256,9 +256,6 @@ class Newton:
         return bool(report.hidden.max() > UNRESOLVED) and not self._resolves_slowest_mode(now, report.hidden > 0)
 
 
-def not_finite(step: Step) -> Exception:
+def not_finite(step: Step, level: Array) -> Exception:
     """Return the error of an iteration that has left the domain of ``F``."""
-    error: Exception = fd.ConvergenceError(
-        f"Newton's method failed for dt = {step.weights.step:g}: the residual is not finite."
-    )
-    return error
+    return UndefinedError(f"Newton's method failed for dt = {step.weights.step:g}: the residual is not finite.", level)

@@ -95,6 +95,14 @@ class SingularError(fd.ConvergenceError):  # type: ignore[misc]
     """Not even factors with pivoting solve with the Jacobian."""
 
 
+class UndefinedError(fd.ConvergenceError):  # type: ignore[misc]
+    """An iteration has reached ``level``, where the residual is not finite."""
+
+    def __init__(self, message: str, level: Array | None = None) -> None:
+        super().__init__(message)
+        self.level = level
+
+
 class VerificationError(fd.ConvergenceError):  # type: ignore[misc]
     """The best level that a solver has found does not solve the equations."""
 

@@ -377,6 +377,8 @@ class StepSolver:
             guess = step.current + self.layout.without(null, guess - step.current)
         start, rows = self.within_bounds(guess).copy(), self.boundary.rows
         start[rows] = step.boundary_values[rows]
+        if self._bounds is not None and self.boundary.dirichlet:
+            self._bounds.warn_of_conflict(start)
         # No solve corrects a gap between the ranks' copies of a Real field either.
         if len(reals := self.layout.reals):
             start[reals] = self.layout.comm.bcast(start[reals])

@@ -9,10 +9,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from .._dofs import fill, set_constant
+from .._dofs import fill, flat, set_constant
 from ..numerics.history import Array
 from ..schemes.semidiscretization import Semidiscretization
 from ..solvers.audit.reference import BackwardEuler, Reference
+from ..solvers.layout import Mask
 
 _LONGEST_TEXT = 200
 
@@ -20,39 +21,59 @@ _LONGEST_TEXT = 200
 class Diagnosis:
     """Assembles the terms one by one at a level. It compiles each, so it is for a run that cannot go on."""
 
-    def __init__(self, problem: Semidiscretization, values: Array, step: float) -> None:
+    def __init__(self, problem: Semidiscretization, values: Array, time: float, step: float) -> None:
         self._problem, self._values, equation = problem, values, problem.equation
         self._plain = plain = BackwardEuler(equation.u, equation.t, equation.dt)
-        fill(plain.new, values)
-        fill(plain.old, values)
+        for level, its_time in ((plain.old, plain.old_time), (plain.new, plain.new_time)):
+            fill(level, values)
+            set_constant(its_time, time)
         set_constant(plain.step, step)
         set_constant(plain.inverse_step, 1 / step)
 
-    def undefined_term(self, time: float) -> str | None:
-        """Return a message that names a term which is not finite at ``time``, if there is one."""
-        for term, form in self._terms(time):
+    def undefined_data(self) -> str | None:
+        """Return a message that names Dirichlet data or a coefficient that are not finite, if there are any."""
+        problem = self._problem
+        if (field := self._first_field(~np.isfinite(self._values) & problem.boundary.mask)) is not None:
+            return f"The Dirichlet data of {self._name(field)} are not finite. Check that DirichletBC."
+        for datum in problem.equation.coefficients():
+            if problem.layout.anywhere(not np.isfinite(flat(datum)).all()):
+                name = "A Constant" if isinstance(datum, fd.Constant) else f"The coefficient {datum.name()!r}"
+                return f"{name} in F holds values that are not finite. Check how it is set."
+        return None
+
+    def missing_equation(self) -> str | None:
+        """Return a message that names a field which ``F`` leaves undetermined, if that is evident."""
+        rows = self._problem.equation.fields_in_rows()
+        for field, held in enumerate(rows):
+            if not held:
+                return f"F has no equation for {self._name(field)}: no term in the unknown has its test function."
+            if not any(field in row for row in rows):
+                return f"No term of F holds {self._name(field)}, so nothing determines it."
+        return None
+
+    def undefined_term(self, where: str) -> str | None:
+        """Return a message that names a term which is not finite, if there is one."""
+        for term, form in self._terms():
             if (row := self._undefined_row(form)) is not None:
                 return (
-                    f"At t = {time:.6g} the term {_text(term)} in the equation of {self._name(row)} is not finite."
-                    f"{self._fields_in(term)} Change that value, the data or the term."
+                    f"{where} the term {_text(term)} in the equation of {self._name(row)} is not finite."
+                    f"{self._fields_in(term)} Keep those values within its domain, or change the term."
                 )
         return None
 
-    def undefined_derivative(self, time: float) -> str | None:
+    def undefined_derivative(self) -> str | None:
         """Return a message that names a term whose derivative is not finite, if there is one."""
         direction = fill(fd.Function(self._problem.layout.V), self._problem.layout.noise())
-        for term, form in self._terms(time):
+        for term, form in self._terms():
             derivative = ufl.algorithms.expand_derivatives(ufl.derivative(form, self._plain.new, direction))
             if (row := self._undefined_row(derivative)) is not None:
                 return (
                     f"The derivative of the term {_text(term)} in the equation of {self._name(row)} is 0/0 or infinite."
-                    f"{self._fields_in(term)} Smooth the term, as in sqrt(s + 1e-12), or start from another value."
+                    f"{self._fields_in(term)} Smooth the term, or start from another value."
                 )
         return None
 
-    def _terms(self, time: float) -> Iterator[tuple[Any, ufl.Form]]:
-        for constant in (self._plain.old_time, self._plain.new_time):
-            set_constant(constant, time)
+    def _terms(self) -> Iterator[tuple[Any, ufl.Form]]:
         return ((term.integrand(), self._plain(ufl.Form([term]))) for term in self._problem.equation.terms)
 
     def _undefined_row(self, form: Any) -> int | None:
@@ -60,7 +81,10 @@ class Diagnosis:
             return None
         problem = self._problem
         is_undefined = ~np.isfinite(Reference(form, problem.compiler_parameters)()) & ~problem.boundary.mask
-        return next(iter(np.flatnonzero(problem.layout.peaks(1.0 * is_undefined)[0]).tolist()), None)
+        return self._first_field(is_undefined)
+
+    def _first_field(self, entries: Mask) -> int | None:
+        return next(iter(np.flatnonzero(self._problem.layout.peaks(1.0 * entries)[0]).tolist()), None)
 
     def _fields_in(self, term: Any) -> str:
         problem, text = self._problem, ""

@@ -83,6 +83,8 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         self._history: History | None = None
         self._end_time = math.nan
         self._after_sliver = False
+        #: What stands for ``u0`` on the tape, if the last step was taped.
+        self._taped_version: Any = None
         #: The entries whose edit by the user outdates the history. None stands for all.
         self._filtered: Mask | None = None
 
@@ -114,15 +116,15 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
             attempt = self.attempt(step)
         except fd.ConvergenceError as error:
             with stop_annotating():
-                error.args = (f"{error} {self._advice(step)}".rstrip(),)
+                error.args = (f"{error} {self._advice(step, error)}".rstrip(),)
             raise
         self.accept(attempt)
 
-    def _advice(self, step: float) -> str:
+    def _advice(self, step: float, failure: Exception) -> str:
         """Return what to change after a fixed step has failed."""
         return ""
 
-    def diagnosis(self, step: float, *, is_final: bool) -> str | None:
+    def diagnosis(self, step: float, failure: Exception, *, is_final: bool) -> str | None:
         """Return the term that makes every step fail, if one is found. Unless ``is_final``, only a sure one counts."""
         return None
 
@@ -155,6 +157,8 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         if self._history is None:
             return False
         edited = self.layout.read(self.u0) != self._history.newest.values
+        if self._taped_version not in (None, self.u0.block_variable) and not self.layout.anywhere(edited.any()):
+            return True  # An edit of size zero has a derivative, and another size in a replay.
         return self.layout.anywhere((edited if self._filtered is None else edited & self._filtered).any())
 
     def restart(self) -> None:
@@ -181,7 +185,7 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         with stop_annotating():
             levels = Level(previous, scalars=self._scalars(previous)), Level(current, step, 1.0, self._scalars(current))
         self._history, self._end_time, self._after_sliver = History(levels), value_of(self.t), False
-        self.last_step = step
+        self.last_step, self._taped_version = step, None
 
     def interpolate(self, time: float, out: fd.Function | None = None) -> fd.Function:
         """Return the solution at a time within the last step, from a polynomial of the step's order.
@@ -249,7 +253,7 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
     def accept(self, attempt: Attempt) -> None:
         """Make an attempt the new state."""
         self.trace.deliver(self.u0, attempt.history.newest.values, attempt.history.arrays())
-        self._history = attempt.history
+        self._history, self._taped_version = attempt.history, self.u0.block_variable if annotate_tape() else None
         self._end_time, self._after_sliver = attempt.time + sum(attempt.steps), attempt.is_sliver
         self.last_step, self.last_attempt = sum(attempt.steps), attempt
         self.num_steps += 1
@@ -314,7 +318,7 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take up the state of a snapshot, ``u0`` included."""
-        self._history, self.last_step = snapshot.history, snapshot.history.newest.step
+        self._history, self.last_step, self._taped_version = snapshot.history, snapshot.history.newest.step, None
         self._end_time, self._after_sliver = snapshot.state["end_time"], snapshot.state["after_sliver"]
         self.num_steps, self._work.nonlinear, self._work.linear = snapshot.state["statistics"]
         self.layout.write(self.u0, snapshot.history.newest.values)

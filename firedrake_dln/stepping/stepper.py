@@ -21,6 +21,7 @@ from ..schemes.scheme import Method
 from ..schemes.semidiscretization import Semidiscretization
 from ..solvers.layout import Mask
 from ..solvers.options import checked_keywords
+from ..solvers.problem import UndefinedError
 from ..taping.refusals import refuse_what_cannot_be_taped
 from .bound_losses import BoundLosses
 from .diagnosis import Diagnosis
@@ -204,29 +205,37 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
             return self._start(history, time, step, accuracy)
         return self.scheme.advance(self._one_leg, history, self.scheme.weights(history, step, accuracy), time, accuracy)
 
-    def diagnosis(self, step: float, *, is_final: bool) -> str | None:
+    def diagnosis(self, step: float, failure: Exception, *, is_final: bool) -> str | None:
         """Return the term that makes every step fail, if one is found. Unless ``is_final``, only a sure one counts."""
+        # Later steps begin their solves at an extrapolation, which may be in the domain of F when the level is not.
+        if not (is_final or self._history is None or self.is_edited()):
+            return None
         time = value_of(self.t) + INSTANT * step  # Data may be singular at the very start, as 1 / sqrt(t) is.
         values = self.within_bounds(self.with_boundary_values(self.layout.read(self.u0)))
-        # Later steps begin their solves at an extrapolation, which may be in the domain of F when the level is not.
-        is_start = self._history is None or self.is_edited()
-        if not (is_final or is_start):
+        diagnosis = Diagnosis(self._problem, values, time, step)
+        if not self._one_leg.is_defined(values, time, step):
+            return diagnosis.undefined_data() or diagnosis.undefined_term(f"At t = {value_of(self.t):.6g}")
+        if not is_final:
             return None
-        diagnosis = Diagnosis(self._problem, values, step)
-        found = None if self._one_leg.is_defined(values, time, step) else diagnosis.undefined_term(time)
-        return found or (diagnosis.undefined_derivative(time) if is_final else None)
+        found = diagnosis.missing_equation() or diagnosis.undefined_derivative()
+        if found is None and isinstance(failure, UndefinedError) and failure.level is not None:
+            return Diagnosis(self._problem, failure.level, time, step).undefined_term("Where the iteration leads,")
+        return found
 
-    def _advice(self, step: float) -> str:
-        if (found := self.diagnosis(step, is_final=False)) is not None:
+    def _advice(self, step: float, failure: Exception) -> str:
+        if (found := self.diagnosis(step, failure, is_final=False)) is not None:
             return found
-        values, end = self.layout.read(self.u0), value_of(self.t) + step
-        if not self._one_leg.is_defined(values, end, step) and self._one_leg.is_defined(values, end - step, step):
-            return Diagnosis(self._problem, values, step).undefined_term(end) or ""
+        end, boundary = value_of(self.t) + step, self._problem.boundary
+        values = self.layout.read(self.u0)
+        at_end = np.where(boundary.mask, boundary.values(end), values)
+        if not self._one_leg.is_defined(at_end, end, step) and self._one_leg.is_defined(values, end - step, step):
+            diagnosis = Diagnosis(self._problem, at_end, end, step)
+            return diagnosis.undefined_data() or diagnosis.undefined_term(f"At t = {end:.6g}") or ""
         for share in SHORTER_STEPS:
             with suppress(fd.ConvergenceError):
                 self.attempt(share * step, restart=True, accuracy=np.zeros(1))
                 return f"Try a smaller dt: a step of {share * step:.2g} can be solved."
-        return self.diagnosis(step, is_final=True) or "Far shorter steps fail too, so dt is not the cause."
+        return self.diagnosis(step, failure, is_final=True) or "Far shorter steps fail too."
 
     def _scalars(self, values: Array) -> dict[str, float]:
         return self.scheme.scalars(values)

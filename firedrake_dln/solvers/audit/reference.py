@@ -1,4 +1,4 @@
-"""Forms as plain Firedrake assembles them. Nothing here may use the package's own rewriting or assembly."""
+"""Forms as plain Firedrake assembles them. Nothing here may use the package's splitting or its assembly."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..._dofs import fill, flat, set_constant
 from ..._private import LAG_LABEL, TimeDerivative, with_operands
+from ...forms.expressions import with_outer_lags
 from ...numerics.history import Array
 
 #: The relative change of each summand by which the rounding of a form is measured. It is far more than rounding.
@@ -111,7 +112,7 @@ class BackwardEuler:
             elif isinstance(node, ufl.classes.Variable) and node.ufl_operands[1] is LAG_LABEL:
                 mapping[node] = self._replaced(node.ufl_operands[0], unknown, self.old, self.old_time)
         if any(isinstance(node, ufl.classes.CoefficientDerivative) for node in unique_pre_traversal(expression)):
-            return self._replaced(ufl.algorithms.expand_derivatives(expression), unknown, level, time)
+            return self._replaced(ufl.algorithms.expand_derivatives(with_outer_lags(expression)), unknown, level, time)
         return ufl.replace(expression, mapping)
 
     def _rate(self, derivative: Any, unknown: Any, time: fd.Constant) -> Any:
