@@ -90,17 +90,24 @@ class Audit:
                 sizes = np.abs(values) + np.abs(ours() - values) / SENSITIVITY
             counts = np.isfinite(sizes) if ignored is None else np.isfinite(sizes) & ~ignored
             allowed = AGREEMENT * sizes + FLOOR * _largest_in_field(np.where(counts, sizes, 0.0), layout)
-            if layout is not None and len(layout.fields) >= MANY:
-                weights = np.where(counts, layout.noise(self._seed) / np.where(allowed > 0, allowed, 1e-100), 0.0)
-                gap = reference.weighted_sum(weights) - layout.dot(weights, np.where(counts, values, 0.0))
-                if abs(gap) <= 1 + math.sqrt(layout.V.dim()) / 100:
-                    return None
+            if reference.most_fields >= MANY and self._sums_agree(values, counts, allowed, reference, layout):
+                return None
             gaps = np.where(counts, np.nan_to_num(np.abs(reference() - values), posinf=0.0), 0.0)
             if _first_field(gaps > allowed, layout) is None:
                 return None
             rounding = np.nan_to_num(reference.rounding(), posinf=0.0)
             field = _first_field(gaps > allowed + rounding + _largest_in_field(rounding, layout) / 100, layout)
         return None if field is None else "" if layout is None else f" in the rows of field {field}"
+
+    def _sums_agree(
+        self, values: Array, counts: Mask, allowed: Array, reference: Reference, layout: Layout | None
+    ) -> bool:
+        """Compare a random sum of the rows, each in units of what it may be off. Rounding adds up as a random walk."""
+        if layout is None:
+            return bool(abs(reference.weighted_sum(np.ones(1)) - values[0]) <= allowed[0])
+        weights = np.where(counts, layout.noise(self._seed) / np.where(allowed > 0, allowed, 1e-100), 0.0)
+        gap = reference.weighted_sum(weights) - layout.dot(weights, np.where(counts, values, 0.0))
+        return abs(gap) <= 1 + math.sqrt(layout.V.dim()) / 100
 
     @contextmanager
     def disturbing(self, inputs: Sequence[Any], share: float, *, fills_zeros: bool = False) -> Iterator[None]:

@@ -16,7 +16,7 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..._dofs import fill, flat, set_constant
+from ..._dofs import field_values, fill, flat, set_constant
 from ..._private import LAG_LABEL, TimeDerivative, with_operands
 from ...forms.expressions import with_outer_lags
 from ...numerics.history import Array
@@ -33,15 +33,24 @@ class Reference:
         self.form, self._parameters, self._others = form, parameters, others
         self._assemblers: dict[int, Any] = {}
 
+    @cached_property
+    def most_fields(self) -> int:
+        """The largest number of fields in one of its spaces."""
+        terminals = (*self.form.arguments(), *self.form.coefficients())
+        return max((len(terminal.function_space()) for terminal in terminals), default=0)
+
     def __call__(self) -> Array:
         """Assemble it."""
         return sum(map(self._assembled, self._others), self._assembled(self.form))
 
     def weighted_sum(self, weights: Array) -> float:
-        """Return a weighted sum of the rows. It takes one kernel, where the rows take one for each field."""
-        function, functional = self._weighted
-        fill(function, weights)
-        return float(self._assembled(functional)[0])
+        """Return a weighted sum of the rows, from one small kernel. Many fields would take a large one for each."""
+        functional, multiplier, stacks = self._weighted
+        if multiplier is not None:
+            fill(multiplier, weights)
+        for function, stack in stacks.items():
+            fill(stack, np.column_stack(field_values(function)).ravel())
+        return float(self._assembled(functional)[0] * (weights[0] if multiplier is None else 1))
 
     def rounding(self) -> Array:
         """Return a bound on the rounding error of each row, which shows even terms that cancel."""
@@ -60,10 +69,16 @@ class Reference:
         return np.array([result]) if np.isscalar(result) else flat(result)
 
     @cached_property
-    def _weighted(self) -> tuple[fd.Function, ufl.Form]:
-        (test,) = self.form.arguments()
-        function = fd.Function(test.function_space())
-        return function, ufl.replace(self.form, {test: function})
+    def _weighted(self) -> tuple[ufl.Form, fd.Function | None, dict[fd.Function, fd.Function]]:
+        """The sum, the Function of its weights, and a vector field in place of each mixed one of equal scalars."""
+        multipliers = {test: fd.Function(test.function_space()) for test in self.form.arguments()}
+        functional, stacks = ufl.replace(self.form, multipliers), {}
+        for function in functional.coefficients():
+            first, *others = V = function.function_space()
+            is_scalar = not first.value_shape and first.ufl_element().family() != "Real" and not first.boundary_set
+            if others and is_scalar and all(space.collapse() == first.collapse() for space in others):
+                stacks[function] = fd.Function(fd.VectorFunctionSpace(first.mesh(), first.ufl_element(), dim=len(V)))
+        return ufl.replace(functional, stacks), next(iter(multipliers.values()), None), stacks
 
     @cached_property
     def _jittered(self) -> tuple[fd.Constant, ufl.Form]:
