@@ -199,3 +199,14 @@ def test_lack_of_memory_comes_with_advice(monkeypatch):
     V, x = interval()
     with pytest.raises(MemoryError, match="lean solver"):
         heat(Function(V).interpolate(x), DLN(), 0.01).advance()
+
+
+@both_methods
+def test_algebraic_field_that_falls_to_zero_is_not_lost_in_rounding(method):
+    V, x = interval(6, 1)
+    z = Function(V * V).interpolate(as_vector([1 + x, 1]))
+    (a, c), (p, q) = split(z), TestFunctions(V * V)
+    stepper = TimeStepper((8 * a * p + (Dt(c) + c + a) * q) * dx, method, *clock(), z)
+    stepper.set_history(Function(V * V).assign(exp(0.02) * z), 0.02)
+    march(stepper, [0.03, 0.02, 0.035, 0.02])
+    assert values(z) == pytest.approx(np.repeat([0, exp(-0.105)], 7), abs=1e-4)

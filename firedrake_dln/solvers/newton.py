@@ -221,10 +221,11 @@ class Newton:
     def _resolves_slowest_mode(self, iterate: _Iterate, fields: Mask) -> bool:
         """Tell whether a correction would show an error in that mode. Rounding may have made its eigenvalue."""
         layout, free = self._layout, 1.0 if iterate.held is None else ~iterate.held
+        sizes = layout.norms(iterate.candidate.new, *iterate.candidate.step.levels[-2:]).max(axis=0)[fields]
         mode = self._linear.solve(self._verification.row_sizes * free, newton.TIGHTEST_SOLVE)[0]
-        error = mode * TRIAL_ERROR / (newton.excess_of(layout.norms(mode)[0, fields], iterate.sizes[fields]) or 1.0)
+        error = mode * TRIAL_ERROR / (newton.excess_of(layout.norms(mode)[0, fields], sizes) or 1.0)
         found = self._linear.solve(self._residual.difference(iterate.candidate, error) * free, newton.TIGHTEST_SOLVE)[0]
-        return newton.excess_of(layout.norms(found - error)[0, fields], iterate.sizes[fields]) <= 0.75 * TRIAL_ERROR
+        return newton.excess_of(layout.norms(found - error)[0, fields], sizes) <= 0.75 * TRIAL_ERROR
 
     def _left_by_linear_solve(self, progress: _Progress, now: _Iterate, update: Array) -> float | None:
         """Return the share of the residual that the linear solve has left, if that is why the iteration goes on."""
