@@ -123,6 +123,16 @@ def cells_of_subset(subdomain_data: Any) -> Numbers | None:
     return getattr(subdomain_data, "indices", None)
 
 
+def labelled_entities(mesh: Any, integral_type: str, subdomain: int) -> Numbers:
+    """Return this rank's cells or facets in a subdomain, the halo's included."""
+    return mesh.measure_set(integral_type, subdomain).indices
+
+
+def share_values(a: Any, b: Any) -> bool:
+    """Tell whether one Function is a view of the other on this rank, or both are views of a third."""
+    return any(np.may_share_memory(x, y) for x in field_values(a) for y in field_values(b))
+
+
 def bare_kernels(assembler: Any, tensor: Any) -> list[tuple[Callable[[], Any], Values]] | None:
     """Return each compiled loop of an assembler with the values that it adds to. They exchange no halos.
 

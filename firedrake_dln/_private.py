@@ -5,7 +5,7 @@ Where a name of Firedrake is missing, a function says so, and its caller takes t
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -13,7 +13,9 @@ from typing import Any
 import firedrake as fd
 import irksome
 import ufl
+from finat.element_factory import create_element
 from firedrake import dmhooks
+from tsfc.kernel_interface.common import set_quad_rule
 
 _ANY = ufl.as_ufl(1.0)
 #: The node that ``irksome.Dt`` makes, and the label of those that ``irksome.lag`` makes.
@@ -101,3 +103,17 @@ def share_point_locator(old: fd.MeshGeometry, new: fd.MeshGeometry) -> None:
     """Spare a mesh the generation of code that finds a point's cell. Without the name it generates its own."""
     if old.ufl_coordinate_element() == new.ufl_coordinate_element() and not (old.extruded or new.extruded):
         vars(new).setdefault("_c_locator_cache", vars(old).setdefault("_c_locator_cache", {}))
+
+
+def is_macro_element(element: Any) -> bool:
+    """Tell whether an element is a polynomial only on the parts of a split cell."""
+    return element.family() != "Real" and bool(create_element(element).complex.is_macrocell())
+
+
+def rule_of_kernel(metadata: Mapping[str, Any], integral: Any, functions: Sequence[Any]) -> Any:
+    """Return the quadrature rule that the form compiler makes for an integral whose kernel holds these functions."""
+    parameters = dict(metadata)
+    set_quad_rule(parameters, integral.ufl_domain().ufl_cell(), integral.integral_type(), functions)
+    rule = parameters["quadrature_rule"]
+    rule.ufl_signature = repr(rule)  # Else UFL warns that it has none.
+    return rule

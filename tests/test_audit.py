@@ -300,3 +300,23 @@ def test_constants_that_cancel_raise_no_alarm(start):
 def test_unknown_setting_is_refused():
     with pytest.raises(ValueError, match='audit must be True, False or "always"'):
         Heat().stepper(audit="on")
+
+
+@pytest.mark.parametrize("cause", ["a term", "the rule"])
+def test_gradient_of_a_run_that_firedrake_has_assembled(cause, monkeypatch):
+    V, x = interval(2, 1)
+    k = Function(FunctionSpace(V.mesh(), "R", 0), val=0.4)
+    if cause == "a term":
+        drop_the_diffusion(monkeypatch)
+    else:
+        monkeypatch.setattr(quadrature, "_highest", lambda _: 9)
+
+    def run():
+        u, v = Function(V), TestFunction(V)
+        midpoint_steps((Dt(u) - exp(-100 * (x - k) ** 2)) * v * dx + inner(grad(u), grad(v)) * dx, u)
+        return assemble(u * dx)
+
+    with pytest.warns(RuntimeWarning, match="fast assembly of F|gradient takes another") as caught:
+        gradient, difference = gradient_and_difference(run, k)
+    is_flagged = any("gradient takes another quadrature rule" in str(warning.message) for warning in caught)
+    assert (gradient == pytest.approx(difference, rel=1e-5), is_flagged) == (cause == "a term", cause == "the rule")

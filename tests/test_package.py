@@ -78,6 +78,10 @@ def test_private_names_still_mean_the_same():
     assert _private.can_enter(
         NonlinearVariationalSolver(NonlinearVariationalProblem(inner(z, TestFunction(V * V)) * dx, z))
     )
+    macro = FunctionSpace(V.mesh(), "CG", 1, variant="iso")
+    assert _private.is_macro_element(macro.ufl_element()) and not _private.is_macro_element(V.ufl_element())
+    rule = _private.rule_of_kernel({"quadrature_degree": 1}, form.integrals()[0], [TestFunction(macro)])
+    assert sorted(rule.point_set.points.ravel()) == pytest.approx([0.25, 0.75])
     overlap = (DistributedMeshOverlapType.VERTEX, 2)
     assert (
         _private.distribution_of(UnitIntervalMesh(4, distribution_parameters={"overlap_type": overlap}))["overlap_type"]

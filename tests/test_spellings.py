@@ -108,6 +108,9 @@ SOURCES = {
     "a subdomain with the lower degree": lambda m, x, v, q: rough(x) * q * ds(3) + x**4 * q * ds,
     "a subdomain with the higher degree": lambda m, x, v, q: rough(x) * q * ds + x**4 * q * ds((3, 1)),
     "a float as the power": lambda m, x, v, q: x**6.0 * q * dx + x**6 * v * dx,
+    "a macro element": lambda m, x, v, q: (
+        Function(FunctionSpace(m, "CG", 1, variant="iso")).assign(1) * q * dx + rough(x) * (q + v) * dx(degree=2)
+    ),
     "Quadrature": lambda m, x, v, q: in_space(m, "Quadrature") * q * dx + rough(x) * (q + v) * dx,
     "Boundary Quadrature": lambda m, x, v, q: in_space(m, "Boundary Quadrature") * v * ds + rough(x) * v * ds(3),
 }
@@ -221,3 +224,69 @@ def test_gradient_in_dirichlet_data_at_zero():
     gradient, difference = gradient_and_difference(run, g)
     assert gradient == pytest.approx(difference, rel=1e-6)
     assert gradient == pytest.approx(1 - 8 / pi**2 * exp(-0.1 * pi**2), rel=3e-3)
+
+
+def sum_over_cells(F, k):
+    """What gives the functional of one step of `Dt(u) + F(u, v)` on DG0."""
+
+    def run():
+        V = FunctionSpace(k.function_space().mesh(), "DG", 0)
+        u, v = Function(V).assign(0.5), TestFunction(V)
+        midpoint_steps(Dt(u) * v * dx + F(u, v), u, [0.1])
+        return assemble(u * dx)
+
+    return run
+
+
+def test_gradient_beside_a_macro_element():
+    mesh = UnitIntervalMesh(2)
+    (x,), k = SpatialCoordinate(mesh), Function(FunctionSpace(mesh, "R", 0), val=1.0)
+    split_cell = Function(FunctionSpace(mesh, "CG", 1, variant="iso")).assign(1)
+    run = sum_over_cells(lambda u, v: (k * sin(19 * u * x) + split_cell * u * u) * v * dx, k)
+    gradient, difference = gradient_and_difference(run, k)
+    assert gradient == pytest.approx(difference, rel=1e-6)
+
+
+def test_subdomains_that_overlap():
+    mesh = UnitIntervalMesh(4)
+    (x,), D = SpatialCoordinate(mesh), FunctionSpace(mesh, "DG", 0)
+    mesh = RelabeledMesh(mesh, [Function(D).interpolate(conditional(c, 1, 0)) for c in (x < 0.75, x > 0.25)], [11, 12])
+    k = Function(FunctionSpace(mesh, "R", 0), val=1.0)
+    run = sum_over_cells(lambda u, v: -k * v * dx - v * dx(11) - k * v * dx(12), k)
+    assert run() == pytest.approx(0.5 + 0.1 * 2.5)
+    assert gradient_and_difference(run, k)[0] == pytest.approx(0.1 * 1.75)
+
+
+def test_facets_that_overlap_are_refused():
+    mesh = UnitSquareMesh(2, 2)
+    mesh = RelabeledMesh(mesh, [Function(FunctionSpace(mesh, "HDiv Trace", 0)).assign(1)], [7])
+    u, v = Function(FunctionSpace(mesh, "CG", 1)), TestFunction(FunctionSpace(mesh, "CG", 1))
+    with pytest.raises(ValueError, match=r"subdomains \[1, 7\] overlap"):
+        TimeStepper(Dt(u) * v * dx + u * v * ds + v * ds(1) + v * ds(7), DLN(), *clock(), u)
+
+
+@pytest.mark.parametrize("place", ["subfunction", "component", "boundary"])
+def test_view_of_the_unknown_gets_a_warning(place):
+    V, _ = interval(4, 1)
+    W = VectorFunctionSpace(V.mesh(), "CG", 1, dim=2) if place == "component" else V * V
+    z, w = Function(W), TestFunction(W)
+    bcs = [DirichletBC(W.sub(1), z[0], 1)] if place == "boundary" else []
+    with pytest.warns(RuntimeWarning, match="view of the unknown"):
+        TimeStepper((inner(Dt(z), w) + (z[0] if bcs else z.sub(0)) * w[1]) * dx, DLN(), *clock(), z, bcs=bcs)
+
+
+def test_shape_gradient_with_dirichlet_data_in_x():
+    def run():
+        mesh = UnitIntervalMesh(4)
+        V, (x,), (t, dt) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh), clock()
+        shift = Function(mesh.coordinates.function_space())
+        control = Control(shift)
+        mesh.coordinates.assign(mesh.coordinates + shift)
+        u, v = Function(V).assign(1.0), TestFunction(V)
+        F = (Dt(u) - x) * v * dx + inner(grad(u), grad(v)) * dx
+        march(TimeStepper(F, DLN(), t, dt, u, bcs=DirichletBC(V, 1 + t * x, "on_boundary")), [0.1, 0.2])
+        return assemble(u * dx), control
+
+    with taping() as tape:
+        reduced = ReducedFunctional(*run(), tape=tape)
+    assert values(reduced.derivative()).sum() == pytest.approx(0.3)  # The solution is 1 + t x.

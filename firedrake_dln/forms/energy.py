@@ -17,9 +17,9 @@ from .expressions import (
     find,
     map_integrals,
     with_outer_lags,
-    without_subdomain_data,
 )
 from .quadrature import pin_quadrature
+from .subdomains import with_indicators
 
 
 class Part(Enum):
@@ -150,7 +150,7 @@ def _functional(name: str, form: Any) -> ufl.Form:
         raise TypeError(f"{name} must be a UFL functional, not {type(form).__name__}. Multiply it by a measure, as dx.")
     if form.arguments():
         raise ValueError(f"{name} holds a test or trial function. Give the energy itself, not its variation.")
-    integrals = map_integrals(without_subdomain_data(form.integrals()), with_outer_lags)
+    integrals = map_integrals(with_indicators(form.integrals()), with_outer_lags)
     return ufl.Form(pin_quadrature(map_integrals(integrals, expand_user_derivatives)))
 
 

@@ -31,9 +31,9 @@ from .expressions import (
     summands,
     with_only_components,
     without_derivatives,
-    without_subdomain_data,
 )
 from .quadrature import pin_quadrature
+from .subdomains import with_indicators
 
 
 class Equation:
@@ -72,7 +72,7 @@ class Equation:
         form, self.loads, self.couplings = _separate_loads(F, u, t)
         self.test, self.in_trial_function = _checked_arguments(form, u)
         self.energies = _energies(form)
-        self.written = ufl.Form(without_subdomain_data(form.integrals()))
+        self.written = ufl.Form(with_indicators(form.integrals()))
         self.terms = self.split(self.written)
         self._integrands = [term.integrand() for term in self.terms] + [c.ufl_operands[0] for c in self.couplings]
 
@@ -223,7 +223,7 @@ class Equation:
                 )
             return integrand if keeps_marks else rewrite(integrand, _unmark_quadratic)
 
-        return map_integrals(without_subdomain_data(form.integrals()), prepare)
+        return map_integrals(with_indicators(form.integrals()), prepare)
 
     def exact_rate(self, quantity: Expr) -> Expr:
         """Return the time derivative of data."""

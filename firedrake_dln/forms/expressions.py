@@ -13,7 +13,6 @@ from ufl import classes as nodes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .._dofs import cells_of_subset, writable_values_with_halo
 from .._private import LAG_LABEL, TimeDerivative, with_operands
 
 Expr = Any
@@ -228,23 +227,3 @@ def over_cell_boundaries(integrand: Expr, mesh: Any) -> ufl.Form:
 def holds_operator(expression: Expr) -> bool:
     """Tell whether there is an ``interpolate`` or an external operator, which no single kernel can evaluate."""
     return bool(find(expression, nodes.BaseFormOperator))
-
-
-def without_subdomain_data(integrals: Iterable[Any]) -> list[Any]:
-    """Turn each ``subdomain_data`` into an indicator. Firedrake would apply it to all cell integrals of a form."""
-
-    def indicated(integral: Any) -> Any:
-        if integral.subdomain_data() is None:
-            return integral
-        mesh, cells = integral.ufl_domain(), cells_of_subset(integral.subdomain_data())
-        if integral.integral_type() != "cell" or mesh.extruded or cells is None:
-            raise ValueError(
-                "subdomain_data must be a SubDomainData of cells, on a mesh that is not extruded. "
-                "Multiply the term by an indicator, such as conditional(x < 0.5, 1, 0)."
-            )
-        indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-        writable_values_with_halo(indicator)[cells] = 1
-        measure = ufl.Measure("dx", mesh, integral.subdomain_id(), integral.metadata())
-        return (indicator * integral.integrand() * measure).integrals()[0]
-
-    return [indicated(integral) for integral in integrals]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -20,7 +21,9 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.checks import is_cellwise_constant
 
+from .._private import is_macro_element, rule_of_kernel
 from .expressions import Expr, components, degrees, find, with_only_components
+from .subdomains import subdomains_of
 
 #: The families whose functions have values at the points of their own rule alone.
 QUADRATURE_FAMILIES = ("Quadrature", "Boundary Quadrature")
@@ -29,11 +32,14 @@ _AUTOMATIC = ("auto", "default", None, -1, "-1")
 _ELSEWHERE = "otherwise"
 
 
-class _Rule(NamedTuple):
+@dataclass(frozen=True)
+class _Rule:
     #: One degree, or one for each factor of an extruded cell.
     degree: Any
     #: That of a Quadrature element. None leaves the measure's own.
     scheme: Any = None
+    #: The macro elements in the kernel, on whose parts of a cell the rule is repeated.
+    macro_elements: frozenset[Any] = frozenset()
 
 
 class _Part(NamedTuple):
@@ -42,6 +48,7 @@ class _Part(NamedTuple):
     integral: Any
     degree: Any
     element_rules: set[_Rule]
+    macro_elements: frozenset[Any]
 
 
 def pin_quadrature(
@@ -68,7 +75,8 @@ def pin_quadrature(
 class _Rules:
     def __init__(self, integrals: list[Any], parameters: Mapping[str, Any], compiled: Callable[[Expr], Expr]) -> None:
         self.integrals, self._parameters, self._compiled = integrals, parameters, compiled
-        self._has_element_rules = any(_element_rules(i.integrand()) for i in integrals)
+        self._has_macro_elements = any(_macro_elements(i.integrand()) for i in integrals)
+        self._has_element_rules = self._has_macro_elements or any(_element_rules(i.integrand()) for i in integrals)
         # If every rule is exact it does not matter which, and the costly split into equations is spared.
         is_exact = all(self._is_exact(i, i.integrand()) for i in integrals if self._is_open(i))
         tests = [a for i in integrals[:1] for a in find(i.integrand(), nodes.Argument) if len(a.function_space()) > 1]
@@ -83,8 +91,8 @@ class _Rules:
         """Return integrals that add up to one term of ``integral``."""
         if not self._is_open(integral):
             return [integral.reconstruct(integrand=term)]
-        named = {s for other in self.integrals if _kind(other) == _kind(integral) for s in _subdomains(other)}
-        regions: tuple[Any, ...] = _subdomains(integral) or (_ELSEWHERE, *sorted(named))
+        named = {s for other in self.integrals if _kind(other) == _kind(integral) for s in subdomains_of(other)}
+        regions: tuple[Any, ...] = subdomains_of(integral) or (_ELSEWHERE, *sorted(named))
         fields_with: dict[tuple[_Rule, ...], list[int]] = defaultdict(list)
         for field in self._fields_of(term):
             if any(part.integral is integral for part in self._parts[_kind(integral), field]):
@@ -105,7 +113,8 @@ class _Rules:
 
     def _is_open(self, integral: Any) -> bool:
         settings = self._settings(integral)
-        return settings.get("quadrature_degree") in _AUTOMATIC and isinstance(settings.get("quadrature_rule", ""), str)
+        has_choice = settings.get("quadrature_degree") in _AUTOMATIC or self._has_macro_elements
+        return has_choice and isinstance(settings.get("quadrature_rule", ""), str)
 
     def _is_exact(self, integral: Any, term: Expr) -> bool:
         """Tell whether any rule that Firedrake may choose integrates a term exactly."""
@@ -141,33 +150,37 @@ class _Rules:
             form = expand_derivatives(whole if self._test is None else ExtractSubBlock().split(whole, (field,)))
             for own in form.integrals() if isinstance(form, ufl.Form) else ():
                 degree = np.add(estimate_total_polynomial_degree(own), compute_integrand_scaling_factor(own)[1])
-                yield field, _Part(integral, degree, _element_rules(own.integrand()))
+                yield field, _Part(integral, degree, _element_rules(own.integrand()), _macro_elements(own.integrand()))
 
     def _rule(self, integral: Any, field: int, region: Any) -> _Rule:
-        parts = [p for p in self._parts[_kind(integral), field] if region in (_subdomains(p.integral) or [region])]
+        parts = [p for p in self._parts[_kind(integral), field] if region in (subdomains_of(p.integral) or [region])]
+        settings, macro_elements = self._settings(integral), frozenset().union(*(p.macro_elements for p in parts))
+        scheme = settings.get("quadrature_rule") if macro_elements else None
+        rule = _Rule(settings.get("quadrature_degree"), None if scheme in _AUTOMATIC else scheme, macro_elements)
+        if rule.degree not in _AUTOMATIC:
+            return rule
         # An element's rule holds for the whole kernel, whatever the metadata of the term that it stands in.
-        of_elements = [{rule for p in parts if p.integral is integral for rule in p.element_rules}]
-        of_elements.append({rule for part in parts for rule in part.element_rules})
+        of_elements = [{own for p in parts if p.integral is integral for own in p.element_rules}]
+        of_elements.append({own for part in parts for own in part.element_rules})
         for rules in filter(None, of_elements):
-            return max(rules, key=repr)
+            return replace(max(rules, key=repr), macro_elements=macro_elements)
         degree = _highest(part.degree for part in parts if part.integral.metadata() == integral.metadata())
-        cap = self._settings(integral).get("max_quadrature_degree")
-        return _Rule(cap if cap is not None and np.any(np.greater(degree, cap)) else degree)
+        cap = settings.get("max_quadrature_degree")
+        return replace(rule, degree=cap if cap is not None and np.any(np.greater(degree, cap)) else degree)
 
 
 def _kind(integral: Any) -> tuple[Any, ...]:
     return integral.ufl_domain(), integral.integral_type(), *integral.extra_domain_integral_type_map().items()
 
 
-def _subdomains(integral: Any) -> tuple[int, ...]:
-    """Return the numbers of the subdomains, or none for the whole."""
-    named = integral.subdomain_id()
-    return () if isinstance(named, str) else named if isinstance(named, tuple) else (named,)
-
-
 def _element_rules(integrand: Expr) -> set[_Rule]:
     elements = (e for e in extract_sub_elements(extract_elements(integrand)) if e.family() in QUADRATURE_FAMILIES)
     return {_Rule(element.degree(), element.quadrature_scheme() or "default") for element in elements}
+
+
+def _macro_elements(integrand: Expr) -> frozenset[Any]:
+    elements = extract_sub_elements(extract_elements(integrand))
+    return frozenset(element for element in elements if not element.sub_elements and is_macro_element(element))
 
 
 def _highest(candidates: Iterable[Any]) -> Any:
@@ -178,6 +191,9 @@ def _highest(candidates: Iterable[Any]) -> Any:
 def _with_rule(integral: Any, term: Expr, rule: _Rule, subdomain: Any) -> Any:
     metadata = {**integral.metadata(), "quadrature_degree": rule.degree}
     metadata |= {} if rule.scheme is None else {"quadrature_rule": rule.scheme}
+    if rule.macro_elements:
+        spaces = (ufl.FunctionSpace(integral.ufl_domain(), element) for element in rule.macro_elements)
+        metadata["quadrature_rule"] = rule_of_kernel(metadata, integral, [ufl.Argument(V, 0) for V in spaces])
     return integral.reconstruct(integrand=term, metadata=metadata, subdomain_id=subdomain)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from .._dofs import share_values
 from ..forms.equation import Equation
+from ..forms.expressions import find
 from ..forms.functionals import EnergyIntegrals
 from ..forms.step import Symbols
 from ..solvers.audit.audit import Audit
@@ -58,6 +61,7 @@ class Semidiscretization:
         forms = [F, options["Fexp"]] if "Fexp" in options else F
         self.equation = equation = Equation(forms, t, dt, u, self.compiler_parameters, driven)
         self.audit = Audit(options.get("audit", True), self.compiler_parameters)
+        self._warn_of_views(u)
         self.symbols = Symbols(layout.V, past_levels)
         self.energy = EnergyIntegrals(equation, self.symbols)
         self.depends_on_time = self.boundary.has_equations or bool(driven) or equation.holds_time
@@ -75,6 +79,19 @@ class Semidiscretization:
         """Return the Functions and Constants in the form, the boundary data and the bounds."""
         bounds = functions_in(self.options.get("bounds", ()))
         return list(dict.fromkeys([*self.equation.coefficients(), *self.boundary.coefficients(), *bounds]))
+
+    def _warn_of_views(self, u: fd.Function) -> None:
+        """Only ``u`` itself, in ``F`` or in an ``EquationBC``, follows a solve."""
+        data = [c for g in self.boundary.expressions() if g is not None for c in find(g, fd.Function)]
+        in_form = [c for c in self.equation.written_coefficients() if c is not u]
+        if self.layout.anywhere(any(share_values(c, u) for c in data + in_form)):
+            warnings.warn(
+                "F holds a view of the unknown, such as u.sub(i) or u.subfunctions[i], or Dirichlet data hold the "
+                "unknown. Those keep their values from the start of the step, which is of first order, and no error "
+                "estimate sees it. Use split(u) or u[i], and an EquationBC. For an explicit term, write irksome.lag.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
 
     def functional(self, integrals: list[Any]) -> Callable[[], float]:
         """Return the sum of some integrals, to be assembled again and again."""

@@ -134,6 +134,8 @@ class Boundary:
     def is_at_rest_on_a_function(self, values: Array, time: float) -> bool:
         """Tell whether a field is zero, and any change of a Function in its Dirichlet data would violate that."""
         functions = [c for c in dict.fromkeys(self.coefficients()) if isinstance(c, fd.Function) and c is not self._t]
+        if not functions or (sizes := self._layout.peaks(values)[0]).all():
+            return False
         saved = [flat(function) for function in functions]
         try:
             for function, own in zip(functions, saved, strict=True):
@@ -142,7 +144,7 @@ class Boundary:
         finally:
             for function, own in zip(functions, saved, strict=True):
                 fill(function, own)
-        sizes, changes = self._layout.peaks(values, (moved - self.values(time)) * self.mask)
+        (changes,) = self._layout.peaks((moved - self.values(time)) * self.mask)
         return bool(((sizes == 0) & (changes > 0)).any())
 
     def for_solver(self, form: StepForm, values: fd.Function | None, restricted: bool = False) -> list[Any]:

@@ -259,4 +259,6 @@ class Newton:
 
 def not_finite(step: Step, level: Array) -> Exception:
     """Return the error of an iteration that has left the domain of ``F``."""
-    return UndefinedError(f"Newton's method failed for dt = {step.weights.step:g}: the residual is not finite.", level)
+    return UndefinedError(
+        f"Newton's method failed for dt = {step.weights.step:g}: it has met values that are not finite.", level
+    )

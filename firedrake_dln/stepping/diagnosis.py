@@ -10,8 +10,10 @@ import numpy as np
 import ufl
 
 from .._dofs import fill, flat, set_constant
+from ..forms.expressions import find, substitute
 from ..numerics.history import Array
 from ..schemes.semidiscretization import Semidiscretization
+from ..solvers.audit.audit import ROUGHNESS
 from ..solvers.audit.reference import BackwardEuler, Reference
 from ..solvers.layout import Mask
 
@@ -43,21 +45,29 @@ class Diagnosis:
 
     def missing_equation(self) -> str | None:
         """Return a message that names a field which ``F`` leaves undetermined, if that is evident."""
-        rows = self._problem.equation.fields_in_rows()
+        problem, rows = self._problem, self._problem.equation.fields_in_rows()
         for field, held in enumerate(rows):
-            if not held:
-                return f"F has no equation for {self._name(field)}: no term in the unknown has its test function."
-            if not any(field in row for row in rows):
+            if held and not any(field in row for row in rows):
                 return f"No term of F holds {self._name(field)}, so nothing determines it."
-        return None
+        residual = Reference(self._plain(problem.equation.written), problem.compiler_parameters)
+        before = residual()
+        with problem.audit.disturbing([self._plain.new], ROUGHNESS, fills_zeros=True):
+            is_empty = (residual() == before) & ~problem.boundary.mask
+        is_empty[problem.boundary.equation_rows] = False
+        if problem.equation.couplings or (empty := self._first_field(is_empty)) is None:
+            return None
+        return (
+            f"F has no equation for {self._name(empty)}, or none on a part of the mesh: no term with its test function "
+            "holds the unknown there. Check the measures, their subdomains, and the coefficients that vanish."
+        )
 
     def undefined_term(self, where: str) -> str | None:
         """Return a message that names a term which is not finite, if there is one."""
         for term, form in self._terms():
             if (row := self._undefined_row(form)) is not None:
                 return (
-                    f"{where} the term {_text(term)} in the equation of {self._name(row)} is not finite."
-                    f"{self._fields_in(term)} Keep those values within its domain, or change the term."
+                    f"{where} the term {self._text(term)} in the equation of {self._name(row)} is not finite."
+                    f"{self._fields_in(term)} Check the values that enter it, or change the term."
                 )
         return None
 
@@ -68,8 +78,8 @@ class Diagnosis:
             derivative = ufl.algorithms.expand_derivatives(ufl.derivative(form, self._plain.new, direction))
             if (row := self._undefined_row(derivative)) is not None:
                 return (
-                    f"The derivative of the term {_text(term)} in the equation of {self._name(row)} is 0/0 or infinite."
-                    f"{self._fields_in(term)} Smooth the term, or start from another value."
+                    f"The derivative of the term {self._text(term)} in the equation of {self._name(row)} is 0/0 or "
+                    f"infinite.{self._fields_in(term)} Smooth the term, or start from another value."
                 )
         return None
 
@@ -99,7 +109,12 @@ class Diagnosis:
     def _name(self, field: int) -> str:
         return f"field {field} of {self._problem.equation.u.name()!r}"
 
-
-def _text(term: Any) -> str:
-    text = " ".join(str(term).split())
-    return text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}..."
+    def _text(self, term: Any) -> str:
+        """Return a term with the user's names. UFL prints a Function by its number, and ``t`` by its value."""
+        equation = self._problem.equation
+        time = fd.Function(fd.FunctionSpace(self._problem.layout.V[0].mesh(), "R", 0), name="t")
+        term = substitute(term, {equation.t: time})
+        text = " ".join(str(term).split())
+        for function in sorted(find(term, fd.Function), key=lambda f: -f.count()):
+            text = text.replace(str(function), function.name())
+        return text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}..."

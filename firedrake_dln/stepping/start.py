@@ -103,8 +103,8 @@ class Start:
         may_jump = not self._has_plain_mass or (may_miss and not self._one_leg.meets_constraints(values, time, step))
         # Step control restarts at a jump in the data, which an entry without a rate must follow at once.
         is_rough = self._boundary.is_violated(values, time, self._last) or (is_own and not self._has_plain_mass)
-        # A gradient in those data describes runs that would all be damped.
-        is_rough |= self._trace.is_on and self._boundary.is_at_rest_on_a_function(values, time)
+        # Any change of those data would be damped, so a gradient in them is right only if this run is too.
+        is_rough |= self._boundary.is_at_rest_on_a_function(values, time)
         plan = _Plan(start, self._trace.is_on, INSTANT * step, None, None, is_rough)
         try:
             return self._settled(plan, time, may_jump) if may_jump or self._has_filtered else plan

@@ -92,7 +92,10 @@ class TapedBoundary:
     def block(self, time: float, values: Array) -> ArrayBlock:
         """Record what the data at ``time`` depend on. Return the block, not yet on the tape, that gives ``values``."""
         set_constant(self._time, time)
-        expressions = [substitute(boundary_expression(bc), {self._t: self._time}) for bc, *_ in self._parts]
+        expressions = [boundary_expression(bc) for bc, *_ in self._parts]
+        # As a Function, the coordinates are on the tape. They may be the control.
+        places = {ufl.SpatialCoordinate(mesh): mesh.coordinates for mesh in self._layout.V.mesh()}
+        expressions = [substitute(g, {self._t: self._time, **places}) for g in expressions]
         reals = self._record_numbers([c for g in expressions for c in find(g, fd.Constant)])
         sources: list[fd.Function] = []
         functions = dict.fromkeys(f for g in expressions for f in find(g, fd.Function))

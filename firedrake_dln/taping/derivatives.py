@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,10 +16,12 @@ from ufl.algorithms import expand_derivatives
 from .._dofs import fill
 from ..forms.equation import Equation
 from ..forms.expressions import Expr, involves, map_integrals, substitute, substituted_form
+from ..forms.quadrature import pin_quadrature
 from ..forms.step import StepForm, Symbols
 from ..numerics.coefficients import Weights, backward_euler_weights
 from ..numerics.history import Array, combine
 from ..solvers.assembly import set_weights
+from ..solvers.audit.reference import Reference
 from ..solvers.audit.residuals import LinearizationAudit
 from ..solvers.layout import Layout
 from ..solvers.problem import Step, Work
@@ -40,13 +43,28 @@ class StepDerivatives:
         self._multiplier = fd.Function(self._layout.V)
         self._directions: dict[Variable, fd.Function] = {}
         self._solved: dict[bool, deque[tuple[Array, Array]]] = defaultdict(lambda: deque(maxlen=KEPT_SOLUTIONS))
-        self._set_up(solver.form)
+        self._is_set_up = False
 
     def _set_up(self, form: StepForm) -> None:
         self._form, self._integrals = form, form.scaled(form.evolution, form.constraints)
+        if form.is_plain:
+            self._integrals = self._with_fixed_rules(self._integrals)
         self._lagrangian = substituted_form(self._integrals, {form.equation.test: self._multiplier}).integrals()
         self._vectors: dict[tuple[Any, ...], Callable[[], Array]] = {}
         self._linear_solvers: dict[bool, StepSolver] = {}
+
+    def _with_fixed_rules(self, integrals: list[Any]) -> list[Any]:
+        """Firedrake would choose another quadrature rule for each derivative than for the residual."""
+        pinned, audit = pin_quadrature(integrals, self._audit.parameters), self._audit
+        ours, reference = (Reference(ufl.Form(terms), audit.parameters) for terms in (pinned, integrals))
+        if audit.mismatch(ours, reference, self._form.symbols.unknowns) is not None:
+            warnings.warn(
+                "The gradient takes another quadrature rule than the run, and is off by that rule's error. "
+                "Give each measure in F its degree, as in dx(degree=4).",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return pinned
 
     def solve(self, weights: Weights, right: Array, *, transposed: bool) -> Array:
         """Solve with the Jacobian or its transpose, with zeros in the Dirichlet rows. The result is verified."""
@@ -100,13 +118,14 @@ class StepDerivatives:
 
     def prepare(self) -> None:
         """Follow the solver's present form, and refuse one whose derivatives are no integrals."""
-        if self._solver.form is not self._form:
-            self._set_up(self._solver.form)
-        if self._form.equation.has_operators:
+        if self._solver.form.equation.has_operators:
             raise NotImplementedError(
                 "firedrake.adjoint cannot differentiate a step whose F holds interpolate or an external operator. "
                 "Write that term as a plain expression, or as a further field."
             )
+        if not self._is_set_up or self._solver.form is not self._form:
+            self._is_set_up = True
+            self._set_up(self._solver.form)
 
     def _linear_solver(self, transposed: bool) -> StepSolver:
         """Write the Jacobian over ``β`` as a backward Euler step, which the default solver takes like any other."""

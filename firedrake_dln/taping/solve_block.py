@@ -173,11 +173,11 @@ class SolveBlock(ArrayBlock):
     @contextmanager
     def _linearized(self, inputs: list[Any]) -> Iterator[None]:
         """Let the placeholders of the unknowns hold the solution too."""
-        self._derivatives.prepare()
         new = flat(self.get_outputs()[0].saved_output)
         with self._restored(inputs) as (step, _):
             change = new - step.current
             values = step.rate(change), step.stage(change), new, step.current + step.weights.lead * change
             for symbol, part in zip(self._solver.form.symbols.unknowns, values, strict=True):
                 self._solver.layout.write(symbol, part)
+            self._derivatives.prepare()
             yield

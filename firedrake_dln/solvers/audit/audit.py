@@ -16,6 +16,7 @@ import ufl
 from ..._dofs import fill, flat
 from ...forms.components import MANY
 from ...numerics.history import Array
+from ...numerics.newton import UNDERFLOW
 from ..assembly import Functional, Vector
 from ..layout import Layout, Mask
 from .reference import Reference
@@ -89,7 +90,7 @@ class Audit:
             with self.disturbing(inputs, SENSITIVITY):
                 sizes = np.abs(values) + np.abs(ours() - values) / SENSITIVITY
             counts = np.isfinite(sizes) if ignored is None else np.isfinite(sizes) & ~ignored
-            allowed = AGREEMENT * sizes + FLOOR * _largest_in_field(np.where(counts, sizes, 0.0), layout)
+            allowed = AGREEMENT * sizes + FLOOR * _largest_in_field(np.where(counts, sizes, 0.0), layout) + UNDERFLOW
             if reference.most_fields >= MANY and self._sums_agree(values, counts, allowed, reference, layout):
                 return None
             gaps = np.where(counts, np.nan_to_num(np.abs(reference() - values), posinf=0.0), 0.0)
@@ -105,7 +106,7 @@ class Audit:
         """Compare a random sum of the rows, each in units of what it may be off. Rounding adds up as a random walk."""
         if layout is None:
             return bool(abs(reference.weighted_sum(np.ones(1)) - values[0]) <= allowed[0])
-        weights = np.where(counts, layout.noise(self._seed) / np.where(allowed > 0, allowed, 1e-100), 0.0)
+        weights = np.where(counts, layout.noise(self._seed) / allowed, 0.0)
         gap = reference.weighted_sum(weights) - layout.dot(weights, np.where(counts, values, 0.0))
         return abs(gap) <= 1 + math.sqrt(layout.V.dim()) / 100
 
