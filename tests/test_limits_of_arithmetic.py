@@ -134,6 +134,15 @@ def test_data_that_end_are_named():
     assert "smaller dt" not in str(caught.value)
 
 
+def test_equation_that_loses_its_solution_in_time_does_not_blame_the_step():
+    V, _ = interval()
+    z, (t, dt) = Function(V * V).assign(1.0), clock(3.0)
+    (c, a), (q, p) = split(z), TestFunctions(V * V)
+    with pytest.raises(ConvergenceError, match="ends at t = 3 fails too") as caught:
+        TimeStepper((Dt(c) + a) * q * dx + (a**2 - 1 + t) * p * dx, DLN(), t, dt, z).advance()
+    assert "smaller dt" not in str(caught.value) and float(t) == 0
+
+
 def test_algebraic_equation_without_a_solution_does_not_blame_the_step():
     V, _ = interval()
     z = Function(V * V).assign(1.0)

@@ -257,6 +257,20 @@ def test_subdomains_that_overlap():
     assert gradient_and_difference(run, k)[0] == pytest.approx(0.1 * 1.75)
 
 
+def test_whole_domain_beside_a_subdomain_that_meets_a_submesh():
+    mesh = UnitIntervalMesh(6)
+    (x,), D = SpatialCoordinate(mesh), FunctionSpace(mesh, "DG", 0)
+    mesh = RelabeledMesh(mesh, [Function(D).interpolate(conditional(x < 0.66, 1, 0))], [11])
+    part = Submesh(mesh, 1, 11)
+    z = Function(FunctionSpace(mesh, "DG", 0) * FunctionSpace(part, "DG", 0))
+    z.sub(0).assign(1.0)
+    (a, b), (p, q) = split(z), TestFunctions(z.function_space())
+    shared = Measure("dx", mesh, intersect_measures=(Measure("dx", part),))(11)
+    midpoint_steps(Dt(a) * p * dx(mesh) + Dt(b) * q * dx(part) + (a - b) * (p - q) * shared, z, [0.1])
+    assert values(z.sub(1)) == pytest.approx(1 / 11)
+    assert sorted(values(z.sub(0))) == pytest.approx([10 / 11] * 4 + [1] * 2)
+
+
 def test_facets_that_overlap_are_refused():
     mesh = UnitSquareMesh(2, 2)
     mesh = RelabeledMesh(mesh, [Function(FunctionSpace(mesh, "HDiv Trace", 0)).assign(1)], [7])
@@ -290,3 +304,17 @@ def test_shape_gradient_with_dirichlet_data_in_x():
     with taping() as tape:
         reduced = ReducedFunctional(*run(), tape=tape)
     assert values(reduced.derivative()).sum() == pytest.approx(0.3)  # The solution is 1 + t x.
+
+
+def test_condition_that_sets_its_own_function_is_not_taped():
+    V, _ = interval()
+    u, g, (t, dt) = Function(V), Function(V), clock()
+
+    class Ramp(DirichletBC):
+        def apply(self, *arguments, **keywords):
+            g.dat.data_wo[:] = float(t)
+            super().apply(*arguments, **keywords)
+
+    stepper = TimeStepper(Dt(u) * TestFunction(V) * dx, DLN(), t, dt, u, bcs=Ramp(V, g, 1))
+    with taping(), pytest.raises(NotImplementedError, match="boundary data that it cannot see"):
+        stepper.advance()

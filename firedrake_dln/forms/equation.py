@@ -223,7 +223,7 @@ class Equation:
                 )
             return integrand if keeps_marks else rewrite(integrand, _unmark_quadratic)
 
-        return map_integrals(with_indicators(form.integrals()), prepare)
+        return map_integrals(form.integrals() if form is self.written else with_indicators(form.integrals()), prepare)
 
     def exact_rate(self, quantity: Expr) -> Expr:
         """Return the time derivative of data."""

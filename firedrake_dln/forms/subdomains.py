@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import firedrake as fd
@@ -19,29 +19,32 @@ def subdomains_of(integral: Any) -> tuple[int, ...]:
 
 
 def with_indicators(integrals: Iterable[Any]) -> list[Any]:
-    """Turn ``subdomain_data``, and subdomains that overlap, into indicators.
+    """Return integrals that add up to the same however they are grouped into forms.
 
-    Firedrake would apply the first to all cell integrals of a form. In an overlap it would count each integral over
-    the whole once for each subdomain.
+    Firedrake applies a ``subdomain_data`` to all cell integrals of a form. It counts an integral over the whole twice
+    where two named subdomains overlap, and not at all where a measure with other ``intersect_measures`` names one.
     """
-    integrals = [_indicated(i, [cells_of_subset(i.subdomain_data())]) if _has_data(i) else i for i in integrals]
+    integrals = [_restricted(i) if _has_data(i) else i for i in integrals]
     for mesh, kind in dict.fromkeys((i.ufl_domain(), i.integral_type()) for i in integrals):
-        alike = [n for n, i in enumerate(integrals) if (i.ufl_domain(), i.integral_type()) == (mesh, kind)]
-        named = sorted({number for n in alike for number in subdomains_of(integrals[n])})
-        if len(named) < 2 or all(subdomains_of(integrals[n]) for n in alike):
+        alike = [i for i in integrals if (i.ufl_domain(), i.integral_type()) == (mesh, kind)]
+        wholes = [i for i in alike if not subdomains_of(i)]
+        named = tuple(sorted({number for i in alike for number in subdomains_of(i)}))
+        is_crossed = len({tuple(i.extra_domain_integral_type_map().items()) for i in alike}) > 1
+        if not wholes or len(named) < (1 if is_crossed else 2):
             continue
-        entities = {number: labelled_entities(mesh, kind, number) for number in named}
-        if not mesh.comm.allreduce(bool((np.bincount(np.concatenate([*entities.values()])) > 1).any())):
+        entities = np.concatenate([labelled_entities(mesh, kind, number) for number in named])
+        if not (is_crossed or mesh.comm.allreduce(len(np.unique(entities)) < len(entities))):
             continue
         if kind != "cell" or mesh.extruded:
             raise ValueError(
-                f"Some of the subdomains {named} overlap, and there Firedrake would count the {kind} integrals over "
-                "the whole more than once. Name the subdomains in those integrals too, or use labels that are disjoint."
+                f"The subdomains {list(named)} overlap, or their measures differ in intersect_measures. There "
+                f"Firedrake would miscount the {kind} integrals over the whole. Name the subdomains in those too."
             )
-        for n in alike:
-            if numbers := subdomains_of(integrals[n]):
-                whole = integrals[n].reconstruct(subdomain_id="everywhere")
-                integrals[n] = _indicated(whole, [entities[number] for number in numbers])
+        outside = _of_counts(mesh, entities, lambda counts: counts == 0)
+        share = _of_counts(mesh, entities, lambda counts: 1 / np.maximum(counts, 1))
+        integrals = [i for i in integrals if not any(i is whole for whole in wholes)]
+        integrals += [i.reconstruct(integrand=outside * i.integrand()) for i in wholes]
+        integrals += [i.reconstruct(integrand=share * i.integrand(), subdomain_id=named) for i in wholes]
     return integrals
 
 
@@ -57,10 +60,16 @@ def _has_data(integral: Any) -> bool:
     return True
 
 
-def _indicated(integral: Any, sets_of_cells: list[Any]) -> Any:
+def _restricted(integral: Any) -> Any:
     mesh = integral.ufl_domain()
-    indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    counts = writable_values_with_halo(indicator)
-    counts[:] = np.bincount(np.concatenate(sets_of_cells), minlength=len(counts))
+    indicator = _of_counts(mesh, cells_of_subset(integral.subdomain_data()), lambda counts: counts > 0)
     measure = ufl.Measure("dx", mesh, integral.subdomain_id(), integral.metadata())
     return (indicator * integral.integrand() * measure).integrals()[0]
+
+
+def _of_counts(mesh: Any, cells: Any, value: Callable[[Any], Any]) -> fd.Function:
+    """Return the DG0 function whose value follows from how often a cell is listed."""
+    function = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    values = writable_values_with_halo(function)
+    values[:] = value(np.bincount(cells, minlength=len(values)))
+    return function

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +18,7 @@ from ..schemes.energy_balance import Balance
 from ..schemes.one_leg import OneLegStep
 from ..schemes.scheme import Method
 from ..schemes.semidiscretization import Semidiscretization
+from ..solvers.boundary import holding
 from ..solvers.layout import Mask
 from ..solvers.options import checked_keywords
 from ..solvers.problem import UndefinedError
@@ -231,11 +231,21 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         if not self._one_leg.is_defined(at_end, end, step) and self._one_leg.is_defined(values, end - step, step):
             diagnosis = Diagnosis(self._problem, at_end, end, step)
             return diagnosis.undefined_data() or diagnosis.undefined_term(f"At t = {end:.6g}") or ""
-        for share in SHORTER_STEPS:
-            with suppress(fd.ConvergenceError):
-                self.attempt(share * step, restart=True, accuracy=np.zeros(1))
-                return f"Try a smaller dt: a step of {share * step:.2g} can be solved."
-        return self.diagnosis(step, failure, is_final=True) or "Far shorter steps fail too."
+        short = next((share * step for share in SHORTER_STEPS if self._can_solve(share * step)), None)
+        if short is None:
+            return self.diagnosis(step, failure, is_final=True) or "Far shorter steps fail too."
+        with holding(self.t, end - short):
+            if self._can_solve(short):
+                return f"Try a smaller dt: a step of {short:.2g} can be solved."
+        found = Diagnosis(self._problem, values, end, step).undefined_data()
+        return found or f"A far shorter step that ends at t = {end:.6g} fails too. Check the data at that time."
+
+    def _can_solve(self, step: float) -> bool:
+        try:
+            self.attempt(step, restart=True, accuracy=np.zeros(1))
+        except fd.ConvergenceError:
+            return False
+        return True
 
     def _scalars(self, values: Array) -> dict[str, float]:
         return self.scheme.scalars(values)

@@ -92,10 +92,13 @@ class TapedBoundary:
     def block(self, time: float, values: Array) -> ArrayBlock:
         """Record what the data at ``time`` depend on. Return the block, not yet on the tape, that gives ``values``."""
         set_constant(self._time, time)
-        expressions = [boundary_expression(bc) for bc, *_ in self._parts]
-        # As a Function, the coordinates are on the tape. They may be the control.
-        places = {ufl.SpatialCoordinate(mesh): mesh.coordinates for mesh in self._layout.V.mesh()}
-        expressions = [substitute(g, {self._t: self._time, **places}) for g in expressions]
+        # As a Function, the coordinates are on the tape, and may be the control. Firedrake does not tape those of an
+        # extruded mesh, and a subclass may set other values than its expression gives.
+        places = {ufl.SpatialCoordinate(mesh): mesh.coordinates for mesh in self._layout.V.mesh() if not mesh.extruded}
+        expressions = [
+            substitute(boundary_expression(bc), {self._t: self._time} | (places if type(bc) is fd.DirichletBC else {}))
+            for bc, *_ in self._parts
+        ]
         reals = self._record_numbers([c for g in expressions for c in find(g, fd.Constant)])
         sources: list[fd.Function] = []
         functions = dict.fromkeys(f for g in expressions for f in find(g, fd.Function))

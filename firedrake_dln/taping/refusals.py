@@ -22,7 +22,7 @@ def refuse_what_cannot_be_taped(form: StepForm, boundary: Boundary, options: Map
         "bounds": "bounds" in options,
         "an EquationBC": boundary.has_equations,
         "before_solve": "before_solve" in options,
-        "boundary data that it cannot see": any(boundary_expression(bc) is None for bc in boundary.dirichlet),
+        "boundary data that it cannot see": any(map(_is_hidden, boundary.dirichlet)),
         "a point source": bool(form.couplings) or not all(isinstance(load, fd.Cofunction) for _, load in loads),
         "a Cofunction whose weight is no plain number": any(
             find(ufl.as_ufl(w), (fd.Constant, fd.Function)) for w, _ in loads
@@ -31,6 +31,12 @@ def refuse_what_cannot_be_taped(form: StepForm, boundary: Boundary, options: Map
     for name, present in obstacles.items():
         if present:
             raise NotImplementedError(f"firedrake.adjoint cannot tape a step with {name}. Stop annotating first.")
+
+
+def _is_hidden(bc: fd.DirichletBC) -> bool:
+    """A replay evaluates data that hold a Function again, without the code that a subclass runs."""
+    data = boundary_expression(bc)
+    return data is None or (type(bc).apply is not fd.DirichletBC.apply and bool(find(data, fd.Function)))
 
 
 class _Refusal(pyadjoint.Block):  # type: ignore[misc]
