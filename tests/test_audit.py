@@ -284,8 +284,11 @@ def test_fault_that_is_no_shortcut_is_an_error(monkeypatch):
     monkeypatch.setattr(StepForm, "_rate_of", lambda *a, rate=StepForm._rate_of: 2 * rate(*a))
     p = Heat()
     start = values(p.u)
-    with one_mismatch("F"), pytest.raises(RuntimeError, match="step is not taken"):
-        p.stepper().advance()
+    stepper = p.stepper()
+    with one_mismatch("F"):
+        for _ in range(2):
+            with pytest.raises(RuntimeError, match="step is not taken"):
+                stepper.advance()
     assert (values(p.u) == start).all()
 
 
@@ -320,3 +323,16 @@ def test_gradient_of_a_run_that_firedrake_has_assembled(cause, monkeypatch):
         gradient, difference = gradient_and_difference(run, k)
     is_flagged = any("gradient takes another quadrature rule" in str(warning.message) for warning in caught)
     assert (gradient == pytest.approx(difference, rel=1e-5), is_flagged) == (cause == "a term", cause == "the rule")
+
+
+def test_first_solve_that_fails_does_not_use_up_the_audit(monkeypatch):
+    drop_terms(monkeypatch, lambda term: find(term, ufl.classes.Sin))
+    V, _ = interval()
+    u = Function(V).assign(-1.0)
+    stepper = TimeStepper((Dt(u) + ln(u) + sin(u)) * TestFunction(V) * dx, DLN(1), *clock(1e-3), u)
+    with pytest.raises(ConvergenceError):
+        stepper.advance()
+    u.assign(1.0)
+    with one_mismatch("F"):
+        stepper.advance()
+    assert values(u) == pytest.approx(1 - 1e-3 * np.sin(1), abs=1e-5)

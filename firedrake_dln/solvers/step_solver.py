@@ -98,7 +98,7 @@ class StepSolver:
 
     def _set_up(self, form: StepForm) -> None:
         self.form, layout, boundary, options, work = form, self.layout, self.boundary, self.options, self._work
-        #: The solves so far, and whether a matrix has been assembled since the last audit.
+        #: The successful solves so far, and whether a matrix has been assembled since the last audit.
         self._solves, self._has_new_matrices = 0, False
         for built in ("_fallback", "_users", "_snes", "plain_solver", "_line_search"):
             vars(self).pop(built, None)
@@ -161,6 +161,7 @@ class StepSolver:
                 raise
         else:
             if self._passes_audit(step, new):
+                self._solves += 1
                 return new
         return self.solve(step, guess, load)
 
@@ -178,7 +179,6 @@ class StepSolver:
         if audit.has_failed and not self.form.is_plain:
             return False
         is_due = audit.is_due(self._solves)
-        self._solves += 1
         if (is_due or (audit.is_on and self._has_new_matrices)) and (is_first or not self.form.is_plain):
             with AUDIT_EVENT, audit.attempting():
                 fault = self._residual_audit(self._audited_residual, step, new, is_first)
