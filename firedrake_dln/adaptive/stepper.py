@@ -356,7 +356,8 @@ class AdaptiveStepper(Wrapper):
     ) -> StepControlError:
         time = value_of(self.t)
         if diagnosis is not None:
-            return StepControlError(f"No step can be accepted at t = {time:.15g}. {diagnosis}", time, step, math.inf)
+            message = f"No step can be accepted at t = {time:.15g}: the solve failed. {diagnosis}"
+            return StepControlError(message, time, step, math.inf)
         if failure is not None:
             cause = f"the solve failed ({' '.join(str(failure).split())})"
             advice = "Check that the data are finite and the solver suits the problem"
