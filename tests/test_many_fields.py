@@ -122,7 +122,9 @@ def test_stiff_exchange_gets_its_matrix(caplog):
 def test_wrong_coupling_costs_only_time(monkeypatch):
     expected, product = marched(grains, False, ModifiedDLN(1), **PLAIN), Coupling.product
     monkeypatch.setattr(Coupling, "product", lambda *arguments: -0.5 * product(*arguments))
-    assert marched(grains, False, ModifiedDLN(1)) == pytest.approx(expected, abs=1e-8)
+    assert marched(grains, False, ModifiedDLN(1), audit=False) == pytest.approx(expected, abs=1e-8)
+    with pytest.warns(RuntimeWarning, match="fast assembly of the Jacobian"):
+        assert marched(grains, False, ModifiedDLN(1)) == pytest.approx(expected, abs=1e-8)
 
 
 @both_spaces
