@@ -36,6 +36,7 @@ def one_mismatch(what):
 
 
 def share_matrices_by_measures(monkeypatch):
+    """On several ranks PETSc itself refuses the missing entries."""
     shared = {}
 
     def scratch(workspace, form, assembler):
@@ -82,7 +83,10 @@ def two_species(cells=8):
     return z, TestFunction(V * V)
 
 
-@pytest.mark.parametrize("sabotage", [share_matrices_by_measures, drop_an_entry, drop_a_block, drop_the_diffusion])
+@pytest.mark.parametrize(
+    "sabotage",
+    [pytest.param(share_matrices_by_measures, marks=one_rank), drop_an_entry, drop_a_block, drop_the_diffusion],
+)
 @both_solvers
 def test_steps_are_right(sabotage, solver, monkeypatch):
     sabotage(monkeypatch)
@@ -255,7 +259,7 @@ def test_energy_of_fields_that_are_grouped_wrongly(monkeypatch):
     assert assemble(z[4] * dx) == pytest.approx(exp(-2), rel=0.05)
 
 
-@pytest.mark.parametrize("cause", ["shared matrices", "an entry"])
+@pytest.mark.parametrize("cause", [pytest.param("shared matrices", marks=one_rank), "an entry"])
 def test_gradient_is_right(cause, monkeypatch):
     mesh = UnitIntervalMesh(6)
     (x,), D = SpatialCoordinate(mesh), FunctionSpace(mesh, "DG", 1)
