@@ -163,7 +163,7 @@ class DrawnModel:
         if kind == "stored":
             return lambda s: inner(s.Dt(lambda z: of(z) * (1 + inner(of(z), of(z)) / 9)), v) * dx
         if kind == "lumped" and space.ufl_element().degree() == 1 and space.ufl_element().family() == "Lagrange":
-            return lambda s: inner(s.Dt(of), v) * dx(scheme="vertex", degree=1)
+            return lambda s: inner(s.Dt(of), v) * dx(scheme="KMV", degree=1)
         return lambda s: inner(s.Dt(of), v) * dx
 
     def source(self, field):
