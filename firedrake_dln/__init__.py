@@ -9,7 +9,8 @@ from .driver.error_study import estimate_error
 from .driver.integrate import integrate
 from .driver.output import Output
 from .driver.result import Result
-from .driver.stops import Event, SteadyState
+from .driver.steady import SteadyState
+from .driver.stops import Event
 from .forms.energy import FreeEnergy
 from .interface import TimeStepper
 from .models import AllenCahn, CahnHilliard

@@ -24,7 +24,8 @@ from .progress import Progress
 from .result import Result
 from .run import Run
 from .schedule import Checkpoints
-from .stops import Event, Events, Steadiness, StopTimes
+from .steady import Steadiness
+from .stops import Event, Events, StopTimes
 
 
 def integrate(

@@ -1,4 +1,4 @@
-"""Conditions that end a run: a steady state, and an event. And the times at which it restarts."""
+"""Events that end a run, and the times at which it restarts."""
 
 from __future__ import annotations
 
@@ -8,11 +8,10 @@ from typing import Any
 
 import firedrake as fd
 import ufl
-from pyadjoint import annotate_tape, stop_annotating
+from pyadjoint import annotate_tape
 from scipy.optimize import brentq
 
 from .._dofs import value_of
-from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
 from ..solvers.assembly import Functional, assign
 from ..solvers.boundary import holding
@@ -25,29 +24,6 @@ from .run import Run
 AFTER_EVENT, ON_THE_VALUE = 1e-3, 1e-9
 #: A gap below this share of the largest one, on the side that the last crossing came from, is that crossing undone.
 UNDONE = 0.01
-
-
-class SteadyState:
-    """Tells whether the last step's mean ``‖Dt(u)‖`` is at most ``rate``, in L² and without algebraic fields.
-
-    Call it with the stepper after each step, once ``t`` has moved.
-    """
-
-    def __init__(self, rate: float) -> None:
-        self._rate = checks.positive("steady_state", rate)
-        self._u0: fd.Function | None = None
-
-    def __call__(self, stepper: Stepper) -> bool:
-        """Tell whether the run is steady."""
-        now, step, layout = value_of(stepper.t), stepper.last_step, stepper.layout
-        if now - step == now:
-            return False
-        with stop_annotating():
-            if self._u0 is not stepper.u0:
-                self._u0 = stepper.u0
-                self._norms, self._before = FieldNorms(layout, stepper.algebraic_mask), fd.Function(layout.V)
-            change = layout.read(stepper.u0) - layout.read(stepper.interpolate(now - step, self._before))
-            return bool(math.hypot(*self._norms(change)) <= self._rate * step)
 
 
 class Event:
@@ -185,18 +161,6 @@ class Events(Observer):
         for event in self._events:
             if event(run.stepper):
                 run.reason, run.event = "event", event
-
-
-class Steadiness(Observer):
-    """Ends a run that is steady, unless a stop time is ahead."""
-
-    def __init__(self, rate: float) -> None:
-        self._is_steady = SteadyState(rate)
-
-    def after_step(self, run: Run) -> None:
-        """Look at the last step."""
-        if run.reason is None and not run.stops and self._is_steady(run.stepper):
-            run.stop("steady_state")
 
 
 class StopTimes(Observer):
