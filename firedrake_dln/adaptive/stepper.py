@@ -21,8 +21,11 @@ from ..numerics.history import Array
 from ..solvers.assembly import assign
 from ..stepping.multistep import Attempt, MultistepStepper
 from ..stepping.protocol import Snapshot, Wrapper
-from .estimator import ErrorEstimate, ErrorEstimator, Sample
-from .tolerance import Norm, Tolerance
+from .data import missed_data
+from .estimator import ErrorEstimate, ErrorEstimator, Memory, Sample
+from .growth import FAR_TOO_LONG, TOO_LONG, GrowthLimit, GrowthState
+from .ranges import DEFAULT_SHARE, Ranges, loose_tolerance, range_in_norm
+from .tolerance import IN_OWN_NORM, Norm, Tolerance, ratio
 
 logger = logging.getLogger("firedrake_dln")
 _ESTIMATE = PETSc.Log.Event("DLNEstimate")
@@ -34,7 +37,7 @@ FIRST_SOLVE_SHARE = 1e-3
 REJECTIONS_BEFORE_RESTART = 2
 #: Levels this many times closer or farther apart than the step say little of its error, so it starts afresh.
 FAR_RATIO = 10
-#: No step is shorter than this share of the time that the run has covered, which ends a run that blows up.
+#: No step is shorter than this share of the time since the last start, which ends a run that blows up.
 SHORTEST_SHARE = 1e-13
 SETBACK_FADING, MOST_SETBACKS = 0.99, 3.0
 KEPT_OUTCOMES = 4
@@ -42,6 +45,10 @@ KEPT_OUTCOMES = 4
 REJECTIONS_BEFORE_JUMP = 4
 #: Starts that follow each other within this many steps are a habit, as of a limiter, and must not halve the step.
 HABIT = 20
+#: A start may be cut this often for an error that is large beside its own change.
+MOST_CUTS_OF_A_START = 12
+#: In a loop of the user's own, a tolerance is judged after this many steps.
+STEPS_TO_JUDGE = 300
 ESTIMATES = ("full", "paper")
 
 
@@ -105,7 +112,8 @@ class AdaptiveStepper(Wrapper):
     stepper : DLNTimeStepper or FilteredStepper
         Its ``dt`` is the first step to try.
     tol : float or sequence of float, optional
-        The absolute tolerance, or one for each field. The default is 1e-3, or 0 if ``rtol`` is given.
+        The absolute tolerance, or one for each field. It is 0 if only ``rtol`` is given. With neither, each component's
+        error is held to 1e-4 of its own range, which needs no units.
     dtmin, dtmax : float
         Limits of the step. They can be set later as ``dt_min`` and ``dt_max``.
     rtol : float or sequence of float
@@ -117,7 +125,8 @@ class AdaptiveStepper(Wrapper):
     max_reject : int
         The rejections in a row after which `advance` gives up.
     estimate : {"full", "paper"}
-        The whole local error, or the paper's estimate of its term in the third derivative.
+        The whole local error, or the paper's estimate of its term in the third derivative. The first also follows
+        growing modes and data that lie below the tolerance or between the steps.
 
     Attributes
     ----------
@@ -149,20 +158,22 @@ class AdaptiveStepper(Wrapper):
             raise ValueError(f'estimate must be "full" or "paper", not {estimate!r}.')
         warn_of_lag(stepper, "Step control")
         self.stepper, self.solve_share = stepper, SOLVE_SHARE
-        self._state, self._sample, self._has_warned = _State(), Sample(), False
+        self._state, self._memory, self._has_warned = _State(), Memory(), False
+        self._given_tol, self._has_judged = tol, False
         self.dt_min, self.dt_max = dtmin, dtmax
         self._limits()
         self.max_reject = int(checks.positive("max_reject", max_reject))
         self.controller = stepper.estimates.controller if controller is None else controller
         if isinstance(self.controller, type) or not hasattr(self.controller, "after_acceptance"):
             raise TypeError(f"controller must be a controller object, such as PaperController(), not {controller!r}.")
-        tol = (0.0 if np.any(rtol) else 1e-3) if tol is None else tol
         with stop_annotating():
             self._tolerance = Tolerance(stepper.layout, stepper.algebraic_mask, tol, rtol, norm)
             self._estimator = ErrorEstimator(stepper, self._tolerance, estimate == "full")
+        self._growth = GrowthLimit(stepper, self._estimator.components)
 
     def __repr__(self) -> str:
-        return f"AdaptiveStepper({self.stepper!r}, tol={self.tol}, rtol={self.rtol}, {self.num_rejections} rejections)"
+        tolerance = "default tolerance" if self._tolerance.is_default else f"tol={self.tol}, rtol={self.rtol}"
+        return f"AdaptiveStepper({self.stepper!r}, {tolerance}, {self.num_rejections} rejections)"
 
     @property
     def num_rejections(self) -> int:
@@ -189,12 +200,17 @@ class AdaptiveStepper(Wrapper):
 
     @property
     def tol(self) -> Any:
-        """The absolute tolerance."""
-        return self._tolerance.tol
+        """The absolute tolerance. Without one, it is the L² error that the default allows at present."""
+        if not self._tolerance.is_default:
+            return self._tolerance.tol
+        components = self._estimator.components
+        ranges = self._memory.ranges or Ranges.of(components(self.layout.read(self.u0))[0])
+        return DEFAULT_SHARE * float(range_in_norm(self._tolerance, components, ranges.widths)[0]) or IN_OWN_NORM
 
     @tol.setter
     def tol(self, value: Any) -> None:
         self._tolerance.set(value, self.rtol)
+        self._given_tol = value
 
     @property
     def rtol(self) -> Any:
@@ -203,7 +219,7 @@ class AdaptiveStepper(Wrapper):
 
     @rtol.setter
     def rtol(self, value: Any) -> None:
-        self._tolerance.set(self.tol, value)
+        self._tolerance.set(self._given_tol, value)
 
     def advance(self) -> tuple[float, float]:
         """Take one step that meets the tolerance.
@@ -222,38 +238,63 @@ class AdaptiveStepper(Wrapper):
         StepControlError
             If no step meets the tolerance.
         """
-        shortest, longest = self._limits()
-        step = min(checks.positive("dt", value_of(self.dt)), longest)
         self._check_time()
-        state = self._state
-        if not state.outcomes:
-            with stop_annotating():
-                self._set_accuracy(self._estimator.first_tolerance(self.layout.read(self.u0)))
+        with stop_annotating():
+            self._begin()
+        shortest, longest = self._limits()
+        step, state = min(checks.positive("dt", value_of(self.dt)), longest), self._state
         attempt, estimate, setback = self._passing_attempt(step, shortest)
         self.stepper.accept(attempt)
         state.elapsed += self.last_step
         state.setbacks = min(SETBACK_FADING * state.setbacks + setback, MOST_SETBACKS)
         following = attempt.start.newest.step if attempt.is_sliver else self._next_step(attempt, estimate)
-        assign(self.dt, min(max(checks.positive("The controller's step", following), shortest), longest))
+        assign(self.dt, min(max(following, shortest), longest))
+        if self.num_steps == STEPS_TO_JUDGE:
+            self._judge_tolerance()
         return estimate.size, self.last_step
+
+    def readings(self) -> dict[str, Any]:
+        """Return what else the driver should know of the run, by name."""
+        return {**self.stepper.readings(), "judge_tolerance": self._judge_tolerance}
 
     def snapshot(self) -> Snapshot:
         """Return the state, for a checkpoint."""
         snapshot = self.stepper.snapshot()
-        control = {**vars(self._state), "sample": asdict(self._sample)}
-        return replace(snapshot, state={**snapshot.state, "control": control})
+        control = {**vars(self._state), "sample": asdict(self._memory.sample)}
+        modes = {**self._memory.stored(), "growth": asdict(self._growth.state)}
+        return replace(snapshot, state={**snapshot.state, "control": control, "modes": modes})
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take up the state of a snapshot, which may come from a run with fixed steps."""
         self.stepper.restore(snapshot)
-        control = dict(snapshot.state.get("control", {}))
-        self._sample = Sample(**control.pop("sample", {}))
-        self._state = _State(**control)
+        control, modes = dict(snapshot.state.get("control", {})), snapshot.state.get("modes", {})
+        self._memory = Memory.restored(Sample(**control.pop("sample", {})), modes)
+        self._state, self._growth.state = _State(**control), GrowthState(**modes.get("growth", {}))
 
     def take_over(self, snapshot: Snapshot) -> None:
         """Take up a snapshot whose levels were carried over from another mesh."""
         self.restore(snapshot)
         self.stepper.take_over(snapshot)
+
+    def _begin(self) -> None:
+        """Forget what a start outdates. If ``t`` has been set back, that is all, as in a new run."""
+        state, last = self._state, self.stepper.last_attempt
+        if not self.last_step or self.stepper.is_edited():
+            if last is not None and value_of(self.t) < last.time:
+                self._memory, state.outcomes, state.setbacks, state.since_start = Memory(), [], 0.0, HABIT
+                self._growth.state = GrowthState()
+            state.elapsed = 0.0
+            if state.since_start > 0:  # If every step is a start, the motion goes on through them.
+                self._memory = replace(self._memory, trend=None)
+        if not state.outcomes:
+            self._set_accuracy(self._estimator.first_tolerance(self.layout.read(self.u0)))
+
+    def _judge_tolerance(self) -> None:
+        if self._memory.ranges is not None and not self._has_judged:
+            message = loose_tolerance(self._tolerance, self._estimator.components, self._memory.ranges)
+            if message is not None:
+                self._has_judged = True
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
 
     def _check_time(self) -> None:
         moved = self.last_step + self.stepper.time_slip()
@@ -277,8 +318,14 @@ class AdaptiveStepper(Wrapper):
         else:  # A start counts as its last half.
             state.outcomes = [*(earlier if len(attempt.start) > 1 else []), (step / pieces, scaled / pieces)]
         state.since_start = 0 if attempt.is_imposed else state.since_start + 1
-        self._sample = estimate.sample
-        return self.controller.after_acceptance(state.outcomes, state.setbacks)
+        self._memory = estimate.memory.after(motion := estimate.motion)
+        proposed = self.controller.after_acceptance(state.outcomes, state.setbacks)
+        proposed, order = checks.positive("The controller's step", proposed), attempt.history.newest.order
+        if motion is None or self._memory.trend is None:
+            return proposed
+        self._growth.note_step(attempt)
+        following = attempt.steps[-1] * self._memory.trend.step_factor(motion, order)
+        return min(proposed, following, self._growth.longest_step(order, motion))
 
     def _set_accuracy(self, nodal_tolerance: Array) -> None:
         self._state.accuracy = (self.solve_share * nodal_tolerance).tolist()
@@ -292,11 +339,18 @@ class AdaptiveStepper(Wrapper):
 
     def _passing_attempt(self, step: float, shortest: float) -> tuple[Attempt, ErrorEstimate, bool]:
         """Return the first attempt that meets the tolerance, and whether rejections forced it to restart."""
-        rejections, setback, restart = 0, False, step > FAR_RATIO * self.last_step
+        rejections, cuts, setback, restart = 0, 0, False, step > FAR_RATIO * self.last_step
         while True:
             attempt, estimate, failure = self._estimated_attempt(step, restart, rejections)
             if attempt is not None and estimate.scaled <= 1:
-                return attempt, estimate, setback
+                with stop_annotating(), _ESTIMATE:
+                    shorter = self._step_for_unseen(attempt, estimate, shortest, cuts)
+                if shorter is None:
+                    return attempt, estimate, setback
+                self.num_rejections += 1
+                step, cuts = max(shorter, shortest), cuts + 1
+                restart |= step < self.last_step / FAR_RATIO
+                continue
             self.num_rejections += 1
             rejections += 1
             if self.layout.comm.rank == 0:
@@ -318,6 +372,26 @@ class AdaptiveStepper(Wrapper):
                     shortest,
                 )
 
+    def _step_for_unseen(self, attempt: Attempt, estimate: ErrorEstimate, shortest: float, cuts: int) -> float | None:
+        """Return a shorter step if one that meets the tolerance has passed over data, a seed or a growing mode."""
+        motion, memory, step = estimate.motion, estimate.memory, sum(attempt.steps)
+        if motion is None or memory.ranges is None or estimate.allowed is None:
+            return None
+        may_cut = step > 1.01 * shortest and cuts < self.max_reject
+        if may_cut and (missed := missed_data(self.stepper, attempt)) is not None:
+            excess = float(ratio(self._estimator.measure(missed), estimate.allowed).max())
+            if excess > 1:
+                return step * max(0.5 / excess, 0.2)
+        if may_cut and memory.trend is None and cuts < MOST_CUTS_OF_A_START and motion.ratios.max() > 1:
+            return step * max(0.7 / math.sqrt(motion.ratios.max()), 0.2)
+        self._growth.update(attempt, motion, memory.trend, memory.ranges.size)
+        longest = len(attempt.steps) * self._growth.longest_step(attempt.history.newest.order, motion)
+        if step <= TOO_LONG * longest:
+            return None
+        if not may_cut and step > FAR_TOO_LONG * longest:
+            self._growth.warn_of_long_steps(attempt.time)
+        return longest if may_cut else None
+
     def _estimated_attempt(
         self, step: float, restart: bool, rejections: int
     ) -> tuple[Attempt | None, ErrorEstimate, Exception | None]:
@@ -330,7 +404,8 @@ class AdaptiveStepper(Wrapper):
         # An edit of u may give a pressure an impulse, which a shorter step only makes larger.
         may_jump = rejections >= REJECTIONS_BEFORE_JUMP or (attempt.is_imposed and self._state.since_start < HABIT)
         with stop_annotating(), _ESTIMATE:
-            estimate = self._estimator(attempt, error, self._sample, not may_jump)
+            estimate = self._estimator(attempt, error, self._memory, not may_jump)
+        self._memory = replace(self._memory, foreseen=estimate.memory.foreseen)
         if estimate.nodal_tolerance is not None:
             self._set_accuracy(estimate.nodal_tolerance)
         return attempt, estimate, None

@@ -19,6 +19,8 @@ from ..solvers.assembly import Functional
 from ..solvers.layout import Layout, Mask, is_trace
 
 Norm = Callable[[fd.Function], float]
+#: The default in a norm of the user's, which brings its own units.
+IN_OWN_NORM = 1e-3
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -75,11 +77,12 @@ class FieldNorms:
 class Tolerance:
     """``tol + rtol * ‖u‖``, for the whole solution or for each field.
 
-    Its arrays have one entry for the whole, or one for each field. Algebraic entries are left out.
+    Its arrays have one entry for the whole, or one for each field. Algebraic entries are left out. With ``tol=None``
+    it allows anything, and leaves the test to the components' ranges.
     """
 
     def __init__(self, layout: Layout, algebraic: Mask | None, tol: Any, rtol: Any, norm: Norm | None) -> None:
-        self._layout, self._norm = layout, norm
+        self._layout, self._norm, self.has_own_norm = layout, norm, norm is not None
         if norm is not None and not callable(norm):
             raise TypeError(f"norm must be a callable that takes a Function and returns a float, not {norm!r}.")
         self.set(tol, rtol)
@@ -87,12 +90,18 @@ class Tolerance:
 
     def set(self, tol: Any, rtol: Any) -> None:
         """Check and take new tolerances."""
-        absolute, relative = np.broadcast_arrays(self._checked("tol", tol), self._checked("rtol", rtol))
+        relative = self._checked("rtol", rtol)
+        given = tol if tol is not None else 0.0 if relative.any() else None if self._norm is None else IN_OWN_NORM
+        absolute = np.array([math.inf]) if given is None else self._checked("tol", given)
+        absolute, relative = np.broadcast_arrays(absolute, relative)
         if not (absolute + relative > 0).all():
             raise ValueError("tol must be positive, unless rtol is.")
         if len(absolute) > 1 and self._norm is not None:
             raise ValueError("With your own norm, tol and rtol must be single numbers. Weight the fields in the norm.")
-        self.tol, self.rtol, self._absolute, self._relative = tol, rtol, absolute, relative
+        self.tol, self.rtol, self._absolute, self._relative = given, rtol, absolute, relative
+        #: The number of entries; and the fields that an infinite tolerance leaves out.
+        self.count, self.is_default = len(absolute), given is None
+        self.left_out = np.resize(np.isinf(absolute + relative) & (not self.is_default), len(self._layout.fields))
 
     @property
     def is_relative(self) -> bool:
@@ -110,13 +119,14 @@ class Tolerance:
         if self._norm is not None:  # The maximum makes all ranks decide alike, even if the user's norm is local.
             value = float(self._norm(self.field_norms.load(values)))
             return self._layout.max(np.array([math.inf if math.isnan(value) else value]))
-        return self._grouped(self.field_norms(values))
+        return self.grouped(self.field_norms(values))
 
     def nodal(self, *arrays: Array) -> list[Array]:
         """Return the size of each array in the Euclidean norm, which needs no assembly."""
-        return [self._grouped(norms) for norms in self._layout.norms(*map(self.field_norms.kept, arrays))]
+        return [self.grouped(norms) for norms in self._layout.norms(*map(self.field_norms.kept, arrays))]
 
-    def _grouped(self, norms: Array) -> Array:
+    def grouped(self, norms: Array) -> Array:
+        """Return the norms of the fields as one for each entry."""
         return norms if len(self._absolute) > 1 else np.array([math.hypot(*norms)])
 
     def _checked(self, name: str, value: Any) -> Array:

@@ -47,7 +47,7 @@ class Clock:
 
 def rounding(time: float, step: float) -> float:
     """Return the span below which two times near ``time`` are the same, in a run with this step."""
-    return SLIVER * step + 2 * math.ulp(time)
+    return SLIVER * step + 2 * math.ulp(time if math.isfinite(time) else 0.0)
 
 
 def landing_step(proposed: float, left: float, slack: float, longest: float | None) -> float:

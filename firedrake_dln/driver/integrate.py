@@ -18,7 +18,7 @@ from .checkpoint import check_writable, read
 from .clock import rounding
 from .files import on_first_rank
 from .law import LawCheck, RiseCheck
-from .observer import Callback, Callbacks, Observer, Recording
+from .observer import Callback, Callbacks, Observer, Recording, ToleranceCheck
 from .output import Deliveries, Output, Writer
 from .progress import Progress
 from .result import Result
@@ -53,7 +53,7 @@ def integrate(
     stepper
         Ours or Irksome's, with fixed steps or adaptive.
     T : float
-        The end time, on which the run lands.
+        The end time, on which the run lands. It may be ``math.inf`` if something else ends the run.
     output : callable, or path that ends in ``.pvd``, optional
         ``output(t, u)``, or files for ParaView.
     output_times : iterable of float, optional
@@ -63,7 +63,7 @@ def integrate(
     callbacks : callable or iterable of callables
         ``callback(stepper)`` runs after each accepted step, and ends the run if it returns True on any rank.
     steady_state : float, optional
-        End the run once ``‖Dt(u)‖`` is at most this and no stop time is ahead.
+        End the run once ``‖Dt(u)‖`` is at most this, the state stays, and no stop time is ahead. See `SteadyState`.
     events : Event or iterable of Event
         End the run at the first of these.
     progress : bool
@@ -90,7 +90,10 @@ def integrate(
     StepControlError
         If no step meets the tolerance. Its ``result`` holds the run so far.
     """
-    run = Run(stepper, checks.finite("T", T), record_energy)
+    is_endless = checks.number("T", T) == math.inf
+    if is_endless and steady_state is None and not events and not callbacks:
+        raise ValueError("T must be finite, unless steady_state, events or callbacks can end the run.")
+    run = Run(stepper, math.inf if is_endless else checks.finite("T", T), record_energy)
     interval = math.inf if checkpoint_interval is None else checks.positive("checkpoint_interval", checkpoint_interval)
     seconds = checks.positive("checkpoint_seconds", checkpoint_seconds, allow_infinite=True)
     if output is None and output_times is not None:
@@ -102,6 +105,7 @@ def integrate(
     observers = [
         LawCheck(run) if check_energy else None,
         Events(_listed("events", events, lambda event: isinstance(event, Event))),
+        ToleranceCheck(),
         Recording(),
         None if check_energy else RiseCheck(),
         None if output is None else Deliveries(Output(output, output_times, append=resumes), resumes),

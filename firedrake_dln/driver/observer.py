@@ -45,6 +45,16 @@ class Recording(Observer):
             )
 
 
+class ToleranceCheck(Observer):
+    """Has step control warn of a tolerance that means nothing. Only a whole run shows the solution's range."""
+
+    def finish(self, run: Run) -> None:
+        """Let it judge, unless the run was cut short."""
+        judge = run.stepper.readings().get("judge_tolerance")
+        if judge is not None and run.reason in ("finished", "steady_state", "event"):
+            judge()
+
+
 class Callbacks(Observer):
     """Calls the user's functions with the user's own stepper."""
 

@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 
 from .._dofs import value_of
+from ..adaptive.stepper import StepControlError
 from ..numerics import checks
 from ..numerics.history import Array
 from ..solvers.assembly import assign
 from .clock import Clock, landing_step, rounding
 from .irksome_adapter import IrksomeAdapter, drivable
 from .result import COLUMNS, READINGS, Result
+
+#: A run without an end time is given up here.
+ENDLESS = 1e100
 
 
 class Run:
@@ -71,6 +75,11 @@ class Run:
             if abs(self.clock.until(self.end)) <= rounding(self.end, value_of(self.stepper.dt)):
                 self.clock.set(self.end)
             self.stop("finished")
+        if self.reason is None and self.end == math.inf and self.clock.time > ENDLESS:
+            message = (
+                f"Nothing has ended the run by t = {self.clock.time:.3g}. Give a finite T, or check what should end it."
+            )
+            raise StepControlError(message, self.clock.time, self.step)
         return self.reason is None
 
     def advance(self) -> None:

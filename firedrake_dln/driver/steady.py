@@ -1,50 +1,156 @@
-"""The end of a run at a steady state."""
+"""The end of a run at a state that stays: one that is slow, is not speeding up, is stable, and awaits no data."""
 
 from __future__ import annotations
 
 import math
+import warnings
 
 import firedrake as fd
+import numpy as np
 from pyadjoint import stop_annotating
 
 from .._dofs import value_of
+from ..adaptive.growth import units_of
+from ..adaptive.motion import ROUNDING
 from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
+from ..numerics.history import Array
+from ..schemes.linearization import Linearization
+from ..solvers.component_norms import ComponentNorms
 from ..stepping.protocol import Stepper
 from .observer import Observer
 from .run import Run
 
+#: The searches for a growing mode look at time scales this factor apart, from below the step to far beyond it.
+SCALE_FACTOR, SCALES = 40.0, range(-2, 9)
+#: They look as far as this many times the run's length, and as far as growth could lift the rate above its limit.
+BEYOND_THE_RUN = 100
+#: An unstable state that has not been left after this many e-foldings holds no seed.
+NO_SEED = 100
+#: Without an end time, data are sampled up to this many steps ahead; and at this many times in any case.
+FARTHEST, SAMPLES = 1e15, 4000
+
 
 class SteadyState:
-    """Tells whether the last step's mean ``‖Dt(u)‖`` is at most ``rate``, in L² and without algebraic fields.
+    """Tells whether the run has reached a state that stays.
+
+    The last step's mean ``‖Dt(u)‖`` must be at most ``rate``, both in L² and as a root mean square, without algebraic
+    fields. No component may be speeding up, no mode may grow, and no data in ``t`` may move the state later on.
 
     Call it with the stepper after each step, once ``t`` has moved.
     """
 
     def __init__(self, rate: float) -> None:
-        self._rate = checks.positive("steady_state", rate)
-        self._u0: fd.Function | None = None
+        self._test = _SteadyTest(rate)
 
     def __call__(self, stepper: Stepper) -> bool:
         """Tell whether the run is steady."""
-        now, step, layout = value_of(stepper.t), stepper.last_step, stepper.layout
+        return self._test(stepper, math.inf)
+
+
+class _SteadyTest:
+    def __init__(self, rate: float) -> None:
+        self._rate = checks.positive("steady_state", rate)
+        self._u0: fd.Function | None = None
+        #: The time of the first step that was seen.
+        self._first = math.inf
+        #: The end of the last one, and its rate.
+        self._last: tuple[float, Array] = math.nan, np.empty(0)
+        #: When the state was first and last found to be unstable, and its growth rate.
+        self._unstable: tuple[float, float, float] | None = None
+
+    def __call__(self, stepper: Stepper, end: float) -> bool:
+        now, step = value_of(stepper.t), stepper.last_step
         if now - step == now:
             return False
+        self._first = min(self._first, now - step)
         with stop_annotating():
             if self._u0 is not stepper.u0:
-                self._u0 = stepper.u0
-                self._norms, self._before = FieldNorms(layout, stepper.algebraic_mask), fd.Function(layout.V)
-            change = layout.read(stepper.u0) - layout.read(stepper.interpolate(now - step, self._before))
-            return bool(math.hypot(*self._norms(change)) <= self._rate * step)
+                self._set_up(stepper)
+            level = stepper.layout.read(stepper.u0)
+            rate = (level - stepper.layout.read(stepper.interpolate(now - step, self._before))) / step
+            (time, before), self._last = self._last, (now, rate)
+            if not self._is_slow(rate):
+                self._unstable = None
+                return False
+            has_step_before = abs(now - step - time) <= 1e-3 * step + 4 * math.ulp(now)
+            if not has_step_before or self._is_speeding_up(level, rate, before, step):
+                return False
+            estimates = getattr(stepper, "estimates", None)  # Irksome's steppers have none.
+            if estimates is None or (linearization := estimates.linearization) is None:
+                return True
+            if self._awaits_data(linearization, level, now, step, end):
+                return False
+            return self._stays(linearization, level, now, step, end)
+
+    def _set_up(self, stepper: Stepper) -> None:
+        self._u0, layout = stepper.u0, stepper.layout
+        self._norms, self._before = FieldNorms(layout, stepper.algebraic_mask), fd.Function(layout.V)
+        self._last = math.nan, np.empty(0)
+        self._components = ComponentNorms(layout, stepper.algebraic_mask)
+        self._volumes = np.array([fd.assemble(1 * fd.dx(space.mesh())) for space in layout.V])
+
+    def _is_slow(self, rate: Array) -> bool:
+        return bool(math.hypot(*self._norms(rate) / np.sqrt(np.minimum(self._volumes, 1.0))) <= self._rate)
+
+    def _is_speeding_up(self, level: Array, rate: Array, before: Array, step: float) -> bool:
+        size, speed, last, bend = (part.sizes for part in self._components(level, rate, before, rate - before))
+        rounding = 10 * ROUNDING * self._components.largest_in_field(size[0]) / step
+        # Noise is as often faster as slower, but it never keeps its direction.
+        return bool(((speed > last + rounding) & (bend < 1.1 * speed) & self._components.evolving).any())
+
+    def _awaits_data(self, linearization: Linearization, level: Array, now: float, step: float, end: float) -> bool:
+        """Tell whether the data at some later time would move this state faster than the limit."""
+        if not (span := min(end - now, FARTHEST * step)) > 0:
+            return False
+        shares = np.geomspace(min(step / span, 1.0) / 10, 1, SAMPLES), np.linspace(0, 1, SAMPLES // 4)
+        times = now + span * np.concatenate([[0.0], *shares])
+        if (values := linearization.sampled_data(times)) is None:
+            return False
+        for gaps in np.abs(values - values[..., :1]).max(axis=1):
+            # The nearest time at which half of the largest change has come.
+            later = times[gaps >= gaps.max() / 2].min()
+            effect = linearization.data_effect(level, [now, later], [-1.0, 1.0]) if later > now else None
+            if effect is not None and not self._is_slow(effect / step):
+                return True
+        return False
+
+    def _stays(self, linearization: Linearization, level: Array, now: float, step: float, end: float) -> bool:
+        if self._unstable is not None and (now - self._unstable[1]) * self._unstable[2] < NO_SEED / 10:
+            return False
+        if (growth := self._growth_rate(linearization, level, now, step)) is None:
+            return True
+        self._unstable = now if self._unstable is None else self._unstable[0], now, growth
+        if end < math.inf or (now - self._unstable[0]) * growth < NO_SEED:
+            return False
+        warnings.warn(
+            f"The steady state at t = {now:.6g} is unstable, with a growth rate of {growth:.3g}. The run cannot "
+            "leave it: it holds no seed, or its steps are too long. Add a perturbation, and use step control.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return True
+
+    def _growth_rate(self, linearization: Linearization, level: Array, now: float, step: float) -> float | None:
+        sizes = self._components(level)[0].sizes[0]
+        slowest = min(
+            self._rate / (sizes[self._components.evolving].max() or 1.0), 1 / BEYOND_THE_RUN / (now - self._first)
+        )
+        units = units_of(self._components, sizes)
+        for scale in (step * SCALE_FACTOR**n for n in SCALES if step * SCALE_FACTOR ** (n - 1) * slowest < 1):
+            mode = linearization.growing_mode(level, now, units, is_thorough=True, step=scale)
+            if mode is not None and mode.is_confirmed and mode.eigenvalue.real > slowest:
+                return mode.eigenvalue.real
+        return None
 
 
 class Steadiness(Observer):
     """Ends a run that is steady, unless a stop time is ahead."""
 
     def __init__(self, rate: float) -> None:
-        self._is_steady = SteadyState(rate)
+        self._is_steady = _SteadyTest(rate)
 
     def after_step(self, run: Run) -> None:
         """Look at the last step."""
-        if run.reason is None and not run.stops and self._is_steady(run.stepper):
+        if run.reason is None and not run.stops and self._is_steady(run.stepper, run.end):
             run.stop("steady_state")

@@ -147,11 +147,14 @@ class Equation:
                 held[row] |= columns
         return [sorted(columns) for columns in held]
 
+    def expressions(self) -> list[Expr]:
+        """Return the integrands of ``F``, and the expressions in its other parts."""
+        parts = [*self._integrands, *(ufl.as_ufl(weight) for weight, _ in self.loads)]
+        return parts + [expression for _, load in self.loads for expression in expressions_in(load)]
+
     def coefficients(self) -> list[Any]:
         """Return the Functions, Cofunctions and Constants that ``F`` holds."""
-        parts = [*self._integrands, *(ufl.as_ufl(weight) for weight, _ in self.loads)]
-        parts += [expression for _, load in self.loads for expression in expressions_in(load)]
-        found = [node for part in parts for node in find(part, (fd.Function, fd.Constant))]
+        found = [node for part in self.expressions() for node in find(part, (fd.Function, fd.Constant))]
         return found + [load for _, load in self.loads if isinstance(load, fd.Cofunction)]
 
     def written_coefficients(self) -> list[Any]:

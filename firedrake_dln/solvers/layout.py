@@ -129,6 +129,10 @@ class Layout:
             component -= space.value_size
         raise IndexError(component)
 
+    def counted_once(self, weights: NDArray[Any]) -> Array:
+        """Return weights for a sum over the ranks, with zeros for all but one copy of a Real field."""
+        return weights * self.spread(self._shares)
+
     def dot(self, a: Array, b: Array) -> float:
         """Return the Euclidean product."""
         return float(self.sum(self._products(a, b)).sum())

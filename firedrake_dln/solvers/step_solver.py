@@ -5,8 +5,8 @@ from __future__ import annotations
 import logging
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -272,6 +272,33 @@ class StepSolver:
         with suppress(fd.ConvergenceError), np.errstate(all="ignore"):
             return -linear.solve(residual, rtol)[0]
         return None
+
+    @property
+    def can_respond(self) -> bool:
+        """Whether `response` has a matrix to ask."""
+        return self._probing_solver() is not None
+
+    @property
+    def owns_matrix(self) -> bool:
+        """Whether `linearized` can be used."""
+        return self._default is not None and self.can_respond
+
+    @property
+    def usual_rounding(self) -> Array:
+        """About the residual that rounding leaves in each row."""
+        return self._verification.row_sizes
+
+    @contextmanager
+    def linearized(self, step: Step, level: Array) -> Iterator[None]:
+        """Let `response` use the matrix of another step, whose data the symbols hold. The next solve gets a new one."""
+        assert self._jacobian is not None and self._default is not None
+        try:
+            self._jacobian.linearize(step, level, False)
+            self._jacobian.update(step, self._jacobian.fixed)
+            yield
+        finally:
+            self._default.start_over()
+            self.invalidate_jacobian()
 
     def _load(self, step: Step, load: Array | None) -> Array | None:
         if step.constraint_shift is not None:

@@ -11,6 +11,7 @@ from ..numerics.controllers import Controller, DefaultController
 from ..numerics.estimate import error_weights
 from ..numerics.history import Array, combine
 from ..numerics.multipliers import extrapolation_error, start_extrapolation_error
+from ..schemes.linearization import Linearization
 from ..schemes.one_leg import OneLegStep
 from ..schemes.scheme import Scheme
 
@@ -24,6 +25,8 @@ class Estimates:
     #: The share of the tolerance that step control allows each step, and the controller that suits the estimates.
     tolerance_share = 1.0
     controller: Controller = DefaultController()
+    #: What can be asked of the equation itself, if the stepper has a form.
+    linearization: Linearization | None = None
 
     def local_error(self, attempt: Attempt) -> Array | None:
         """Return the estimated local error, or None if the history is too short. For DLN it lacks `stage_error`."""
@@ -63,6 +66,7 @@ class SchemeEstimates(Estimates):
     def __init__(self, scheme: Scheme, one_leg: OneLegStep) -> None:
         self._scheme, self._one_leg, self._extrapolated = scheme, one_leg, scheme.problem.extrapolated
         self.tolerance_share, self.controller = scheme.tolerance_share, scheme.controller
+        self.linearization = Linearization(scheme, one_leg)
 
     def local_error(self, attempt: Attempt) -> Array | None:
         """Return the estimated local error, or None if the history is too short."""

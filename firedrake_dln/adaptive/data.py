@@ -1,0 +1,35 @@
+"""Data in ``t`` that a step's few samples miss, such as a short pulse or whole periods of a forcing."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..numerics.coefficients import lagrange_weights
+from ..numerics.history import Array
+from ..stepping.multistep import Attempt, MultistepStepper
+
+#: The step's start, middle and end, as shares of it. They keep clear of a jump at a stop time.
+NODES = [1e-6, 0.5, 1 - 1e-6]
+#: The samples lie evenly, but on no grid whose spacing a period could divide.
+SAMPLES = 1e-3 + (1 - 2e-3) * (np.arange(1, 378) * (np.sqrt(5) - 1) / 2 % 1)
+_PARABOLA = np.array([lagrange_weights(NODES, share) for share in SAMPLES])
+#: Data are missed if they leave the parabola through the nodes by the first share of what those show, and by more than
+#: the second share of their size.
+MISSED, ROUNDING = 0.3, 1e-12
+
+
+def missed_data(stepper: MultistepStepper, attempt: Attempt) -> Array | None:
+    """Return what the data that the last attempt has missed could do to its result, or None if it has missed none."""
+    linearization, step = stepper.estimates.linearization, sum(attempt.steps)
+    times = attempt.time + step * np.concatenate([NODES, SAMPLES])
+    if linearization is None or (values := linearization.sampled_data(times)) is None:
+        return None
+    nodes, samples = values[..., :3], values[..., 3:]
+    gaps = np.abs(samples - nodes @ _PARABOLA.T).max(axis=1)
+    shown = MISSED * np.ptp(nodes, axis=2).max(axis=1) + ROUNDING * np.abs(values).max(axis=(1, 2))
+    effects = []
+    for worst in sorted({int(gap.argmax()) for gap, limit in zip(gaps, shown, strict=True) if gap.max() > limit}):
+        level, chosen = attempt.history.newest.values, [*times[:3], times[3 + worst]]
+        effects.append(linearization.data_effect(level, chosen, [*-_PARABOLA[worst], 1.0]))
+    found = [np.abs(effect) for effect in effects if effect is not None]
+    return np.max(found, axis=0) if found else None

@@ -1,0 +1,146 @@
+"""The limit that a growing mode sets to the step, before any error estimate can see that mode."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..numerics.growth import Mode
+from ..numerics.history import Array
+from ..solvers.component_norms import ComponentNorms
+from ..solvers.layout import Mask
+from ..stepping.multistep import Attempt, MultistepStepper
+from .motion import Motion, Trend
+
+#: By order, the step times the growth rate at which that rate is about 3% off.
+GROWTH_LIMITS = {1: 0.1, 2: 0.35, 3: 0.6, 4: 0.8, 5: 1.0}
+#: A step is rejected at the first multiple of its limit. At the second the mode no longer grows as it should.
+TOO_LONG, FAR_TOO_LONG = 1.4, 5.0
+#: A search serves for this many steps, and up to a step this many times longer.
+LIFE, REACH = 50, 8.0
+#: The same while it limits the step, or while the motion suggests a new mode.
+SHORT_LIFE, SHORT_REACH = 6, 1.9
+#: A mode lives in the components that hold this share of its largest part.
+CARRIED = 0.1
+#: After so many e-foldings from rest, rounding sets the onset. After the second number nothing is there to grow.
+UNSEEDED, NO_SEED = 15.0, 80.0
+
+
+@dataclass
+class GrowthState:
+    """What the searches have shown, in types that JSON can hold."""
+
+    #: The modulus and the real part of the eigenvalue, or zeros; and whether a thorough search has confirmed it.
+    modulus: float = 0.0
+    rate: float = 0.0
+    is_confirmed: bool = False
+    #: The step at the last search, and the steps since then.
+    step: float = 0.0
+    age: int = 0
+    #: The components that carry the mode, and its e-foldings since one of them was found at rest, if one was.
+    components: list[int] = field(default_factory=list)
+    unseeded: float | None = None
+
+
+def units_of(components: ComponentNorms, sizes: Array) -> Array:
+    """Return the size of each entry. A component that has always been zero takes that of its field."""
+    sizes = np.where(sizes > 0, sizes, components.largest_in_field(sizes))
+    return components.spread(np.where(sizes > 0, sizes, 1.0))
+
+
+class GrowthLimit:
+    """Searches the linearized equation now and then, and warns of an onset that the run cannot have right."""
+
+    def __init__(self, stepper: MultistepStepper, components: ComponentNorms) -> None:
+        self._linearization, self._components = stepper.estimates.linearization, components
+        self.state, self._warned = GrowthState(), set[str]()
+
+    def longest_step(self, order: int, motion: Motion) -> float:
+        """Return the longest step that follows the mode. One without any seed needs no following."""
+        state = self.state
+        has_seed = motion.change[0, state.components].any() and (state.unseeded or 0.0) < NO_SEED
+        return GROWTH_LIMITS[order] / state.modulus if state.is_confirmed and has_seed else math.inf
+
+    def update(self, attempt: Attempt, motion: Motion, trend: Trend | None, sizes: Array) -> None:
+        """Search round the attempt that was solved last, if that is due. A start has no ``trend``."""
+        state, step, limit = self.state, attempt.steps[-1], GROWTH_LIMITS[attempt.history.newest.order]
+        is_evident = trend is not None and bool(
+            ((motion.ratios > 2) & trend.is_followed & (motion.change > trend.changes[-1])).any()
+        )
+        is_tested = self._components.evolving & (sizes > 0)
+        is_near = step > SHORT_REACH * state.step
+        is_urgent = bool(
+            (step * state.modulus > 0.8 * limit and (not state.is_confirmed or state.age >= SHORT_LIFE))
+            or (is_evident and (is_near or state.age >= SHORT_LIFE or motion.ratios.max() > 10))
+            or (is_near and trend is not None and bool(motion.is_at_rest[0, is_tested].any()))
+        )
+        if not (is_urgent or trend is None or step > REACH * state.step or state.age >= LIFE):
+            return
+        mode = self._search(attempt, sizes, is_thorough=is_urgent)
+        if not is_urgent and mode is not None and step * abs(mode.eigenvalue) > 0.8 * limit:
+            mode = self._search(attempt, sizes, is_thorough=True)
+        elif is_urgent and mode is not None and not mode.is_confirmed:
+            mode = None
+        self.state = GrowthState(step=step)
+        if mode is None or not (mode.is_confirmed or step * abs(mode.eigenvalue) <= 0.8 * limit):
+            return
+        is_carried = self._carriers(mode)
+        self.state = GrowthState(
+            abs(mode.eigenvalue),
+            mode.eigenvalue.real,
+            mode.is_confirmed,
+            step,
+            0,
+            np.flatnonzero(is_carried[0]).tolist(),
+        )
+        if trend is None or not mode.is_confirmed:
+            self.state.unseeded = state.unseeded
+            return
+        with np.errstate(all="ignore"):
+            is_growing = np.log(motion.change / motion.step / trend.rates) > self.state.rate * step / 4
+        is_seeded = (is_growing & is_carried & ~motion.is_at_rest).any()
+        is_at_rest = (is_carried & motion.is_at_rest).any()
+        self.state.unseeded = state.unseeded if state.unseeded is not None else 0.0 if is_at_rest > is_seeded else None
+        if state.age > 2 and not (is_evident or is_at_rest) and trend.step * self.state.rate > FAR_TOO_LONG * limit:
+            self.warn_of_long_steps(attempt.time)
+
+    def note_step(self, attempt: Attempt) -> None:
+        """Take note of an accepted step."""
+        state = self.state
+        state.age += 1
+        if state.unseeded is not None:
+            state.unseeded += state.rate * sum(attempt.steps)
+            if state.unseeded > UNSEEDED:
+                self._warn(
+                    "unseeded",
+                    f"By t = {attempt.time + sum(attempt.steps):.6g} a mode has been unstable for long, at a rate of "
+                    f"{state.rate:.3g}, but its seed was zero or had decayed to rounding. So rounding errors set the "
+                    "onset, if there is one. Add a perturbation when the state becomes unstable.",
+                )
+
+    def warn_of_long_steps(self, time: float) -> None:
+        """Say that steps have been taken which damp the mode."""
+        self._warn(
+            "late",
+            f"At t = {time:.6g} a mode grows at a rate of {self.state.rate:.3g}, which the steps have been too long to "
+            f"follow, so its onset may be late. Keep the steps below {GROWTH_LIMITS[2] / self.state.modulus:.2g}: "
+            "see dtmax and dtmin.",
+        )
+
+    def _search(self, attempt: Attempt, sizes: Array, *, is_thorough: bool) -> Mode | None:
+        if self._linearization is None:
+            return None
+        level, time = attempt.history.newest.values, attempt.time + sum(attempt.steps)
+        return self._linearization.growing_mode(level, time, units_of(self._components, sizes), is_thorough=is_thorough)
+
+    def _carriers(self, mode: Mode) -> Mask:
+        parts = np.hypot(*(part.sizes for part in self._components(*mode.parts))) * self._components.evolving
+        return parts > CARRIED * parts.max()
+
+    def _warn(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)

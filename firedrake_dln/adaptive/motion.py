@@ -1,0 +1,103 @@
+"""The test of a step's error against the step's own change, which follows what is too small for the tolerance.
+
+A seed that grows or decays is followed at the right rate, however small it is. Each component is tested on its own, and
+again without its mean, so that neither another component nor the mean hides it. Arrays have those two rows.
+
+Noise would fail such a test at any step. So the test only steers, and it lets go of a motion that leads nowhere.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..numerics.history import Array
+from ..solvers.layout import Mask
+
+#: The error that a step may have, as a share of its change. Step control aims at the second share of that.
+CHANGE_SHARE, AIM = 0.04, 0.5
+#: A change is rounding below the first share of its field, and below the second share of the field's change.
+ROUNDING, TIGHTEST_SOLVE = 1e-13, 1e-9
+#: The test has a say once the error is above this share of what it allows.
+BINDING = 0.2
+#: A motion leads somewhere if its largest change in the last steps rises or falls by the factor.
+ENVELOPE_STEPS, PROGRESS = 8, 3.0
+#: The test lets go after this many steps without progress. One that does not resolve the motion counts more.
+PATIENCE, ROUGH_STEP = 200, 10
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """What one attempt shows of each component."""
+
+    step: float
+    #: The change in the step; the larger of that and the last step's, scaled to this one; and the rounding of both.
+    change: Array
+    scale: Array
+    rounding: Array
+    #: The error over what the test allows, or zero for a component that is not tested.
+    ratios: Array
+    #: Whether the rate has changed by less than its own size since the last step, as no noise does.
+    is_smooth: Mask
+
+    @property
+    def is_at_rest(self) -> Mask:
+        """Marks what has not moved by more than rounding, as far as the test can resolve."""
+        return CHANGE_SHARE * self.scale <= self.rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """What the accepted steps have shown."""
+
+    #: The changes in the last steps, and the size of the last one.
+    changes: Array
+    step: float
+    #: The envelope and the step at the last progress, and the steps since then.
+    envelope: Array
+    envelope_step: Array
+    stall: Array
+
+    @classmethod
+    def first(cls, motion: Motion) -> Trend:
+        """Return that of a start."""
+        zeros = np.zeros_like(motion.change)
+        return cls(motion.change[None], motion.step, motion.change, zeros + motion.step, zeros)
+
+    @property
+    def rates(self) -> Array:
+        """The mean rates in the last step."""
+        return self.changes[-1] / self.step
+
+    @property
+    def is_followed(self) -> Mask:
+        """Marks the motions that the test has not let go."""
+        return self.stall < PATIENCE
+
+    def after(self, motion: Motion) -> Trend:
+        """Return it with one more step."""
+        changes = np.concatenate([self.changes[1 - ENVELOPE_STEPS :], motion.change[None]])
+        envelope, is_binding = changes.max(axis=0), motion.ratios > BINDING
+        # The change and the rate must agree: noise keeps one of them as the step grows.
+        factors = np.array([envelope, envelope * self.envelope_step / motion.step])
+        has_progress = (PROGRESS * factors < self.envelope).all(axis=0) | (factors > PROGRESS * self.envelope).all(
+            axis=0
+        )
+        excess = np.where(motion.is_smooth, (motion.ratios / AIM - 1).clip(0, 1), 1)
+        stall = self.stall + np.where(is_binding, 1 + (ROUGH_STEP - 1) * excess, -1)
+        is_renewed = has_progress | ~is_binding
+        return Trend(
+            changes,
+            motion.step,
+            np.where(is_renewed, envelope, self.envelope),
+            np.where(is_renewed, motion.step, self.envelope_step),
+            np.where(has_progress, 0, stall.clip(0, 2 * PATIENCE)),
+        )
+
+    def step_factor(self, motion: Motion, order: int) -> float:
+        """Return the most by which the next step may exceed this one. Only a smooth motion shortens it."""
+        ratio = float((np.minimum(motion.ratios, np.where(motion.is_smooth, 4.0, AIM)) * self.is_followed).max())
+        # Half of the way at a time, since a jerk of the step is itself an error for modified DLN.
+        return (AIM / ratio) ** (1 / (2 * order)) if ratio > 1e-30 else math.inf

@@ -1,0 +1,144 @@
+"""Data that are formulas in ``t`` and ``x``. NumPy samples them far more densely than a step does."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterable, Mapping
+from functools import cache
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.special
+import ufl
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+
+from .._dofs import field_values
+from ..numerics.history import Array
+from .expressions import Expr, involves
+
+kinds = ufl.classes
+_FUNCTIONS: dict[type, Any] = {
+    **{
+        kinds.Sum: operator.add,
+        kinds.Product: operator.mul,
+        kinds.Division: np.divide,
+        kinds.Power: np.float_power,
+        kinds.Abs: np.abs,
+    },
+    **{kinds.Sqrt: np.sqrt, kinds.Exp: np.exp, kinds.Ln: np.log, kinds.Erf: scipy.special.erf, kinds.Atan2: np.arctan2},
+    **{
+        kinds.Sin: np.sin,
+        kinds.Cos: np.cos,
+        kinds.Tan: np.tan,
+        kinds.Asin: np.arcsin,
+        kinds.Acos: np.arccos,
+        kinds.Atan: np.arctan,
+    },
+    **{
+        kinds.Sinh: np.sinh,
+        kinds.Cosh: np.cosh,
+        kinds.Tanh: np.tanh,
+        kinds.MinValue: np.minimum,
+        kinds.MaxValue: np.maximum,
+    },
+    **{
+        kinds.LT: np.less,
+        kinds.LE: np.less_equal,
+        kinds.GT: np.greater,
+        kinds.GE: np.greater_equal,
+        kinds.EQ: np.equal,
+    },
+    **{kinds.NE: np.not_equal, kinds.AndCondition: np.logical_and, kinds.OrCondition: np.logical_or},
+    **{kinds.NotCondition: np.logical_not, kinds.Conditional: np.where, kinds.Conj: np.real, kinds.Real: np.real},
+}
+_OF_TENSORS = (
+    kinds.Indexed,
+    kinds.ComponentTensor,
+    kinds.IndexSum,
+    kinds.ListTensor,
+    kinds.Dot,
+    kinds.Inner,
+    kinds.Variable,
+)
+_LEAVES = kinds.ScalarValue, kinds.Zero, kinds.MultiIndex, kinds.Label, kinds.SpatialCoordinate, fd.Constant
+
+
+class Signals:
+    """The largest parts of some expressions that hold ``t``, and otherwise only ``x`` and constants."""
+
+    def __init__(self, expressions: Iterable[Expr], t: Expr) -> None:
+        self._t, found = t, dict[Expr, None]()
+
+        @cache
+        def is_formula(node: Expr) -> bool:
+            if isinstance(node, fd.Function):
+                return bool(node.ufl_element().family() == "Real")
+            is_known = type(node) in _FUNCTIONS or isinstance(node, _OF_TENSORS + _LEAVES)
+            return is_known and all(map(is_formula, node.ufl_operands))
+
+        @cache
+        def visit(node: Expr) -> None:
+            if node.ufl_operands and (not is_formula(node) or _free_indices(node)):
+                for operand in node.ufl_operands:
+                    visit(operand)
+            elif involves(node, [t]):
+                found[node] = None
+
+        for expression in expressions:
+            if involves(expression, [t]):
+                visit(expression)
+        # A condition is no expression of its own, to UFL.
+        whole = (ufl.conditional(node, 1.0, 0.0) if isinstance(node, kinds.Condition) else node for node in found)
+        self._formulas = [apply_algebra_lowering(node) for node in whole]
+
+    def __bool__(self) -> bool:
+        return bool(self._formulas)
+
+    def __call__(self, times: Array, points: Array) -> Array:
+        """Return their values, by signal, point and time. What is not finite counts as zero."""
+        sampler, shape = _Sampler(self._t, times, points), (len(points), len(times))
+        with np.errstate(all="ignore"):
+            entries = [sampler(node, index, {}) for node in self._formulas for index in np.ndindex(node.ufl_shape)]
+        return np.nan_to_num([np.broadcast_to(entry, shape) for entry in entries], posinf=0.0, neginf=0.0)
+
+
+def _free_indices(node: Expr) -> tuple[int, ...]:
+    return () if isinstance(node, kinds.Condition) else node.ufl_free_indices
+
+
+class _Sampler:
+    """Evaluates one entry of an expression."""
+
+    def __init__(self, t: Expr, times: Array, points: Array) -> None:
+        self._t, self._times, self._points, self._known = t, times, points, dict[Any, Any]()
+
+    def __call__(self, node: Expr, entry: tuple[int, ...], indices: Mapping[int, int]) -> Any:
+        key = id(node), entry, tuple(indices[i] for i in _free_indices(node)) 
+        if key not in self._known:
+            self._known[key] = self._value(node, entry, indices)
+        return self._known[key]
+
+    def _value(self, node: Expr, entry: tuple[int, ...], indices: Mapping[int, int]) -> Any:
+        operands = node.ufl_operands
+        if node is self._t:
+            return self._times
+        if isinstance(node, kinds.SpatialCoordinate):
+            return self._points[:, entry[0], None]
+        if isinstance(node, fd.Constant | fd.Function):
+            return field_values(node)[0].reshape(node.ufl_shape)[entry]
+        if not operands:
+            return 0.0 if isinstance(node, kinds.Zero) else float(node)
+        if isinstance(node, kinds.Indexed):
+            chosen = (int(i) if isinstance(i, kinds.FixedIndex) else indices[i.count()] for i in operands[1])
+            return self(operands[0], tuple(chosen), indices)
+        if isinstance(node, kinds.ComponentTensor):
+            return self(operands[0], (), {**indices, **{i.count(): n for i, n in zip(operands[1], entry, strict=True)}})
+        if isinstance(node, kinds.IndexSum):
+            index = operands[1][0].count()
+            return sum(self(operands[0], entry, {**indices, index: n}) for n in range(node.dimension()))
+        if isinstance(node, kinds.ListTensor):
+            return self(operands[entry[0]], entry[1:], indices)
+        if isinstance(node, kinds.Variable):
+            return self(operands[0], entry, indices)
+        return _FUNCTIONS[type(node)](*(self(o, () if isinstance(o, kinds.Condition) else entry, indices) for o in operands))

@@ -1,0 +1,111 @@
+"""The search for a growing mode of ``M u' + J u = 0``, by Davidson's method on the preconditioned pencil.
+
+Both matrices act through the inverse of the step's matrix. That may be out of date, or lack the explicit terms: it then
+slows the search, but does not move the eigenvalues.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eig
+
+from .history import Array
+
+#: The vectors of a search. It goes on to the second number while a mode seems to grow but has not converged.
+VECTORS, MOST_VECTORS = 6, 14
+#: A residual below the first share of the growth ends the search, and one below the second confirms the growth.
+CONVERGED, CONFIRMED = 0.1, 0.5
+#: Growth below this share of the frequency, or of the inverse step, is within the error of finite differences.
+LEAST_GROWTH = 1e-3
+#: Larger eigenvalues, in units of the inverse step, belong to algebraic equations.
+INFINITE = 1e6
+
+
+class Mode(NamedTuple):
+    """An eigenvalue with a positive real part, and the real and imaginary parts of its vector."""
+
+    eigenvalue: complex
+    parts: Array
+    is_confirmed: bool
+
+
+def fastest_mode(
+    images: Callable[[Array], tuple[Array, Array]],
+    first: Array,
+    weights: Array,
+    total: Callable[[Array], Array],
+    most_vectors: int = MOST_VECTORS,
+) -> Mode | None:
+    """Return the growing mode that limits the step most, if one is found.
+
+    Parameters
+    ----------
+    images
+        Takes a vector, and returns its preconditioned products with ``J`` and with ``M``.
+    first, weights
+        The vector to start from, and the factor of each entry in the norm.
+    total
+        Adds numbers over the ranks.
+    most_vectors
+        The limit of the search.
+    """
+    basis, rows, vector, mode = np.empty((0, first.size)), np.empty((0, first.size)), first, None
+    for size in range(1, most_vectors + 1):
+        if (vector := _orthonormal(vector, basis, weights, total)) is None:  # type: ignore[assignment]
+            break
+        basis, rows = np.vstack([basis, vector]), np.vstack([rows, *images(vector)])
+        weighted = rows * weights
+        products = total(np.vstack([basis * weights, weighted]) @ weighted.T)
+        if not np.isfinite(products).all():
+            return None
+        pairs = _ritz_pairs(products[:size], products[size:])
+        growing = [p for p in pairs if p.value.real > LEAST_GROWTH * max(abs(p.value), 1.0)]
+        best = max(growing, key=lambda p: (p.is_within(CONFIRMED), abs(p.value)), default=None)
+        mode = best and Mode(
+            best.value, np.array([best.vector.real, best.vector.imag]) @ basis, best.is_within(CONFIRMED)
+        )
+        is_settled = all(p.is_within(CONVERGED) for p in growing)
+        if size >= VECTORS and is_settled:
+            break
+        open_pairs = [p for p in pairs if p.residual > LEAST_GROWTH * CONVERGED * max(abs(p.value), 1.0)]
+        target = max(open_pairs, key=lambda p: p.value.real, default=None)
+        vector = rows[-1] if target is None else (target.combination.real + target.combination.imag) @ rows
+    return mode
+
+
+class _RitzPair(NamedTuple):
+    value: complex
+    vector: Array
+    #: The weights of the images in the residual, and the change of the value that would cancel a residual of that size.
+    combination: Array
+    residual: float
+
+    def is_within(self, share: float) -> bool:
+        return self.residual <= share * self.value.real
+
+
+def _ritz_pairs(projections: Array, gram: Array) -> list[_RitzPair]:
+    """Return the finite ones. The images of ``J`` and of ``M`` take turns in the columns."""
+    values, vectors = eig(-projections[:, ::2], projections[:, 1::2])
+    pairs = []
+    for value, vector in zip(values, vectors.T, strict=True):
+        if abs(value) < INFINITE and value.imag >= 0:
+            combination = np.ravel([vector, value * vector], order="F")
+            left, unit = abs(combination.conj() @ gram @ combination), abs(vector.conj() @ gram[1::2, 1::2] @ vector)
+            pairs.append(_RitzPair(complex(value), vector, combination, math.sqrt(left / unit) if unit else math.inf))
+    return pairs
+
+
+def _orthonormal(vector: Array, basis: Array, weights: Array, total: Callable[[Array], Array]) -> Array | None:
+    """Return what a vector adds to a basis, or None if that is only rounding."""
+    lengths = []
+    for _ in range(3):
+        weighted = vector * weights
+        *parts, square = total(np.append(basis @ (weighted * weights), weighted @ weighted))
+        lengths.append(math.sqrt(square))
+        vector = vector - np.array(parts) @ basis
+    return vector / lengths[-1] if 1e-6 * lengths[0] < lengths[-1] < math.inf else None

@@ -1,0 +1,173 @@
+"""Questions about the equation itself near a level, whatever the scheme: which modes grow, and what the data do."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+
+from .._dofs import own_values, set_constant, value_of
+from ..forms.signals import Signals
+from ..numerics.coefficients import backward_euler_weights
+from ..numerics.growth import MOST_VECTORS, VECTORS, Mode, fastest_mode
+from ..numerics.history import Array
+from ..solvers.assembly import set_weights
+from ..solvers.problem import Step
+from ..solvers.residual import AVERAGE, NEW, RATE, STAGE
+from .one_leg import OneLegStep
+from .scheme import Scheme
+
+#: The size of a perturbation, relative to each component; and the tolerance of the solves that carry it.
+PERTURBATION, SOLVE_TOLERANCE = 1e-7, 1e-2
+#: The places at which data that hold ``x`` are sampled.
+POINTS = 12
+#: Their steps in each direction, as irrational shares of the mesh's box.
+STRIDES = np.sqrt([2.0, 3.0, 5.0])
+
+
+class Linearization:
+    """Differences of the true residual, carried by the matrix of the last solve. The step's data stay as they were.
+
+    Each method returns None if the solver has no matrix to ask.
+    """
+
+    def __init__(self, scheme: Scheme, one_leg: OneLegStep) -> None:
+        self._scheme, self._one_leg, self._problem = scheme, one_leg, scheme.problem
+        self._layout, self._symbols = scheme.problem.layout, scheme.problem.symbols
+
+    def growing_mode(
+        self, level: Array, time: float, units: Array, *, is_thorough: bool, step: float | None = None
+    ) -> Mode | None:
+        """Return the mode that grows fastest, with its eigenvalue in the equation's time.
+
+        Parameters
+        ----------
+        level, time
+            Where the equation is linearized.
+        units
+            The size of each entry.
+        is_thorough
+            If not, the search takes half the solves and trusts the step's matrix, so it only raises a suspicion.
+        step
+            The time scale round which it looks. By default that of the last step, whose matrix is at hand.
+        """
+        problem, solver = self._problem, self._one_leg.solver
+        if not solver.can_respond:
+            return None
+        free = ~problem.boundary.mask if problem.algebraic is None else ~(problem.boundary.mask | problem.algebraic)
+        with self._borrowed_symbols(), self._matrix_for(level, time, step) as last:
+            weights, rate = last.weights, last.rate(level - last.current)
+            base = self._residual(last, level, level, time, rate)
+
+            def scaled(vector: Array) -> tuple[Array, float]:
+                size = PERTURBATION / (self._layout.max(np.array([np.abs(vector * free).max(initial=0.0)]))[0] or 1.0)
+                return size * units * vector, size
+
+            def carried(residual: Array, size: float) -> Array:
+                response = solver.response(residual, SOLVE_TOLERANCE)
+                return np.full(len(level), np.nan) if response is None else response / (-size * units)
+
+            def mass(vector: Array) -> Array:
+                change, size = scaled(vector)
+                moved = self._residual(last, level, level, time, rate + weights.rate[-1] * change, level + change)
+                return carried((moved - base) * self._evolution_rows, size)
+
+            def images(vector: Array) -> tuple[Array, Array]:
+                change, size = scaled(vector)
+                force = self._residual(last, level, level + change, time, rate) - base
+                force = carried(force * np.where(self._evolution_rows, weights.beta[-1], 1.0), size)
+                return force, mass(vector) if is_thorough else vector - force
+
+            first, most = mass(self._layout.noise() * free), MOST_VECTORS if is_thorough else VECTORS
+            mode = fastest_mode(images, first, self._layout.counted_once(free), self._layout.sum, most)
+        if mode is None:
+            return None
+        return Mode(mode.eigenvalue / weights.backward_euler_step, mode.parts, mode.is_confirmed and is_thorough)
+
+    def data_effect(self, level: Array, times: Sequence[float], weights: Sequence[float]) -> Array | None:
+        """Return how far a weighted sum of the data at some times would move the result of the last step."""
+        if not self._one_leg.solver.can_respond:
+            return None
+        boundary, last = self._problem.boundary, self._one_leg.last
+        rate = last.rate(level - last.current)
+        with self._borrowed_symbols():
+            levels = [np.where(boundary.mask, boundary.values(time), level) for time in times]
+            forces = [self._residual(last, level, moved, time, rate) for moved, time in zip(levels, times, strict=True)]
+            effect = self._one_leg.solver.response(np.asarray(weights) @ forces)
+            return None if effect is None else np.where(boundary.mask, np.asarray(weights) @ levels, effect)
+
+    def solve_error(self, level: Array, time: float, left: Array) -> Array | None:
+        """Return about how far rounding, and an error that solves have ``left``, move the result of the last step."""
+        solver = self._one_leg.solver
+        if not solver.can_respond:
+            return None
+        last = self._one_leg.last
+        rate = last.rate(level - last.current)
+        with self._borrowed_symbols():
+            moved, base = (self._residual(last, level, state, time, rate) for state in (level + left, level))
+            effect = np.nan_to_num(last.weights.beta[-1] * (moved - base), posinf=0.0, neginf=0.0)
+            return solver.response(effect + solver.usual_rounding * self._layout.noise())
+
+    def sampled_data(self, times: Array) -> Array | None:
+        """Return the data that are formulas in ``t``, by formula, place and time; or None if there are none."""
+        return self._signals(times, self._points) if self._signals else None
+
+    @cached_property
+    def _signals(self) -> Signals:
+        data = [g for g in self._problem.boundary.expressions() if g is not None]
+        return Signals([*self._problem.equation.expressions(), *data], self._problem.equation.t)
+
+    @cached_property
+    def _points(self) -> Array:
+        """Points that fill the mesh's box evenly, and are the same on any number of ranks."""
+        mesh = self._layout.V[0].mesh()
+        places = own_values(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
+        low, high = self._layout.max(np.array([(sign * places).max(axis=0, initial=-np.inf) for sign in (-1, 1)]))
+        return np.vstack([-low, high, (low + high) * (np.outer(range(1, POINTS - 1), STRIDES[: len(low)]) % 1) - low])
+
+    @cached_property
+    def _evolution_rows(self) -> Array:
+        return np.where(self._layout.mask(self._problem.equation.constraint_rows), 0.0, 1.0)
+
+    def _residual(
+        self, step: Step, level: Array, state: Array, time: float, rate: Array, new: Array | None = None
+    ) -> Array:
+        """Return ``F`` at ``time``, with ``state`` for each approximation of it. The bounds hold as on ``level``."""
+        self._load_symbols(step, state, time)
+        given = {RATE: rate, STAGE: state, AVERAGE: state, NEW: state if new is None else new}
+        return self._one_leg.solver.probe(step, level, self._scheme.explicit_force(), given)
+
+    def _load_symbols(self, step: Step, state: Array, time: float) -> None:
+        symbols = self._symbols
+        for symbol in (*symbols.past, symbols.explicit, symbols.old_average):
+            self._layout.write(symbol, state)
+        set_weights(symbols, step.weights, time - step.weights.step)
+        set_constant(symbols.stage_time, time)
+
+    @contextmanager
+    def _matrix_for(self, level: Array, time: float, step: float | None) -> Iterator[Step]:
+        """Give the step whose matrix the solver holds: one of the size ``step``, if it can assemble that."""
+        solver = self._one_leg.solver
+        if step is None or not solver.owns_matrix:
+            yield self._one_leg.last
+            return
+        still = Step(backward_euler_weights(step), (level, level), level)
+        self._load_symbols(still, level, time)
+        with solver.linearized(still, level):
+            yield still
+
+    @contextmanager
+    def _borrowed_symbols(self) -> Iterator[None]:
+        symbols, layout = self._symbols, self._layout
+        functions = {f: layout.read(f) for f in (*symbols.past, symbols.explicit, symbols.old_average, symbols.new)}
+        numbers = [value_of(constant) for constant in symbols.constants]
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            for function, values in functions.items():
+                layout.write(function, values)
+            for constant, number in zip(symbols.constants, numbers, strict=True):
+                set_constant(constant, number)
