@@ -16,7 +16,7 @@ import numpy as np
 from ..numerics.history import Array
 from ..solvers.component_norms import ComponentNorms, Moments
 from ..stepping.multistep import Attempt, MultistepStepper
-from .motion import BINDING, CHANGE_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, Trend
+from .motion import BINDING, DECAY_SHARE, GROWTH_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, Trend
 from .ranges import DEFAULT_SHARE, Ranges
 from .tolerance import FieldNorms, Tolerance, ratio
 
@@ -32,6 +32,8 @@ MOST_SOLVE_STEPS = 15
 NOISE_MARGIN = 5.0
 #: The solves count a component's change as its tolerance, times the first share; or the second, if it limits the step.
 MOTION_SOLVE, FOLLOWED_SOLVE = 0.1, 1e-3
+#: A pattern has faded below the first share of its largest size. The solves are then tighter by the second.
+FADED, SEED_SOLVE = 1 / 3, 1e-7
 #: The share of a foreseen size that outlives an accepted step.
 FADING = 0.9
 
@@ -171,6 +173,7 @@ class ErrorEstimator:
             return estimate
         scale = changes.reshape(2, -1)
         motion = self._motion(attempt, memory.trend, change.sizes, scale, rounding, errors[count:].reshape(2, -1))
+        motion = replace(motion, holds_faded_seed=self._holds_faded_seed(motion, level, ranges))
         assert estimate.nodal_tolerance is not None
         return replace(estimate, motion=motion, nodal_tolerance=self._for_motion(estimate.nodal_tolerance, motion))
 
@@ -206,13 +209,22 @@ class ErrorEstimator:
     ) -> Motion:
         step, history = sum(attempt.steps), attempt.history
         scale = scale if trend is None else np.maximum(scale, step * trend.rates)  # A rate may pass through zero.
-        ratios = ratio(errors, CHANGE_SHARE * scale + rounding) * self._tested
+        shares = DECAY_SHARE if trend is None else np.where(change > step * trend.rates, GROWTH_SHARE, DECAY_SHARE)
+        ratios = ratio(errors, shares * scale + rounding) * self._tested
         is_smooth = np.full(ratios.shape, False)
         if len(attempt.start) > 1 and ratios.max() > BINDING:
             stretch = history.newest.step / history.previous.step
             (bend,) = self.components(history.combined([stretch, -1 - stretch, 1.0]))  # type: ignore[arg-type]
             is_smooth = bend.sizes < scale * history.newest.step / step
-        return Motion(step, change, scale, np.array([rounding, rounding]), ratios, is_smooth)
+        return Motion(step, change, scale, np.array([rounding, rounding]), ratios, is_smooth, False)
+
+    def _holds_faded_seed(self, motion: Motion, level: Moments, ranges: Ranges) -> bool:
+        is_moving, linearization = ~motion.is_at_rest & self._tested, self._estimates.linearization
+        is_faded = (level.deviation < FADED * ranges.deviation) & is_moving[1]
+        if linearization is None or not is_faded.any():
+            return False
+        is_carried = is_moving[0].sum() > 1 or (motion.change[0] > 2 * motion.change[1])[is_faded].any()
+        return linearization.has_moved(has_moving_state=is_carried)
 
     def _for_motion(self, nodal: Array, motion: Motion) -> Array:
         """Return a tolerance at which the solves neither hide a component's motion nor seed a new one."""
@@ -220,7 +232,7 @@ class ErrorEstimator:
         limits = np.where(
             motion.is_at_rest[0], math.inf, np.maximum(shares * motion.scale, motion.rounding).min(axis=0)
         )
-        return np.minimum(nodal, self._by_field(limits))
+        return np.minimum(nodal, self._by_field(limits)) * (SEED_SOLVE if motion.holds_faded_seed else 1.0)
 
     def _by_field(self, limits: Array) -> Array:
         """Return the Euclidean error of each field that keeps each of its components within a root mean square."""

@@ -75,6 +75,7 @@ class GrowthLimit:
         is_urgent = bool(
             (step * state.modulus > 0.8 * limit and (not state.is_confirmed or state.age >= SHORT_LIFE))
             or (is_evident and (is_near or state.age >= SHORT_LIFE or motion.ratios.max() > 10))
+            or (motion.holds_faded_seed and state.age >= SHORT_LIFE / (3 if state.rate else 1))
             or (is_near and trend is not None and bool(motion.is_at_rest[0, is_tested].any()))
         )
         if not (is_urgent or trend is None or step > REACH * state.step or state.age >= LIFE):

@@ -16,8 +16,10 @@ import numpy as np
 from ..numerics.history import Array
 from ..solvers.layout import Mask
 
-#: The error that a step may have, as a share of its change. Step control aims at the second share of that.
-CHANGE_SHARE, AIM = 0.04, 0.5
+#: The error that a step may have, as a share of its change: while that speeds up, and otherwise.
+GROWTH_SHARE, DECAY_SHARE = 0.04, 0.12
+#: Step control aims at this share of it.
+AIM = 0.5
 #: A change is rounding below the first share of its field, and below the second share of the field's change.
 ROUNDING, TIGHTEST_SOLVE = 1e-13, 1e-9
 #: The test has a say once the error is above this share of what it allows.
@@ -41,11 +43,13 @@ class Motion:
     ratios: Array
     #: Whether the rate has changed by less than its own size since the last step, as no noise does.
     is_smooth: Mask
+    #: Whether a component's pattern has faded while its surroundings change, so that what is left may grow again.
+    holds_faded_seed: bool
 
     @property
     def is_at_rest(self) -> Mask:
         """Marks what has not moved by more than rounding, as far as the test can resolve."""
-        return CHANGE_SHARE * self.scale <= self.rounding
+        return GROWTH_SHARE * self.scale <= self.rounding
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from .._dofs import own_values, set_constant, value_of
+from ..forms.expressions import involves
 from ..forms.signals import Signals
 from ..numerics.coefficients import backward_euler_weights
 from ..numerics.growth import MOST_VECTORS, VECTORS, Mode, fastest_mode
 from ..numerics.history import Array
-from ..solvers.assembly import set_weights
+from ..solvers.assembly import Watch, set_weights
 from ..solvers.problem import Step
 from ..solvers.residual import AVERAGE, NEW, RATE, STAGE
 from .one_leg import OneLegStep
@@ -110,9 +111,22 @@ class Linearization:
             effect = np.nan_to_num(last.weights.beta[-1] * (moved - base), posinf=0.0, neginf=0.0)
             return solver.response(effect + solver.usual_rounding * self._layout.noise())
 
+    def has_moved(self, *, has_moving_state: bool) -> bool:
+        """Tell whether the linearization has changed since the last call: by its data, or by a state that moves."""
+        is_nonlinear = not self._one_leg.solver.form.is_linear or self._scheme.is_explicit
+        return self._layout.anywhere(self._coefficients.changed()) or bool(has_moving_state and is_nonlinear)
+
     def sampled_data(self, times: Array) -> Array | None:
         """Return the data that are formulas in ``t``, by formula, place and time; or None if there are none."""
         return self._signals(times, self._points) if self._signals else None
+
+    @cached_property
+    def _coefficients(self) -> Watch:
+        equation = self._problem.equation
+        parts = [part for part in equation.expressions() if involves(part, [equation.u])]
+        watch = Watch(parts, [], [equation.u, equation.dt])
+        watch.changed()
+        return watch
 
     @cached_property
     def _signals(self) -> Signals:
