@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from firedrake import *
+from firedrake.adjoint import Control, ReducedFunctional, taylor_test
 from hypothesis import given
 from hypothesis import strategies as st
 from irksome import Dt
@@ -13,7 +14,8 @@ from support import *
 from test_gradient_flows import FLOWS
 
 from firedrake_dln import *
-from firedrake_dln.numerics import bdf
+from firedrake_dln.numerics import bdf, zero_stability
+from firedrake_dln.numerics.coefficients import dln_weights
 from firedrake_dln.numerics.history import History, Level
 
 pytestmark = any_ranks
@@ -62,6 +64,158 @@ def test_order_at_the_users_own_steps(max_order):
         errors.append(p.error())
     assert np.log2(errors[0] / errors[1]) == pytest.approx(max_order, abs=0.4)
     assert result.orders.max() == max_order == np.median(result.orders)
+
+
+def saw(ratio, teeth, count, longest=1.0):
+    return np.resize(longest / ratio ** np.arange(teeth - 1.0, -1, -1), count)
+
+
+def drawn_steps(seed, count):
+    """Log-uniform steps, mild or wild. Most repeat after a few, since it is resonance that makes BDF unstable."""
+    random = np.random.default_rng(seed)
+    shortest, period = random.choice([0.5, 0.3, 0.1, 0.03, 1e-3, 1e-8]), random.choice([2, 3, 4, 5, 8, count])
+    return np.resize(random_steps(period, shortest, seed=seed), count)
+
+
+SAWS = [saw(ratio, teeth, 150) for ratio in (1.3, 2, 3, 9) for teeth in (2, 3, 4, 8)]
+SEQUENCES = [*SAWS, saw(1.3, 50, 150), saw(1e8, 2, 150), *(drawn_steps(seed, 150) for seed in range(30))]
+
+
+def admitted_run(steps, eigenvalues, max_order=5, kicks=0):
+    """Solves u' = λ u from 1 at the highest admitted order. With `kicks`, from 0, and solve j adds 1 to entry j."""
+    history, levels, orders = History((Level(np.full(len(eigenvalues), 0j if kicks else 1 + 0j)),)), [], []
+
+    def solved(weights):
+        factors = [rate - beta * eigenvalues for rate, beta in zip(weights.rate, weights.beta, strict=True)]
+        past = history.last_values(len(factors) - 1)
+        new = -sum(factor * u for factor, u in zip(factors, past, strict=False)) / factors[-1]
+        levels.append(new + (np.arange(kicks) == len(levels) if kicks else 0))
+        level = Level(levels[-1], weights.step, order=weights.order)
+        return zero_stability.with_amplification(history.trimmed().extended(level), weights)
+
+    for step in steps:
+        order = min(max_order, history.newest.order + 1, len(history))
+        if (weights := zero_stability.admitted_weights(history, step, order)) is None:
+            history = solved(dln_weights(1.0, zero_stability.MIDPOINT_SHARE * step, 0.0))
+            weights = bdf.bdf_weights(history, step - history.newest.step, 2)
+        history = solved(weights)
+        orders.append(weights.order)
+    return np.array(levels), np.array(orders)
+
+
+@one_rank
+def test_perturbations_keep_the_documented_bound_on_any_steps():
+    for steps in SEQUENCES:
+        increments = np.diff(admitted_run(steps, np.zeros(100), kicks=100)[0], axis=0, prepend=0)
+        age = np.arange(len(increments))[:, None] - np.arange(100)
+        assert (abs(increments) <= 9000 * 0.945**age + 1e-9).all()
+
+
+@one_rank
+@pytest.mark.parametrize(("max_order", "angle"), [(5, 40), (4, 40), (3, 40), (2, 90)])
+def test_no_damped_mode_grows_on_any_steps(max_order, angle):
+    eigenvalues = -np.outer(np.logspace(-1, 9, 150), np.exp(1j * np.radians([0, angle]))).ravel()
+    for steps in SEQUENCES:
+        assert abs(admitted_run(steps, eigenvalues, max_order)[0][-30:]).max() <= 1 + 1e-6
+
+
+@one_rank
+@pytest.mark.parametrize(
+    "steps",
+    [1.05 ** np.arange(200), 0.8 ** np.arange(60), 2 + np.sin(np.arange(200) / 4), np.resize([1] * 39 + [0.2], 200)],
+    ids=["growing", "shrinking", "swaying", "lone short steps"],
+)
+def test_smooth_steps_keep_the_highest_order(steps):
+    assert (admitted_run(steps, np.zeros(1))[1][4:] == 5).all()
+
+
+WILD = {
+    "saw": saw(9, 8, 160, 1e-2),
+    "alternating": saw(1e8, 2, 61, 1e-2)[1:],
+    "tripling": saw(3, 4, 100, 1e-2),
+    "random": random_steps(150, 1e-8, 1e-2),
+}
+
+
+class Modes:
+    """u' = -λ u for a slow λ and stiff ones, one in each cell."""
+
+    def __init__(self, method):
+        V = FunctionSpace(UnitIntervalMesh(16), "DG", 0)
+        self.rates = Function(V).interpolate(10 ** (1 + 8 * (SpatialCoordinate(V.mesh())[0] - 1 / 32)))
+        self.u = Function(V).assign(1.0)
+        self.stepper = TimeStepper((Dt(self.u) + self.rates * self.u) * TestFunction(V) * dx, method, *clock(), self.u)
+
+    def error(self):
+        return abs(values(self.u) - np.exp(-float(self.stepper.t) * values(self.rates))).max()
+
+
+@pytest.mark.parametrize("max_order", [2, 3, 5])
+@pytest.mark.parametrize("name", WILD)
+def test_slow_and_stiff_modes_are_accurate_on_wild_steps(name, max_order):
+    p = Modes(VariableOrder(max_order))
+    march(p.stepper, WILD[name] / 2)
+    assert p.error() < 2e-4  # The size of DLN's error in the slow modes.
+
+
+@pytest.mark.parametrize("name", WILD)
+def test_data_in_time_are_followed_on_wild_steps(name):
+    p = Heat()
+    assert march(p.stepper(VariableOrder()), WILD[name], p.error).max() < 1e-5
+
+
+@pytest.mark.parametrize("name", WILD)
+def test_oscillation_is_accurate_on_wild_steps(name):
+    stepper = ode(lambda t, y: as_vector([y[1], -y[0]]), [1.0, 0.0], method=VariableOrder())
+    march(stepper, 5 * WILD[name])
+    assert values(stepper.u0) == pytest.approx([cos(float(stepper.t)), -sin(float(stepper.t))], abs=5e-4)
+
+
+@pytest.mark.parametrize("way", ["in t", "by hand", "before_solve"])
+def test_multiplier_is_accurate_on_wild_steps(way):
+    V, _ = interval(2, 1)
+    z, (t, dt), data = Function(V * V), clock(), Constant(0.0)
+    (y, force), (v, q) = split(z), TestFunctions(V * V)
+    F = ((Dt(y) - force) * v + (y - (sin(t) if way == "in t" else data)) * q) * dx
+    keywords = {"before_solve": lambda time: data.assign(sin(time))} if way == "before_solve" else {}
+    stepper = TimeStepper(F, VariableOrder(), t, dt, z, **keywords)
+    for n, step in enumerate(WILD["saw"][:64]):
+        if way == "by hand":
+            data.assign(sin(float(t) + step))
+        march(stepper, [step])
+        assert n < 16 or values(z) == pytest.approx(np.repeat([sin(float(t)), cos(float(t))], 3), abs=3e-4)
+
+
+def test_gradient_on_wild_steps():
+    V, _ = interval()
+    k, u, v = Function(FunctionSpace(V.mesh(), "R", 0), val=3.0), Function(V).assign(1.0), TestFunction(V)
+    steps = WILD["saw"][:40]
+    with taping() as tape:
+        march(TimeStepper((Dt(u) + k * u) * v * dx, VariableOrder(), *clock(), u), steps)
+        J = assemble(u**2 * dx)
+    reduced, T = ReducedFunctional(J, Control(k), tape=tape), steps.sum()
+    assert values(reduced.derivative()) == pytest.approx(-2 * T * exp(-6 * T), rel=1e-3)
+    assert taylor_test(reduced, k, Function(k.function_space(), val=0.1)) > 1.9
+
+
+def test_checkpoint_on_wild_steps_keeps_the_orders(tmp_path):
+    whole, resumed, steps = Heat(), Heat(), WILD["tripling"]
+    first, second = whole.stepper(VariableOrder()), resumed.stepper(VariableOrder())
+    march(first, steps[:30])
+    save_checkpoint(tmp_path / "run.h5", first)
+    load_checkpoint(tmp_path / "run.h5", second)
+    orders = [march(s, steps[30:50], lambda s=s: s.readings()["order"]) for s in (first, second)]
+    assert np.array_equal(*orders) and orders[0].min() < 5
+    assert values(resumed.u) == pytest.approx(values(whole.u), abs=1e-10)
+
+
+def test_own_steps_and_step_control_take_turns():
+    p = Heat(step=1e-3)
+    stepper = p.stepper(VariableOrder())
+    march(stepper, [1e-3] * 8)
+    integrate(AdaptiveStepper(stepper, 1e-6), 0.009)
+    march(stepper, [1e-15, 1e-3, 1e-11, 1e-19, 1e-3, 1e-3])
+    assert p.error() < 1e-7
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-8])

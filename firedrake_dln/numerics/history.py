@@ -152,5 +152,6 @@ class History:
 
 
 def combine_scalars(parts: Sequence[tuple[float, Level]]) -> dict[str, float]:
-    """Return the weighted sum of the levels' scalars, name by name."""
-    return {name: sum(weight * level.scalars[name] for weight, level in parts) for name in parts[0][1].scalars}
+    """Return the weighted sum of the levels' scalars, for each name that all of them have."""
+    names = [name for name in parts[0][1].scalars if all(name in level.scalars for _, level in parts)]
+    return {name: sum(weight * level.scalars[name] for weight, level in parts) for name in names}

@@ -5,6 +5,9 @@ No BDF above order 2 has an energy law. Modified DLN at θ = 1 has one in the fr
     E(u[n+1]) - E(u[n]) = -‖u[n+1] - u[n]‖² / k.
 
 So a BDF step stands only if ``E`` has not risen, and else that step is taken in its place.
+
+Nor is BDF stable on all sequences of steps, and the user's own may be any. There `zero_stability` limits the order,
+and TR-BDF2 takes the steps on which it admits none.
 """
 
 from __future__ import annotations
@@ -24,6 +27,7 @@ from ..numerics.coefficients import Weights, dln_weights, lagrange_weights
 from ..numerics.controllers import MultistepController
 from ..numerics.history import Array, History, combine
 from ..numerics.newton import UNDERFLOW
+from ..numerics.zero_stability import MIDPOINT_SHARE, admitted_weights, with_amplification
 from ..solvers.assembly import Watch
 from .energy_balance import Balance
 from .free_energy import FreeEnergyOfLevels, Sources
@@ -37,8 +41,10 @@ logger = logging.getLogger("firedrake_dln")
 #: A change of the energy below the first share of it is rounding. A rise by modified DLN above the second share of
 #: the largest energy shows that the law does not cover the form.
 ROUNDING, NO_LAW = 1e-13, 1e-9
-#: After a step this many times shorter, the last slope may be of no use, so order 1 is a candidate.
+#: After a step this many times shorter, the last slope may be of no use, so step control may try order 1.
 JUMP = 10
+#: The predictor of one of the user's steps does not reach back over a step this many times shorter.
+PREDICTOR_REACH = 20
 #: A first step of the user's is taken in so many pieces, each longer by this factor, while the order climbs.
 FIRST_PIECES, PIECE_GROWTH = 10, 1.5
 
@@ -58,9 +64,14 @@ class VariableOrderScheme(Scheme):
         self._has_inertia = any(not energy.kinetic.empty() for energy in self.problem.equation.energies)
         #: The last history whose BDF step has been replaced, with the one that this step gave.
         self._replaced: tuple[History, History] | None = None
+        equation = self.problem.equation
+        constraints = [f for term in equation.terms if equation.is_constraint(f := term.integrand())]
+        #: The data of what holds on each level.
+        self._end_data = Watch([*constraints, *self.problem.boundary.coefficients()], [], [equation.u, equation.t])
+        self._end_data.changed()
 
     def weights(self, history: History, step: float, accuracy: Array | None) -> Weights:
-        """Return those of the best order."""
+        """Return those of the best order, or the midpoint rule's if no BDF will do."""
         if len(history) < (2 if accuracy is None else 3) and self.method.max_order > 1:
             return dln_weights(1.0, step, 0.0)
         layout, counted = self.problem.layout, self.problem.evolving_fields
@@ -72,8 +83,11 @@ class VariableOrderScheme(Scheme):
 
         highest = self._oscillations.highest_order(step, history.newest.order, self.method.max_order)
         # Stiff transients can favour order 1, but it leaves its error in the smooth modes, where that lasts.
-        orders = range(1 if step > JUMP * history.newest.step else min(2, highest), highest + 1)
-        return bdf.bdf_weights(history, step, bdf.next_order(history, step, orders, size))
+        lowest = 1 if accuracy is not None and step > JUMP * history.newest.step else min(2, highest)
+        order = bdf.next_order(history, step, range(lowest, highest + 1), size)
+        if accuracy is not None or order == 1:  # Step control rejects a step whose perturbations have grown.
+            return bdf.bdf_weights(history, step, order)
+        return admitted_weights(history, step, order) or dln_weights(1.0, step, 0.0)
 
     def first_steps(self, step: float) -> list[float]:
         """Return pieces that grow, so that the low orders of the start leave next to no error."""
@@ -85,20 +99,38 @@ class VariableOrderScheme(Scheme):
         if weights.is_instant or (not is_controlled and weights.step > 1.5 * LONG_STEP * history.newest.step):
             return history.newest.values
         nodes = history.offsets()[-weights.order - 1 :]
+        while not is_controlled and len(nodes) > 1 and PREDICTOR_REACH * min(np.diff(nodes)) < weights.step:
+            nodes = nodes[1:]
         return self.problem.trace.combine(history.weighted(lagrange_weights(nodes, weights.step)))
 
     def advance(
+        self, one_leg: OneLegStep, history: History, weights: Weights, time: float, accuracy: Array | None
+    ) -> History:
+        """Take the step. Where the midpoint rule stands in for BDF, BDF2 ends the step, to damp stiff modes."""
+        if accuracy is not None:
+            return self._tested_step(one_leg, history, weights, time, accuracy)
+        # Data that the user has set for the end of the step do not hold within it.
+        is_set_by_hand = self.problem.layout.anywhere(self._end_data.changed())
+        if len(history) > 1 and not weights.is_fully_implicit and not is_set_by_hand:
+            first = MIDPOINT_SHARE * weights.step
+            history = self._tested_step(one_leg, history, dln_weights(1.0, first, 0.0), time, None)
+            weights, time = bdf.bdf_weights(history, weights.step - first, 2), time + first
+        history = self._tested_step(one_leg, history, weights, time, None)
+        self._end_data.changed()  # What before_solve sets is right at any time.
+        return history
+
+    def _tested_step(
         self, one_leg: OneLegStep, history: History, weights: Weights, time: float, accuracy: Array | None
     ) -> History:
         """Take the BDF step, or else the one that lowers the energy."""
         self._time = time
         has_law = self._is_law_in_force(history, time + weights.step)
         try:
-            proposed = one_leg(history, weights, time, accuracy)
+            proposed = _step_by(one_leg, history, weights, time, accuracy)
         except fd.ConvergenceError:
             if accuracy is not None or not has_law:  # Step control has a cheaper cure.
                 raise
-            return self._stable_step(history, dln_weights(1.0, weights.step, 0.0), time)
+            return _step_by(self._stable_step, history, dln_weights(1.0, weights.step, 0.0), time, None)
         if has_law and not self._has_inertia:  # A gradient flow has a real spectrum.
             self._oscillations.rule_out()
         elif len(history) > 2 and self.method.max_order > 2 and weights.is_fully_implicit:
@@ -160,7 +192,7 @@ class VariableOrderScheme(Scheme):
     ) -> tuple[History, float]:
         """Return modified DLN's step and its energy. It is solved tightly if the energy exceeds ``limit`` otherwise."""
         for share in (None,) if accuracy is None else (accuracy, np.zeros_like(accuracy)):
-            stable = self._stable_step(history, dln_weights(1.0, step, 0.0), time, share)
+            stable = _step_by(self._stable_step, history, dln_weights(1.0, step, 0.0), time, share)
             if (energy := self._energy(stable.newest.values)[0]) <= limit:
                 break
         return stable, energy
@@ -178,12 +210,18 @@ class VariableOrderScheme(Scheme):
         return Sources(self.problem)
 
 
+def _step_by(one_leg: OneLegStep, history: History, weights: Weights, time: float, accuracy: Array | None) -> History:
+    result = one_leg(history, weights, time, accuracy)
+    return with_amplification(result, weights) if accuracy is None else result
+
+
 @dataclass(frozen=True)
 class VariableOrder(Method):
     """Backward differentiation of the order that the error estimates favour, for any form.
 
     With a `FreeEnergy` in a form that the energy law covers, the free energy itself never rises: a step that would
-    raise it is taken by ``ModifiedDLN(1)``.
+    raise it is taken by ``ModifiedDLN(1)``. Your own steps may be any: where they vary too much for BDF, the order
+    falls, down to a one-step method of order 2.
 
     Parameters
     ----------
