@@ -275,12 +275,22 @@ def test_free_energy_never_rises_under_step_control(build, tol):
 class Decay:
     """Long steps carry plain BDF past the minimum of this energy."""
 
-    def __init__(self, has_energy=True, source=0.0):
+    def __init__(self, has_energy=True, source=0.0, **keywords):
         V, _ = interval()
         self.u, v, self.source = Function(V).assign(1.0), TestFunction(V), Constant(source)
-        self.energy = FreeEnergy(self.u**2 / 2 * dx, self.u**4 / 4 * dx)
+        self.stiffness = Constant(1.0)
+        self.energy = FreeEnergy(self.stiffness * self.u**2 / 2 * dx, self.u**4 / 4 * dx)
         force = self.energy.variation(self.u, v) if has_energy else derivative(self.energy.form, self.u, v)
-        self.stepper = TimeStepper((Dt(self.u) - self.source) * v * dx + force, VariableOrder(), *clock(), self.u)
+        F = (Dt(self.u) - self.source) * v * dx + force
+        self.stepper = TimeStepper(F, VariableOrder(), *clock(), self.u, **keywords)
+
+    def levels(self, before_step=lambda time: None):
+        seen = []
+        for _ in range(14):
+            before_step(float(self.stepper.t) + 1.5)
+            march(self.stepper, [1.5])
+            seen.append(values(self.u)[0])
+        return np.array(seen)
 
     def largest_growth(self, tol=0.1, span=30.0):
         energies = [assemble(self.energy.form)]
@@ -301,6 +311,57 @@ def test_source_lifts_the_law_at_no_cost_and_its_end_restores_it(caplog):
     assert "assembly:" not in caplog.text  # No second solver has been built.
     p.source.assign(0.0)
     assert p.largest_growth() < 1
+
+
+def test_idle_before_solve_changes_nothing():
+    levels = Decay(before_solve=lambda time: None).levels()
+    assert never_rises(np.log(levels**2))
+    assert np.array_equal(levels, Decay().levels())
+    assert Decay(before_solve=lambda time: None).largest_growth() < 1
+
+
+@pytest.mark.parametrize("method", [ModifiedDLN(), VariableOrder()], ids=repr)
+def test_idle_before_solve_keeps_the_warning_of_a_rise(method):
+    V, _ = interval()
+    u, v = Function(V).assign(1.0), TestFunction(V)
+    F = -Dt(u) * v * dx + FreeEnergy(u**2 / 2 * dx, None).variation(u, v)
+    with pytest.warns(RuntimeWarning, match="energy law is lost"):
+        integrate(TimeStepper(F, method, *clock(), u, before_solve=lambda time: None), 0.5)
+
+
+@pytest.mark.parametrize(("name", "usual"), [("source", 0.0), ("stiffness", 1.0)])
+def test_switch_in_before_solve_is_a_switch_between_steps(name, usual):
+    def switch(p, time):
+        getattr(p, name).assign(usual + (6.1 < time < 9.1))
+
+    by_hand, hooked = Decay(), Decay(before_solve=lambda time: switch(hooked, time))
+    assert hooked.levels() == pytest.approx(by_hand.levels(lambda time: switch(by_hand, time)), rel=1e-7)
+
+
+def test_law_holds_again_after_before_solve_has_moved_the_boundary_values():
+    V, _ = interval()
+    u, v, data = Function(V), TestFunction(V), Constant(0.0)
+    energy = FreeEnergy(u**2 / 2 * dx, u**4 / 4 * dx)
+    keywords = {
+        "bcs": DirichletBC(V, data, 1),
+        "before_solve": lambda time: data.assign(0.1 < time < 1.2 or time > 2.7),
+    }
+    stepper = TimeStepper(Dt(u) * v * dx + energy.variation(u, v), VariableOrder(2), *clock(), u, **keywords)
+    march(stepper, [1.5])
+    stepper.restart()  # The midpoint step that follows has the old values at its middle, and the new ones at its end.
+    assert never_rises(march(stepper, [1.5] * 12, lambda: assemble(energy.form))[1:])
+
+
+def test_data_that_before_solve_keeps_changing_lift_the_law_as_the_time_does():
+    hooked = Decay(before_solve=lambda time: hooked.stiffness.assign(1 + time / 10))
+    V, _ = interval()
+    u, v, (t, dt) = Function(V).assign(1.0), TestFunction(V), clock()
+    F = Dt(u) * v * dx + FreeEnergy((1 + t / 10) * u**2 / 2 * dx, u**4 / 4 * dx).variation(u, v)
+    in_time = march(TimeStepper(F, VariableOrder(), t, dt, u), [1.5] * 14, lambda: values(u)[0])[1:]
+    assert not never_rises(np.log(in_time**2))
+    assert hooked.levels() == pytest.approx(in_time, rel=1e-6)
+    hooked.stepper.energy_balance()
+    assert float(hooked.stiffness) == pytest.approx(1 + float(t) / 10)
 
 
 def test_form_without_a_law_keeps_its_order():

@@ -5,7 +5,7 @@ On ``u' = 0`` a step maps the last increments ``u[n] - u[n-1], ...`` by a compan
     P <- s A P Aᵀ / DECAY² + e₁ e₁ᵀ
 
 sums the squared responses to a unit perturbation of each step so far. The scale ``s <= 1`` keeps ``P₁₁ <= LIMIT²``, and
-a step is admitted only if a reserve covers ``1 / √s``. So a perturbation changes the increment ``m`` steps later by at most
+a step is admitted only if a reserve covers ``1 / √s``. So ``m`` steps on, a perturbation moves an increment by at most
 
     LIMIT * RESERVE * (DECAY * RECOVERY)**m.
 

@@ -9,6 +9,7 @@ from typing import Any
 from ..solvers.assembly import Watch
 from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
+from .semidiscretization import Semidiscretization
 
 
 class BeforeSolve:
@@ -38,3 +39,15 @@ class BeforeSolve:
         at_end = solver.probe(step, step.current)
         self._function(stage_time)
         return replace(step, constraint_shift=(at_end - solver.probe(step, step.current)) * layout.mask(rows))
+
+
+def changes_data(problem: Semidiscretization, present: float, other: float) -> bool:
+    """Tell whether ``before_solve`` sets other data at another time than the ``present`` one, where it leaves them."""
+    if (function := problem.options.get("before_solve")) is None:
+        return False
+    watch = Watch(problem.coefficients(), [problem.layout.V.mesh()], [problem.equation.u, problem.equation.t])
+    watch.changed()
+    function(other)
+    has_changed = problem.layout.anywhere(watch.changed())
+    function(present)
+    return has_changed

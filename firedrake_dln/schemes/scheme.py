@@ -114,7 +114,7 @@ class Scheme:
     @property
     def has_source(self) -> bool:
         """Whether it is evident that data do work."""
-        return self.problem.depends_on_time or "before_solve" in self.problem.options
+        return self.problem.depends_on_time
 
     def discrete_energy(self, history: History) -> float:
         """Return ``G[n] + E1(u_θ[n])``."""

@@ -29,6 +29,7 @@ from ..numerics.history import Array, History, combine
 from ..numerics.newton import UNDERFLOW
 from ..numerics.zero_stability import MIDPOINT_SHARE, admitted_weights, with_amplification
 from ..solvers.assembly import Watch
+from .before_solve import changes_data
 from .energy_balance import Balance
 from .free_energy import FreeEnergyOfLevels, Sources
 from .modified import ModifiedDLN, ModifiedScheme
@@ -123,14 +124,18 @@ class VariableOrderScheme(Scheme):
         self, one_leg: OneLegStep, history: History, weights: Weights, time: float, accuracy: Array | None
     ) -> History:
         """Take the BDF step, or else the one that lowers the energy."""
-        self._time = time
-        has_law = self._is_law_in_force(history, time + weights.step)
+        self._time, self._stage_time = time, time + weights.stage_offset
         try:
             proposed = _step_by(one_leg, history, weights, time, accuracy)
         except fd.ConvergenceError:
-            if accuracy is not None or not has_law:  # Step control has a cheaper cure.
+            # Step control has a cheaper cure.
+            if accuracy is not None or not self._is_law_in_force(
+                history, self.problem.boundary.values(time + weights.step)
+            ):
                 raise
             return _step_by(self._stable_step, history, dln_weights(1.0, weights.step, 0.0), time, None)
+        # Only now has before_solve set this step's data.
+        has_law = self._is_law_in_force(history, one_leg.last.boundary_values)
         if has_law and not self._has_inertia:  # A gradient flow has a real spectrum.
             self._oscillations.rule_out()
         elif len(history) > 2 and self.method.max_order > 2 and weights.is_fully_implicit:
@@ -142,6 +147,8 @@ class VariableOrderScheme(Scheme):
         self._largest, limit = max(self._largest, abs(before)), before + ROUNDING * abs(before)
         if after <= limit:
             return proposed
+        if math.isfinite(after) and changes_data(self.problem, self._stage_time, time + proposed.newest.step / 2):
+            return proposed  # Data that change within the step do work, like those that hold the time.
         last_solve = self.problem.last_solve
         stable, energy = self._lowest_stable_step(history, proposed.newest.step, time, accuracy, limit)
         self._is_uncovered = energy > limit + NO_LAW * self._largest
@@ -165,7 +172,10 @@ class VariableOrderScheme(Scheme):
     def energy_balance(self, one_leg: OneLegStep, history: History) -> Balance | None:
         """Return the balance of modified DLN over the last step, since the law rests on that scheme."""
         weights = dln_weights(1.0, history.newest.step, 0.0)
-        return self._stable_step.energy_balance(self._stable_step(History(history.levels[:-1]), weights, self._time))
+        balance = self._stable_step.energy_balance(self._stable_step(History(history.levels[:-1]), weights, self._time))
+        if (before_solve := self.problem.options.get("before_solve")) is not None:
+            before_solve(self._stage_time)  # A check must leave the data as the step has left them.
+        return balance
 
     def local_error(self, history: History) -> Array | None:
         """Return the estimate of BDF. A step that has replaced one of BDF is farther off by at most their distance."""
@@ -174,7 +184,7 @@ class VariableOrderScheme(Scheme):
             return None if error is None else np.abs(error) + np.abs(history.newest.values - proposed.newest.values)
         return history.combined(bdf.error_weights(history, history.newest.order))
 
-    def _is_law_in_force(self, history: History, end: float) -> bool:
+    def _is_law_in_force(self, history: History, boundary_values: Array) -> bool:
         if not self.has_law or self.has_source:
             return False
         layout, boundary, values = self.problem.layout, self.problem.boundary, history.newest.values
@@ -183,7 +193,7 @@ class VariableOrderScheme(Scheme):
         if self._is_uncovered:
             self._is_uncovered = not layout.anywhere(self._data.changed())
         if boundary.dirichlet and not self._is_uncovered:  # Boundary values that have moved do work.
-            gap, size = layout.peaks((boundary.values(end) - values) * boundary.mask, values)
+            gap, size = layout.peaks((boundary_values - values) * boundary.mask, values)
             return bool((gap <= 10 * ROUNDING * size).all())
         return not self._is_uncovered
 
