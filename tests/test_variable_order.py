@@ -94,6 +94,7 @@ def admitted_run(steps, eigenvalues, max_order=5, kicks=0):
         return zero_stability.with_amplification(history.trimmed().extended(level), weights)
 
     for step in steps:
+        history = zero_stability.thinned(history, step)
         order = min(max_order, history.newest.order + 1, len(history))
         if (weights := zero_stability.admitted_weights(history, step, order)) is None:
             history = solved(dln_weights(1.0, zero_stability.MIDPOINT_SHARE * step, 0.0))
@@ -162,6 +163,13 @@ def test_slow_and_stiff_modes_are_accurate_on_wild_steps(name, max_order):
 def test_data_in_time_are_followed_on_wild_steps(name):
     p = Heat()
     assert march(p.stepper(VariableOrder()), WILD[name], p.error).max() < 1e-5
+
+
+@pytest.mark.parametrize("share", [0.1, 1e-2, 1e-8])
+def test_short_steps_now_and_then_cost_no_accuracy(share):
+    p = Heat()
+    march(p.stepper(VariableOrder()), 0.02 * np.resize([1] * 7 + [share], 45))
+    assert p.error() < 1e-8  # One step of order 2 would leave 1e-6.
 
 
 @pytest.mark.parametrize("name", WILD)
@@ -342,14 +350,16 @@ def test_law_holds_again_after_before_solve_has_moved_the_boundary_values():
     V, _ = interval()
     u, v, data = Function(V), TestFunction(V), Constant(0.0)
     energy = FreeEnergy(u**2 / 2 * dx, u**4 / 4 * dx)
-    keywords = {
-        "bcs": DirichletBC(V, data, 1),
-        "before_solve": lambda time: data.assign(0.1 < time < 1.2 or time > 2.7),
-    }
-    stepper = TimeStepper(Dt(u) * v * dx + energy.variation(u, v), VariableOrder(2), *clock(), u, **keywords)
-    march(stepper, [1.5])
-    stepper.restart()  # The midpoint step that follows has the old values at its middle, and the new ones at its end.
-    assert never_rises(march(stepper, [1.5] * 12, lambda: assemble(energy.form))[1:])
+
+    def set_data(time):
+        data.assign(0.1 * (0.1 < time < 1.2) + 0.1 * (time > 2.7) + (time > 5.7))
+
+    F, bc = Dt(u) * v * dx + energy.variation(u, v), DirichletBC(V, data, 1)
+    stepper = TimeStepper(F, VariableOrder(2), *clock(), u, bcs=bc, before_solve=set_data)
+    for count in (1, 2, 12):
+        stepper.restart()  # The midpoint step has the old values at its middle, and the new ones at its end.
+        energies = march(stepper, [1.5] * count, lambda: assemble(energy.form))
+    assert never_rises(energies[1:])
 
 
 def test_data_that_before_solve_keeps_changing_lift_the_law_as_the_time_does():

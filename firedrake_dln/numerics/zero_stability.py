@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,7 +32,13 @@ RESERVE, RECOVERY = 3000.0, 1.05
 #: The midpoint rule over this share of a step, and then BDF2, make TR-BDF2: an L-stable one-step method.
 MIDPOINT_SHARE = 2 - math.sqrt(2)
 
-_SIZE = HIGHEST_ORDER - 1
+#: A step this many times shorter than both its neighbours is joined to the one before.
+SHORT_STEP = 5
+#: Below this share of their span, rounding hides the distance between two levels.
+SMALLEST_GAP = 1e-12
+
+#: One increment more than a step needs, since two may be joined.
+_SIZE = HIGHEST_ORDER
 _ENTRIES = {f"gramian_factor_{i}{j}": (i, j) for i in range(_SIZE) for j in range(i + 1)}
 
 
@@ -66,9 +72,13 @@ class Amplification:
         """Return it one step later."""
         carried = self._carried(weights)
         excess = max(_excess(carried), 1.0)
-        factor = np.linalg.qr(np.vstack([carried.T / excess, np.eye(1, _SIZE)]), mode="r").T
-        # With a positive diagonal the factor is unique, and so changes smoothly from level to level.
-        return Amplification(factor * np.copysign(1, factor.diagonal()), min(self.reserve / excess * RECOVERY, RESERVE))
+        factor = _triangular(np.hstack([carried / excess, np.eye(_SIZE, 1)]))
+        return Amplification(factor, min(self.reserve / excess * RECOVERY, RESERVE))
+
+    def joined(self) -> Amplification:
+        """Return it with the last two increments as one."""
+        newest, previous, *older = self.factor
+        return replace(self, factor=_triangular(np.array([newest + previous, *older, np.zeros(_SIZE)])))
 
     def _carried(self, weights: Weights) -> Array:
         """Return ``A L / DECAY``."""
@@ -76,16 +86,38 @@ class Amplification:
         return np.vstack([of_increments @ self.factor[: len(of_increments)], self.factor[:-1]]) / DECAY
 
 
+def thinned(history: History, step: float) -> History:
+    """Return the history for a step, without a level just before the newest, which would cost BDF its order."""
+    newest, previous = history.newest, history.previous
+    # At order 2 there is none to lose, and TR-BDF2 is more accurate.
+    if len(history) < 4 or previous.order <= 2 or SHORT_STEP * newest.step > min(step, previous.step):
+        return history
+    scalars = Amplification.of(newest.scalars).joined().scalars()
+    return History((*history.levels[:-2], replace(newest, step=previous.step + newest.step, scalars=scalars)))
+
+
 def admitted_weights(history: History, step: float, order: int) -> Weights | None:
     """Return those of the highest BDF from ``order`` down to 2 that keeps the bound, if there is one."""
     amplification = Amplification.of(history.newest.scalars)
-    return next(filter(amplification.admits, (bdf_weights(history, step, q) for q in range(order, 1, -1))), None)
+    for candidate in range(order, 1, -1):
+        gaps = [level.step for level in history.levels[1 - candidate :]]
+        if min(gaps) > SMALLEST_GAP * sum(gaps) and amplification.admits(
+            weights := bdf_weights(history, step, candidate)
+        ):
+            return weights
+    return None
 
 
 def with_amplification(history: History, weights: Weights) -> History:
     """Return a history whose newest level, which a step with ``weights`` has made, holds its amplification."""
     before = Amplification.of(history.previous.scalars if len(history) > 2 else {})
     return history.with_newest(scalars=before.after(weights).scalars())
+
+
+def _triangular(factor: Array) -> Array:
+    """Return the triangular factor of the same Gramian. With a positive diagonal it is unique."""
+    lower = np.linalg.qr(factor.T, mode="r").T
+    return np.asarray(lower * np.copysign(1, lower.diagonal()))
 
 
 def _excess(carried: Array) -> float:

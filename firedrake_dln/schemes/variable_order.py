@@ -27,7 +27,7 @@ from ..numerics.coefficients import Weights, dln_weights, lagrange_weights
 from ..numerics.controllers import MultistepController
 from ..numerics.history import Array, History, combine
 from ..numerics.newton import UNDERFLOW
-from ..numerics.zero_stability import MIDPOINT_SHARE, admitted_weights, with_amplification
+from ..numerics.zero_stability import MIDPOINT_SHARE, admitted_weights, thinned, with_amplification
 from ..solvers.assembly import Watch
 from .before_solve import changes_data
 from .energy_balance import Balance
@@ -75,6 +75,7 @@ class VariableOrderScheme(Scheme):
         """Return those of the best order, or the midpoint rule's if no BDF will do."""
         if len(history) < (2 if accuracy is None else 3) and self.method.max_order > 1:
             return dln_weights(1.0, step, 0.0)
+        history = thinned(history, step) if accuracy is None else history
         layout, counted = self.problem.layout, self.problem.evolving_fields
         scales = layout.norms(history.newest.values)[0] if accuracy is None else np.resize(accuracy, len(counted))
         factors = np.divide(1.0, scales, out=np.zeros(len(counted)), where=counted & (scales > UNDERFLOW))
@@ -110,6 +111,7 @@ class VariableOrderScheme(Scheme):
         """Take the step. Where the midpoint rule stands in for BDF, BDF2 ends the step, to damp stiff modes."""
         if accuracy is not None:
             return self._tested_step(one_leg, history, weights, time, accuracy)
+        history = thinned(history, weights.step)
         # Data that the user has set for the end of the step do not hold within it.
         is_set_by_hand = self.problem.layout.anywhere(self._end_data.changed())
         if len(history) > 1 and not weights.is_fully_implicit and not is_set_by_hand:
