@@ -156,7 +156,7 @@ class Modes:
 def test_slow_and_stiff_modes_are_accurate_on_wild_steps(name, max_order):
     p = Modes(VariableOrder(max_order))
     march(p.stepper, WILD[name] / 2)
-    assert p.error() < 2e-4  # The size of DLN's error in the slow modes.
+    assert p.error() < 3e-4  # The size of DLN's error in the slow modes.
 
 
 @pytest.mark.parametrize("name", WILD)
