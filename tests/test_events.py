@@ -82,3 +82,88 @@ def test_run_goes_on_to_the_next_crossing(is_new, control):
         assert integrate(stepper, 10.0, events=event).t == pytest.approx(expected, abs=0.02)
         if not is_new:
             stepper.restart()
+
+
+def ramp(step, start=0.0, time=0.0):
+    """u' = 1, which every step solves exactly."""
+    stepper = ode(lambda t, y: Constant(1.0), start, step)
+    stepper.t.assign(time)
+    return stepper
+
+
+def mean(u):
+    return float(values(u)[0])
+
+
+def event_times(stepper, event, T, after=lambda: None):
+    times = []
+    while len(times) < 12 and (result := integrate(stepper, T, events=event())).reason == "event":
+        times.append(result.t)
+        after()
+    return times
+
+
+@every_control
+def test_two_roots_in_one_step(control):
+    stepper = control(ramp(20.0))
+    event = Event((stepper.u0 - 2.5) * (stepper.u0 - 5) * dx)
+    assert event_times(stepper, lambda: event, 20.0) == pytest.approx([2.5, 5], abs=1e-6)
+
+
+@pytest.mark.parametrize("roots", [(2.5, 2.5001), (1, 2, 19), (3, 3.01, 3.02), (0.001, 7, 7.5, 8, 16)], ids=str)
+@pytest.mark.parametrize("direction", [0, 1, -1])
+@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-200, 0), (1e9, 3e11)])
+@pytest.mark.parametrize("is_new", [False, True], ids=["same event", "new event"])
+def test_each_root_that_counts_is_met_in_turn(roots, direction, unit, origin, is_new):
+    def new():
+        return Event(lambda u: origin + unit * np.prod(np.array(roots) - mean(u)), origin, direction)
+
+    same, expected = new(), {0: roots, -1: roots[::2], 1: roots[1::2]}[direction]
+    assert event_times(ramp(20.0), new if is_new else lambda: same, 20.0) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("time", [0.0, 1e6])
+def test_functional_of_time_with_whole_periods_in_a_step(time):
+    stepper = ramp(4.0, time=time)
+    event = Event(lambda u: np.sin(2 * np.pi * (float(stepper.t) - time)), 0.999, direction=-1)
+    expected = time + 0.5 - np.arcsin(0.999) / (2 * np.pi) + np.arange(4)
+    assert event_times(stepper, lambda: event, time + 4) == pytest.approx(expected, abs=1e-6, rel=0)
+
+
+def test_peak_of_which_the_first_samples_see_only_the_tail():
+    event = Event(lambda u: np.exp(-((mean(u) - 5) ** 2)), np.exp(-1))
+    assert event_times(ramp(20.0), lambda: event, 20.0) == pytest.approx([4, 6], abs=1e-6)
+
+
+def test_roots_at_the_very_start_of_a_step():
+    assert integrate(ramp(0.5), 2.0, events=Event(mean, 1 + 1e-12)).t == pytest.approx(1, abs=1e-6)
+    event = Event(lambda u: (mean(u) - 2.5) * (mean(u) - 5))
+    assert integrate(ramp(1e6), 1e6, events=event).t == pytest.approx(2.5, abs=0.01)
+
+
+def test_reset_after_each_event_with_a_far_longer_step():
+    stepper, event = ramp(1e4), Event(mean, 1.0)
+    assert event_times(stepper, lambda: event, 1e4, lambda: stepper.u0.assign(0))[:3] == pytest.approx([1, 2, 3], 1e-3)
+
+
+def test_bounce_is_no_crossing():
+    speed = Constant(1.0)
+    stepper, event = ode(lambda t, y: speed, 0.5, 10.0), Event(lambda u: mean(u) * (1 - mean(u)))
+    times = event_times(stepper, lambda: event, 3.0, lambda: (speed.assign(-float(speed)), stepper.restart()))
+    assert times == pytest.approx([0.5, 1.5, 2.5], abs=1e-6)
+
+
+def test_rest_on_the_value_is_no_crossing():
+    stepper = ode(lambda t, y: Constant(0.0), 0.7)
+    assert integrate(stepper, 3.0, events=Event(lambda u: mean(u) - 0.7)).reason == "finished"
+
+
+def test_ordinary_step_takes_five_evaluations():
+    calls = []
+    result = integrate(ode(lambda t, y: -y, 1.0), 3.0, events=Event(lambda u: calls.append(0) or mean(u) ** 2, 2.0))
+    assert len(calls) == 5 * result.steps
+
+
+def test_functional_that_cannot_be_followed_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="may have been missed"):
+        integrate(ramp(1.0), 1.0, events=Event(lambda u: np.sin(1e5 * mean(u)), 1.01))

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
+from functools import cache, partial
+from itertools import chain, pairwise
 from typing import Any
 
 import firedrake as fd
@@ -19,9 +22,13 @@ from ..stepping.protocol import Stepper
 from .clock import rounding
 from .observer import Observer
 from .run import Run
+from .sampling import Sample, Sampling
 
-#: A step begins on an event's value if the gap is below this share of its change: after that event, and otherwise.
-AFTER_EVENT, ON_THE_VALUE = 1e-3, 1e-9
+#: After its event a step begins on the value if the gap is below this share of the largest one, and closes within
+#: this share of the step.
+AFTER_EVENT = 2e-3
+#: The relative change of the solution whose effect on the functional counts as rounding.
+ROUNDING = 2.0**-46
 #: A gap below this share of the largest one, on the side that the last crossing came from, is that crossing undone.
 UNDONE = 0.01
 
@@ -30,8 +37,8 @@ class Event:
     """The moment at which a functional crosses a value.
 
     Call it with the stepper after each step, once ``t`` has moved. If the step holds a crossing, it takes ``u0`` and
-    ``t`` back to that and returns True. Two crossings within one step cancel. A jump across the value between
-    two steps, as at a stop time, is a crossing too.
+    ``t`` back to that and returns True. Of several crossings in one step, the first that counts is found. A jump
+    across the value between two steps, as at a stop time, is a crossing too.
 
     Parameters
     ----------
@@ -57,6 +64,9 @@ class Event:
         self._seen = math.nan, math.nan
         #: The largest gap so far, the side from which the last crossing came, and whether that one is yet to be redone.
         self._amplitude, self._side, self._is_pending = 0.0, 0.0, False
+        #: The largest gap since the last event, or since the start. It tells whether the functional has left the value.
+        self._reach = 0.0
+        self._has_warned = False
 
     def __call__(self, stepper: Stepper) -> bool:
         """Tell whether the last step holds the event, and if so end the step there."""
@@ -67,53 +77,70 @@ class Event:
             return False
         stepper.rewind(time)
         assign(stepper.t, time)
-        self._seen = time, 0.0
+        self._seen, self._reach = (time, 0.0), 0.0
         return True
 
     def _crossing(self, stepper: Stepper, end: float, step: float) -> float | None:
-        """Return a time just past the crossing in a step, so that a run from there does not meet it again."""
+        """Return a time just past the first crossing that counts, so that a run from there does not meet it again."""
         start, width, (seen_time, seen) = end - step, 4 * rounding(end, step), self._seen
-        seen = seen if abs(seen_time - start) <= width else math.nan
-
-        def gap(time: float) -> float:
-            return checks.finite("The event's functional", self._gap(stepper, time))
-
-        before, after = gap(start), self._gap(stepper, end)
+        if not abs(seen_time - start) <= width:
+            seen, self._reach = math.nan, 0.0
+        gap, noise = partial(self._gap, stepper), cache(partial(self._noise, stepper, start))
+        before, after = _finite(gap(start)), gap(end)
         self._seen = end, after
-        self._amplitude = max(self._amplitude, abs(before))
         # A restart solves for the algebraic fields afresh, which may undo the last crossing by their error.
         self._is_pending |= seen == 0 and stepper.algebraic_mask is not None
-        self._is_pending &= 0 < before * self._side < UNDONE * self._amplitude
-        if self._is_pending:
-            return None
-        self._side = math.copysign(1, before if math.isnan(seen) or not seen else seen)
-        if self._is_crossed(seen, before):
-            return min(start + 1e-6 * step + width, end)
-        if abs(before) <= (AFTER_EVENT if seen == 0 else ON_THE_VALUE) * abs(after - before):
-            start += 2 * AFTER_EVENT * step  # The step begins on the value, so only a return to it counts.
-            before = gap(start)
-        # The interpolant may leave the functional's domain after the crossing.
-        while not math.isfinite(after) and end - start > width:
-            middle = self._gap(stepper, time := (start + end) / 2)
-            if math.isfinite(middle) and not self._is_crossed(before, middle):
-                start, before = time, middle
+        self._is_pending &= before * self._side > 0
+        is_on_value = seen == 0 and abs(before) <= AFTER_EVENT * self._amplitude
+        leaving = start + width + (AFTER_EVENT * step if is_on_value else 0.0)
+
+        sampling = Sampling(gap, (start, before), (end, after), width, noise)
+        # The interpolant may leave the functional's domain, between two levels or after the crossing.
+        samples = (sample for sample in chain([(start, seen)], sampling) if math.isfinite(sample[1]))
+        time = None
+        for left, right in pairwise(samples):
+            self._amplitude, self._reach = max(self._amplitude, abs(left[1])), max(self._reach, abs(left[1]))
+            self._is_pending &= abs(left[1]) < UNDONE * self._amplitude
+            if not _is_crossed(left[1], right[1]):
+                continue
+            is_redone, self._is_pending = self._is_pending, False
+            if is_redone or left[1] * self._direction > 0 or self._reach <= noise():
+                continue
+            if right == (start, before):  # A jump between the steps.
+                time = min(start + 1e-6 * step + width, end)
+            # From the value, as after a bounce, only a return to it counts.
+            elif (root := _root(gap, left, right, width)) > leaving or self._reach > 2 * abs(before):
+                time = _just_past(gap, root, left, right, width)
             else:
-                end, after = time, middle
-        if not self._is_crossed(before, checks.finite("The event's functional", after)):
-            return None
-        time = brentq(gap, start, end, xtol=width / 4)
-        while time + width < end and not self._is_crossed(before, gap(time + width)):
-            width *= 4
-        return min(time + width, end)
+                continue
+            self._side = math.copysign(1, left[1])
+            break
+        if time is None:
+            _finite(after)
+        if sampling.has_given_up and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"Between t = {start:g} and {end:g} an event's functional varies too fast to be followed, so a "
+                "crossing may have been missed. Take shorter steps, as with dtmax.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return time
 
-    def _is_crossed(self, before: float, after: float) -> bool:
-        return (before < 0 <= after and self._direction >= 0) or (before > 0 >= after and self._direction <= 0)
+    def _noise(self, stepper: Stepper, time: float) -> float:
+        """Return how far rounding moves the gap. The lesser of two ways counts, since the functional may jump."""
+        plain = self._gap(stepper, time)
+        moves = [abs(self._gap(stepper, time, change) - plain) for change in (ROUNDING, -ROUNDING)]
+        return min(filter(math.isfinite, moves), default=0.0) + 8 * math.ulp(self._value)
 
-    def _gap(self, stepper: Stepper, time: float) -> float:
+    def _gap(self, stepper: Stepper, time: float, perturbation: float = 0.0) -> float:
         layout, u0 = stepper.layout, stepper.u0
         if self._u0 is not u0:
             self.check(stepper)
         stepper.interpolate(time, self._u)
+        if perturbation:
+            values = layout.read(self._u)
+            layout.write(self._u, values + perturbation * abs(values) * layout.uniform_noise(0))
         # A form may hold u0 through its subfunctions, which no substitution finds.
         present = layout.read(u0)
         layout.write(u0, layout.read(self._u))
@@ -131,7 +158,8 @@ class Event:
         time = value_of(stepper.t)
         if self._seen != (time, 0.0):
             # Before the first step an algebraic field holds only a guess.
-            self._seen = time, self._gap(stepper, time) if stepper.solver_stats()[0] else math.nan
+            seen = time, self._gap(stepper, time) if stepper.solver_stats()[0] else math.nan
+            self._seen, self._reach = seen, self._reach if seen == self._seen else 0.0
 
     def check(self, stepper: Stepper) -> None:
         """Make ready for a stepper, or refuse it."""
@@ -180,6 +208,24 @@ class StopTimes(Observer):
         if run.stops and run.has_reached(run.stops[0]):
             run.stops = [time for time in run.stops if not run.has_reached(time)]
             run.stepper.restart()
+
+
+def _finite(gap: float) -> float:
+    return checks.finite("The event's functional", gap)
+
+
+def _is_crossed(before: float, after: float) -> bool:
+    return before < 0 <= after or before > 0 >= after
+
+
+def _root(gap: Callable[[float], float], left: Sample, right: Sample, width: float) -> float:
+    return float(brentq(lambda time: _finite(gap(time)), left[0], right[0], xtol=width / 4))
+
+
+def _just_past(gap: Callable[[float], float], root: float, left: Sample, right: Sample, width: float) -> float:
+    while root + width < right[0] and not _is_crossed(left[1], gap(root + width)):
+        width *= 4
+    return min(root + width, right[0])
 
 
 def _is_python_function(candidate: Any) -> bool:
