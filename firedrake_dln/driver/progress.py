@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
+from array import array
+from time import monotonic
 from typing import Any
 
 from .observer import Observer
@@ -11,7 +14,33 @@ from .run import Run
 
 #: The seconds between two drawings: on a terminal or in a notebook, and in a batch job's log.
 LIVE, LOGGED = 0.2, 10.0
-_FORMAT = "{percentage:3.0f}% |{bar}| {desc} [{elapsed}, {remaining} left]"
+#: A forecast needs this many steps, of which the last two thirds agree in their pace within this factor.
+LEAST_STEPS, STEADY = 9, 1.5
+#: Steps that may yet grow say little of what is far ahead, so those thirds must cover this share of what is left.
+LEAST_SHARE = 0.1
+
+
+class Forecast:
+    """The seconds that a run has left, from its recent pace."""
+
+    def __init__(self) -> None:
+        self._seconds, self._times = array("d"), array("d")
+
+    def note(self, seconds: float, time: float) -> None:
+        """Take the wall clock and ``t`` after a step. So the first step, which compiles, never counts."""
+        self._seconds.append(seconds)
+        self._times.append(time)
+
+    def left(self, end: float, *, steps_may_grow: bool) -> float | None:
+        """Return the seconds until ``end``, or None if there is no sound forecast."""
+        if len(self._times) < LEAST_STEPS or math.isinf(end):
+            return None
+        marks = len(self._times) // 3 - 1, 2 * len(self._times) // 3 - 1, -1
+        (first, middle, last), seconds = ([column[i] for i in marks] for column in (self._times, self._seconds))
+        if not first < middle < last or (steps_may_grow and last - first < LEAST_SHARE * (end - last)):
+            return None
+        earlier, later = (seconds[1] - seconds[0]) / (middle - first), (seconds[2] - seconds[1]) / (last - middle)
+        return later * max(end - last, 0.0) if earlier / STEADY <= later <= earlier * STEADY else None
 
 
 class _Lines:
@@ -26,7 +55,7 @@ class _Lines:
 
 
 class Progress(Observer):
-    """Shows on the first rank how far the run is, and the time left at its recent pace."""
+    """Shows on the first rank how far the run is, and the time left once its pace is steady."""
 
     _bar: Any = None
 
@@ -39,10 +68,11 @@ class Progress(Observer):
             from tqdm.auto import tqdm
         is_live = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
         self._start, self._span = run.clock.time, run.end - run.clock.time
+        self._forecast = Forecast()
         self._bar = tqdm(
             total=1.0,
             desc="compiling the first step, which can take a minute",
-            bar_format=_FORMAT,
+            bar_format=self._format(None),
             miniters=0,
             **({"mininterval": LIVE} if is_live else {"mininterval": LOGGED, "file": _Lines(), "ncols": 100}),
         )
@@ -51,18 +81,28 @@ class Progress(Observer):
     def after_step(self, run: Run) -> None:
         """Move the bar."""
         if self._bar is not None:
-            self._show(run)
+            self._forecast.note(monotonic(), run.clock.time)
+            longest = run.stepper.longest_step
+            may_grow = longest is not None and run.step < longest / STEADY
+            self._show(run, self._forecast.left(run.end, steps_may_grow=may_grow))
             if run.steps == self._steps_before + 1:
-                self._bar.unpause()  # The compiler's time says nothing of the time left.
+                self._bar.unpause()  # The compiler's time is no part of the run.
                 self._bar.refresh()
 
     def finish(self, run: Run) -> None:
         """Leave the last state on the screen."""
         if self._bar is not None:
-            self._show(run)
+            self._show(run, 0.0 if run.reason == "finished" else None)
             self._bar.close()
 
-    def _show(self, run: Run) -> None:
+    def _format(self, left: float | None) -> str:
+        if math.isinf(self._span):
+            return "{desc} [{elapsed}]"
+        forecast = "" if left is None else f", {self._bar.format_interval(left)} left"
+        return "{percentage:3.0f}% |{bar}| {desc} [{elapsed}" + forecast + "]"
+
+    def _show(self, run: Run, left: float | None) -> None:
+        self._bar.bar_format = self._format(left)
         done = min(max((run.clock.time - self._start) / self._span, 0.0), 1.0) if self._span > 0 else 1.0
         self._bar.set_description_str(f"t={run.clock.time:<9.5g} dt={run.step:<8.2g} {run.steps} steps", refresh=False)
         self._bar.n = min(self._bar.n, done)
