@@ -119,6 +119,42 @@ def test_runs_that_have_drifted_apart_get_one_warning():
     assert len(caught) == 1
 
 
+def time_of_the_warning(unit=1.0, origin=0.0, beside=0.0, resumed_in=None):
+    """An oscillator in two components, beside a third at rest."""
+
+    def two_runs():
+        centre = Constant(origin)
+        start = [origin + unit, origin, beside]
+        return RichardsonStepper(ode(lambda t, y: as_vector([y[1] - centre, centre - y[0], 0]), start, 0.5))
+
+    keywords = {} if resumed_in is None else {"checkpoint": resumed_in / "run.h5", "resume": True}
+    if keywords:
+        integrate(two_runs(), 10.0, **keywords)
+    with pytest.warns(RuntimeWarning, match="cannot be trusted") as caught:
+        integrate(two_runs(), 50.0, **keywords)
+    return str(caught[0].message).split()[3]
+
+
+def test_warning_depends_on_no_unit_no_origin_and_no_resume(tmp_path):
+    changes = [{"origin": 1e9}, {"beside": 300.0}, {"unit": 1e-12, "beside": 1.0}]
+    changes.append({"beside": 300.0, "resumed_in": tmp_path})
+    assert {time_of_the_warning(**change) for change in changes} == {time_of_the_warning()}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@controls
+@pytest.mark.parametrize(
+    ("right_side", "start"),
+    [
+        (lambda t, y: as_vector([-y[0], -y[1], y[1] - 3 * y[0]]), [0.1, 0.3, 0.0]),
+        (lambda t, y: as_vector([-y[0], y[0] - y[1], y[1] - y[2], y[2] - y[3], y[3]]), [1.0, 0.0, 0.0, 0.0, 0.0]),
+    ],
+    ids=["only rounding", "chain from rest"],
+)
+def test_no_false_alarm(right_side, start, control):
+    integrate(RichardsonStepper(ode(right_side, start, 0.05, adaptive_parameters=control)), 5.0)
+
+
 def test_output_events_and_the_record(tmp_path):
     stepper, seen = RichardsonStepper(AdaptiveStepper(ode(lambda t, y: -y, 1.0), 1e-6)), []
     stepper.dt_max = 0.02

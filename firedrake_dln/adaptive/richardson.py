@@ -17,6 +17,7 @@ from .._dofs import set_constant, value_of
 from ..numerics.history import Array
 from ..stepping.multistep import Attempt, MultistepStepper
 from ..stepping.protocol import Snapshot, Wrapper
+from .components import Components
 from .stepper import AdaptiveStepper, StepControlError, warn_of_lag
 from .tolerance import FieldNorms
 
@@ -24,8 +25,11 @@ from .tolerance import FieldNorms
 SOLVE_SHARE = 1e-3
 #: A half step has an eighth of the error, and there are two of them.
 HALF_STEP_SHARE = 0.25
-#: Once the runs differ by this share of a field's range anywhere, their errors are no longer in proportion.
+#: Once the runs differ by this share of a component's range anywhere, their errors are no longer in proportion.
 DRIFT = 0.25
+#: From rest a component grows like a power of t, whose first steps have a large relative error at any dt. So for this
+#: many steps it is not judged while its range doubles.
+FIRST_MOVES = 5
 #: What belongs to the whole steps. All else is read from the halved run.
 _OF_WHOLE_STEPS = (*Wrapper.SETTINGS, "longest_step", "num_rejections", "num_attempts")
 
@@ -58,7 +62,10 @@ class RichardsonStepper(Wrapper):
         #: The newest level of the whole steps, from the first step on. Until then that stepper holds both runs' state.
         self._whole: Array | None = None
         self._fine = np.empty(0)
-        self._range = np.full((2, len(self.layout.fields)), -math.inf)
+        self._parts = Components(stepper)
+        #: For each component: its extremes so far, its noise, and the steps since it has had a range.
+        self._range = np.full((2, len(self._parts.fields)), -math.inf)
+        self._noise, self._moves = np.zeros((2, len(self._parts.fields)))
         self._has_warned = False
         with stop_annotating():
             self._norms = FieldNorms(self.layout, None)
@@ -113,7 +120,7 @@ class RichardsonStepper(Wrapper):
                     outcome, step = self.stepper.advance(), self.stepper.last_step
                     whole = self.layout.read(self.u0)
                 try:
-                    self._halves.accept(self._halved(self.stepper.last_attempt))
+                    self._halves.accept(halves := self._halved(self.stepper.last_attempt))
                     break
                 except BaseException as failure:
                     with self._showing_whole_steps():
@@ -124,6 +131,7 @@ class RichardsonStepper(Wrapper):
             set_constant(self.dt, asked)
             raise
         self._note(whole)
+        self._watch_drift(halves, whole)
         return outcome
 
     def _shorten(self, step: float, failure: BaseException, rejections: int) -> None:
@@ -181,7 +189,7 @@ class RichardsonStepper(Wrapper):
         with self._showing_whole_steps():
             whole = self.stepper.snapshot()
         halves = whole if self._whole is None else self._halves.snapshot()
-        own = {"halves": halves.state, "range": self._range.tolist()} if self._whole is not None else None
+        own = {"halves": halves.state, **self._scales()} if self._whole is not None else None
         return Snapshot(self.description(), halves.history, {**whole.state, "richardson": own}, whole.history)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -191,8 +199,20 @@ class RichardsonStepper(Wrapper):
         self._whole = None
         if (own := snapshot.state["richardson"]) is not None:
             self._halves.restore(replace(snapshot, state=own["halves"]))
-            self._range = np.array(own["range"])
+            # An older checkpoint has only the range of each field.
+            self._range = np.array(own["range"])[:, self._parts.fields]
+            self._noise, self._moves = np.zeros(len(self._noise)), np.full(len(self._moves), float(FIRST_MOVES))
+            if "components" in own:
+                scales = np.array(own["components"])
+                self._range, (self._noise, self._moves) = scales[:2], scales[2:]
             self._note(snapshot.companion.newest.values)
+
+    def _scales(self) -> dict[str, Any]:
+        of_fields = [self._range[:, self._parts.fields == i].max(axis=1) for i in range(len(self.layout.fields))]
+        return {
+            "range": np.transpose(of_fields).tolist(),
+            "components": np.vstack([self._range, self._noise, self._moves]).tolist(),
+        }
 
     @contextmanager
     def _showing_whole_steps(self) -> Iterator[None]:
@@ -228,25 +248,24 @@ class RichardsonStepper(Wrapper):
         return edit if algebraic is None else edit[~algebraic]
 
     def _note(self, whole: Array) -> None:
-        """Keep both runs' values, and warn once they have drifted apart."""
-        layout, algebraic = self.layout, self.stepper.algebraic_mask
-        self._whole, self._fine = whole, layout.read(self.u0)
-        gap = self._fine - whole if algebraic is None else (self._fine - whole) * ~algebraic
-        seen = (
-            [self._fine]
-            if np.isfinite(self._range).all()
-            else [self._fine, self._halves.snapshot().history.levels[0].values]
-        )
-        extremes = [
-            [max((sign * v[field]).max(initial=-math.inf) for v in seen) for field in layout.fields] for sign in (1, -1)
-        ]
-        *extremes, gaps = layout.max(
-            np.array([*extremes, [np.abs(gap[field]).max(initial=0.0) for field in layout.fields]])
-        )
-        self._range = np.maximum(self._range, extremes)
-        # A field that has hardly moved yet is judged with the others, as it may hold nothing but rounding.
-        spans = self._range.sum(axis=0)
-        if not self._has_warned and (gaps > DRIFT * np.maximum(spans, 1e-8 * np.abs(self._range).max())).any():
+        """Keep both runs' values."""
+        self._whole, self._fine = whole, self.layout.read(self.u0)
+
+    def _watch_drift(self, halves: Attempt, whole: Array) -> None:
+        """Warn once the runs have drifted apart."""
+        parts = self._parts
+        if not np.isfinite(self._range).all():
+            self._range = parts.extremes(halves.start.newest.values)
+            self._moves = np.where(self._range.sum(axis=0) > 0, float(FIRST_MOVES), 0.0)
+        before, self._range = self._range.sum(axis=0), np.maximum(self._range, parts.extremes(self._fine))
+        spans, gaps = self._range.sum(axis=0), parts.peaks(self._fine - whole)
+        self._moves = self._moves + (spans > self._noise)
+        is_setting_out = (self._moves <= FIRST_MOVES) & (spans > 2 * before)
+        is_apart = (gaps > DRIFT * spans) & ~is_setting_out
+        if self._has_warned or not (is_apart & (gaps > self._noise)).any():
+            return
+        self._noise = np.maximum(self._noise, parts.noise(self._halves, halves))
+        if (is_apart & (gaps > self._noise)).any():
             self._has_warned = True
             warnings.warn(
                 f"At t = {value_of(self.t):g} the two runs of RichardsonStepper differ by more than a quarter of the "

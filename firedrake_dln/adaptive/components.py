@@ -1,0 +1,69 @@
+"""The scales on which two runs are compared. Each component has its own, so no unit and no origin matters."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..numerics.history import Array, History
+from ..stepping.multistep import Attempt
+
+#: The relative change of the levels that stands for their rounding.
+PERTURBATION = 2.0**-43
+#: The noise of a run over that of one step.
+ACCUMULATION = 100.0
+
+
+class Components:
+    """The scalar components of a stepper's fields. Algebraic entries count as zeros."""
+
+    def __init__(self, stepper: Any) -> None:
+        self._layout, algebraic = stepper.layout, stepper.algebraic_mask
+        self._kept = 1.0 if algebraic is None else 1.0 * ~algebraic
+        sizes = [space.block_size for space in self._layout.V]
+        self._entries = [
+            slice(field.start + i, field.stop, size)
+            for field, size in zip(self._layout.fields, sizes, strict=True)
+            for i in range(size)
+        ]
+        #: The field of each component.
+        self.fields = np.repeat(np.arange(len(sizes)), sizes)
+
+    def extremes(self, *arrays: Array) -> Array:
+        """Return the highest value of each component, and minus the lowest. Their sum is its range."""
+        kept = [values * self._kept for values in arrays]
+        own = [
+            [max((sign * values[entries]).max(initial=-math.inf) for values in kept) for entries in self._entries]
+            for sign in (1, -1)
+        ]
+        extremes: Array = self._layout.max(np.array(own))
+        return extremes
+
+    def peaks(self, values: Array) -> Array:
+        """Return the largest size of an entry of each component."""
+        peaks: Array = self.extremes(values).max(axis=0)
+        return peaks
+
+    def noise(self, stepper: Any, attempt: Attempt) -> Array:
+        """Return what rounding and the solves may leave in each component, from one more tight solve of an attempt.
+
+        Only the equation can tell a component in small units from one that holds nothing but the others' rounding.
+        """
+        newest, rng = attempt.history.newest.values, self._layout.noise
+        levels = [
+            replace(level, values=level.values * (1 + PERTURBATION * rng(i)))
+            for i, level in enumerate(attempt.start.levels)
+        ]
+        again, noise = replace(attempt, steps=(), history=History(tuple(levels))), PERTURBATION * self.peaks(newest)
+        if not attempt.is_sliver:
+            try:
+                for step in attempt.steps:
+                    again = stepper.attempt(step * (1 - PERTURBATION), after=again)
+                noise = np.maximum(noise, self.peaks(again.history.newest.values - newest))
+            except fd.ConvergenceError:
+                pass  # Then less is excused.
+        return ACCUMULATION * noise
