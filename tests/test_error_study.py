@@ -140,3 +140,92 @@ def test_bad_input(keywords, message):
     keywords = {"mesh": lambda: UnitIntervalMesh(4), **keywords}
     with pytest.raises((TypeError, ValueError), match=message):
         estimate_error(heat(0.1), T=1.0, **{**keywords, "mesh": keywords["mesh"]()})
+
+
+def wave(step, unit=1.0, origin=0.0, beside=None):
+    """A wave of period 1. With `beside` it is one component of a vector, whose other is at rest."""
+
+    def build(mesh):
+        start = Constant(origin) + Constant(unit) * sin(2 * pi * (x := SpatialCoordinate(mesh)[0]))
+        if beside is None:
+            u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(start)
+            F = (Dt(u) + u.dx(0)) * TestFunction(u.function_space()) * dx
+        else:
+            u = Function(VectorFunctionSpace(mesh, "CG", 2, dim=2))
+            u.interpolate(as_vector([start, Constant(beside) * cos(2 * pi * x)]))
+            F = inner(Dt(u) + as_vector([u[0].dx(0), 0]), TestFunction(u.function_space())) * dx
+        return TimeStepper(F, VariableOrder(), *clock(step), u)
+
+    return build
+
+
+@pytest.mark.parametrize(
+    ("step", "unit", "origin", "beside"), [(1, 1, 300, None), (12, 1e-20, 0, None), (1, 1e-6, 0, 1e3)]
+)
+def test_wave_that_the_halved_run_damps_away_too(step, unit, origin, beside):
+    with pytest.warns(RuntimeWarning, match="too far apart"):
+        study = estimate_error(wave(step, unit, origin, beside), PeriodicUnitIntervalMesh(16), 12.0)
+    u = study.u if beside is None else study.u[0]
+    exact = Constant(origin) + Constant(unit) * sin(2 * pi * SpatialCoordinate(study.u.function_space().mesh())[0])
+    assert beside or within_a_factor_of_2(study.total, sqrt(assemble((u - exact) ** 2 * dx)))
+
+
+def test_wave_that_is_too_fast_to_follow(monkeypatch):
+    monkeypatch.setattr("firedrake_dln.driver.reruns.MOST_STEPS", 0)
+    with pytest.warns(RuntimeWarning, match="given up"):
+        assert "trusted" in str(estimate_error(wave(1e3), PeriodicUnitIntervalMesh(16), 1e4))
+
+
+def test_growing_mode_that_the_halved_run_misses_too():
+    """A spinodal under cooling. Its mode decays to 2e-8, and by linear theory has grown to 0.02 at t = 94.5."""
+
+    def build(mesh):
+        V, t = FunctionSpace(mesh, "CG", 2), Constant(0.0)
+        (c, mu), (q, w) = split(z := Function(V * V)), TestFunctions(V * V)
+        z.sub(0).interpolate(0.5 + 1e-3 * cos(6 * pi / 40 * SpatialCoordinate(mesh)[0]))
+        potential = 20 * (c - 0.5) ** 3 - t / 100 * (c - 0.5)
+        F = (Dt(c) * q + 5 * inner(grad(mu), grad(q)) + 2 * inner(grad(c), grad(w)) + (potential - mu) * w) * dx
+        return TimeStepper(F, VariableOrder(), t, Constant(100.0), z)
+
+    with pytest.warns(RuntimeWarning, match="too far apart"):
+        study = estimate_error(build, IntervalMesh(32, 40.0), 300.0)
+    assert np.abs(values(study.u.sub(0)) - 0.5).max() < 0.01
+    assert study.total > 1  # The phases lie at 0.5 ± 0.39, on a length of 40.
+
+
+def diffusion(start, method, step, tol=None, source=lambda t: 0):
+    def build(mesh):
+        V, (t, dt) = FunctionSpace(mesh, "CG", 1), clock(step)
+        u, v = Function(V).interpolate(start(SpatialCoordinate(mesh)[0])), TestFunction(V)
+        stepper = TimeStepper((Dt(u) * v + 0.05 * inner(grad(u), grad(v)) - source(t) * v) * dx, method, t, dt, u)
+        return stepper if tol is None else AdaptiveStepper(stepper, tol)
+
+    return build
+
+
+ORDINARY = {
+    "decay to zero": (diffusion(lambda x: cos(2 * pi * x), DLN(), 0.01, 1e-5), 30.0),
+    "decay to 300": (diffusion(lambda x: 300 + cos(2 * pi * x), VariableOrder(), 0.25), 30.0),
+    "rough, fixed": (diffusion(lambda x: conditional(x < 0.5, 1, 0), DLN(), 0.02), 1.0),
+    "rough, adaptive": (diffusion(lambda x: conditional(x < 0.5, 1, 0), VariableOrder(), 0.01, 1e-4), 1.0),
+    "zero": (diffusion(lambda x: Constant(0.0), DLN(), 0.1), 1.0),
+    "at rest": (diffusion(lambda x: Constant(0.7), VariableOrder(), 0.1), 1.0),
+    "switched on": (diffusion(lambda x: Constant(0.0), DLN(), 0.05, source=lambda t: conditional(t > 0.3, 1, 0)), 1.0),
+}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("build", "T"), ORDINARY.values(), ids=ORDINARY)
+def test_no_false_alarm(build, T):
+    assert estimate_error(build, UnitIntervalMesh(32), T).total < 0.02
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_component_that_holds_only_rounding():
+    def build(mesh):
+        u = Function(VectorFunctionSpace(mesh, "DG", 0, dim=3)).assign(Constant([0.1, 0.3, 0.0]))
+        F = inner(Dt(u) + as_vector([u[0], u[1], 3 * u[0] - u[1]]), TestFunction(u.function_space())) * dx
+        return TimeStepper(F, DLN(), *clock(0.05), u)
+
+    study = estimate_error(build, UnitIntervalMesh(2), 2.0)
+    assert within_a_factor_of_2(study.total, errornorm(Constant([0.1 * exp(-2), 0.3 * exp(-2), 0]), study.u))

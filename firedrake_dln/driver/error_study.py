@@ -1,4 +1,4 @@
-"""The error of a run in time and in space, from two more runs."""
+"""The error of a run in time and in space, from three more runs."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ import ufl
 from pyadjoint import stop_annotating
 
 from .._dofs import set_constant, value_of
-from ..adaptive.stepper import AdaptiveStepper, warn_of_lag
+from ..adaptive.components import Components
+from ..adaptive.stepper import warn_of_lag
 from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
 from ..numerics.history import Array
@@ -25,11 +26,20 @@ from ..remeshing.state_transfer import Discretization, StateTransfer
 from ..remeshing.stepper import RemeshingStepper
 from ..remeshing.tree import Tree
 from .integrate import integrate
+from .reruns import RESOLUTION, Course, Scales, Where
 
-#: Once two runs differ by this share of a field's range anywhere, their errors are no longer in proportion.
+#: Once two runs differ by this share of a component's range anywhere, their errors are no longer in proportion.
 TOO_FAR = 0.5
-#: A mesh, or the tree of one.
-Where = Any
+#: That range is the one at the end, but at least this share of the whole run's, since the run may have come to rest.
+PAST_SHARE = 0.25
+_APART = (
+    "The runs of estimate_error differ by more than half of the solution's range, so they are too far apart to "
+    "tell the error, which is large. Refine the mesh or shorten the steps, and estimate again."
+)
+_UNRESOLVED = (
+    "The steps are far too long for some of the solution's motion, and estimate_error has given up following it, so "
+    "the error may be much larger than it says. Shorten the steps, and estimate again."
+)
 
 
 @dataclass(frozen=True)
@@ -65,6 +75,8 @@ def estimate_error(
 ) -> ErrorStudy:
     """Run a model to ``T``, again with each step halved, and again with each edge halved too.
 
+    A fourth run shortens the halved steps wherever they do not resolve the motion, to find what all others miss.
+
     Parameters
     ----------
     build : callable
@@ -86,7 +98,7 @@ def estimate_error(
     Warns
     -----
     RuntimeWarning
-        If the runs are too far apart to tell.
+        If the runs are too far apart to tell, or the fourth one gives up.
     """
     if quantity is not None and (not callable(quantity) or isinstance(quantity, ufl.Form | ufl.classes.Expr)):
         raise TypeError("quantity must be a Python function of the solution, such as lambda u: u**2 * dx.")
@@ -104,15 +116,19 @@ def estimate_error(
 
         integrate(first, checks.finite("T", T), callbacks=note, record_energy=False)
         clock = value_of(t), value_of(dt)  # The user's build may share them among the runs.
+        course = Course(build, steps, trees)
         try:
-            runs = [first.discretization]
-            for refined in (lambda where: where, finer):
-                set_constant(t, start)
-                runs.append(_in_half_steps(build, refined, trees, steps))
+            set_constant(t, start)
+            halved, scales = course.halved()
+            set_constant(t, start)
+            resolved = course.resolved(scales)
+            set_constant(t, start)
+            fine, fine_scales = course.halved(finer)
         finally:
             set_constant(t, clock[0])
             set_constant(dt, clock[1])
-        return _compared(runs, quantity)
+        runs = [first.discretization, halved, *([] if resolved is None else [resolved])]
+        return _compared(runs, fine, scales, fine_scales, quantity)
 
 
 def _where(model: Discretization) -> Where:
@@ -143,60 +159,39 @@ def _moments(mesh: fd.MeshGeometry) -> list[float]:
     return [fd.assemble(f * fd.dx(mesh, degree=4)) for f in (1, fd.dot(x, x))]
 
 
-def _in_half_steps(
-    build: Any, refined: Callable[[Where], Where], wheres: list[Where], steps: list[float]
-) -> Discretization:
-    """Repeat a run with each step in two halves. ``wheres`` has its first mesh, and then that of each step."""
-
-    def fixed(mesh: fd.MeshGeometry) -> Any:
-        stepper = build(mesh)
-        return stepper.stepper if isinstance(stepper, AdaptiveStepper) else stepper
-
-    def meshed(where: Where) -> Any:
-        return NestedMesh.of(where) if isinstance(where := refined(where), Tree) else where
-
-    coming: list[Any] = []
-    stepper = RemeshingStepper(fixed, meshed(wheres[0]), remesher=lambda _: coming.pop() if coming else None)
-    for before, where, step in zip(wheres, wheres[1:], steps, strict=False):
-        coming += [] if where is before else [meshed(where)]
-        for _ in range(2):
-            set_constant(stepper.dt, step / 2)
-            stepper.advance()
-            set_constant(stepper.t, value_of(stepper.t) + step / 2)
-    return stepper.discretization
-
-
 def _value(quantity: Any, u: fd.Function) -> float:
     value = quantity(u)
     return checks.finite("The quantity", fd.assemble(value) if isinstance(value, ufl.Form) else value)
 
 
-def _compared(runs: list[Discretization], quantity: Any) -> ErrorStudy:
-    first, halved, fine = runs
-    layout, fields = fine.stepper.layout, evolving_fields(fine.stepper)
-    if first.nested is None and fine.nested is not None:  # A fixed mesh is the root of the finer one's tree.
+def _compared(
+    runs: list[Discretization], fine: Discretization, scales: Scales, fine_scales: Scales, quantity: Any
+) -> ErrorStudy:
+    """``runs`` are the first, the halved and, unless it has given up, the resolved one."""
+    layout, fields, parts = fine.stepper.layout, evolving_fields(fine.stepper), Components(fine.stepper)
+    if runs[0].nested is None and fine.nested is not None:  # A fixed mesh is the root of the finer one's tree.
         root = NestedMesh.of_base(fine.nested.tree.base)
-        first, halved = (Discretization(run.stepper, root, run.coefficients) for run in (first, halved))
+        runs = [Discretization(run.stepper, root, run.coefficients) for run in runs]
     levels: list[Array] = [
-        StateTransfer(run, fine).transferred(run.stepper.layout.read(run.stepper.u0)) for run in (first, halved)
+        StateTransfer(run, fine).transferred(run.stepper.layout.read(run.stepper.u0)) for run in runs
     ]
     levels.append(layout.read(fine.stepper.u0))
+    in_time, missed, in_space = (parts.peaks(levels[1] - levels[i]) for i in (0, -2, -1))
+    noise = np.maximum(scales.noise, fine_scales.noise)
+
     # Richardson's rule, for the order 2 in time and that of the lowest element in space.
     order = 1 + min((complete_degree(layout.V[i]) for i in fields), default=1)
-    values: Any = levels if quantity is None else [_value(quantity, run.stepper.u0) for run in runs]
-    time, space = (values[0] - values[1]) * 4 / 3, (values[1] - values[2]) / (1 - 0.5**order)
+    values: Any = levels if quantity is None else [_value(quantity, run.stepper.u0) for run in (*runs, fine)]
+    time, space = (values[0] - values[1]) * 4 / 3, (values[1] - values[-1]) / (1 - 0.5**order)
+    # By that rule a third of in_time is left. The resolved run refutes it only by more than its own local errors.
+    if (missed > np.maximum.reduce([in_time, 3 * RESOLUTION * scales.changes, noise])).any():
+        time = values[0] - values[-2]
     norms = FieldNorms(layout, None)
     errors = [math.hypot(*norms(e)) if quantity is None else abs(e) for e in (time, space, time + space)]
 
-    gaps = layout.peaks(levels[0] - levels[1], levels[1] - levels[2]).max(axis=0)
-    highest = layout.spread(layout.max(np.array([levels[2][f].max(initial=-np.inf) for f in layout.fields])))
-    spans, sizes = layout.peaks(levels[2] - highest, levels[2])
-    is_reliable = all(gaps[i] <= TOO_FAR * max(spans[i], 0.1 * sizes[i], 1e-8 * sizes.max()) for i in fields)
+    ranges = np.maximum(parts.extremes(levels[-1]).sum(axis=0), PAST_SHARE * fine_scales.ranges)
+    are_close = (np.maximum.reduce([in_time, missed, in_space]) <= np.maximum(TOO_FAR * ranges, noise)).all()
+    is_reliable = bool(are_close) and len(runs) == 3
     if not is_reliable:
-        warnings.warn(
-            "The runs of estimate_error differ by more than half of the solution's range, so they are too far apart to "
-            "tell the error, which is large. Refine the mesh or shorten the steps, and estimate again.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return ErrorStudy(first.stepper.u0, errors[0], errors[1], errors[2], is_reliable)
+        warnings.warn(_UNRESOLVED if are_close else _APART, RuntimeWarning, stacklevel=3)
+    return ErrorStudy(runs[0].stepper.u0, errors[0], errors[1], errors[2], is_reliable)
