@@ -45,6 +45,8 @@ class Level:
     stage: Array | None = None
     stage_lag: float = 0.0
     order: int = 2
+    #: The very time at which it was solved, kept only where a rounding error could flip a condition under ``Dt``.
+    time: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +149,7 @@ class History:
             step=offset - offsets[len(kept) - 1] if kept else 0.0,
             scalars=combine_scalars(parts),
             stage_lag=self.newest.stage_lag + offset,
+            time=None if self.newest.time is None else self.newest.time + min(offset, 0.0),
         )
         return History((*kept, level))
 

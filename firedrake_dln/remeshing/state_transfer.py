@@ -96,6 +96,7 @@ class StateTransfer:
         levels = []
         for level, offset in zip(history.levels, history.offsets(), strict=True):
             time, plain = value_of(old.t) + offset, trace.combine([(1.0, self._traced(level.values)), (1.0, detail)])
+            time = time if level.time is None else level.time
             values = conserving(plain, time, before(level.values, time)[0]).copy()
             if trace.is_on:  # A replay keeps the correction's shape, and its linearization.
                 responses = conserving.responses(gradients := after.gradients(values, time))

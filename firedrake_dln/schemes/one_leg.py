@@ -12,7 +12,7 @@ from ..numerics.coefficients import Weights, backward_euler_weights
 from ..numerics.history import Array, History, Level, combine
 from ..numerics.multipliers import with_extrapolated_multipliers
 from ..numerics.newton import LOOSEST_SOLVE
-from ..solvers.assembly import set_weights
+from ..solvers.assembly import set_level_times, set_weights
 from ..solvers.audit.residuals import StepResidualAudit
 from ..solvers.problem import Step
 from ..solvers.residual import STAGE
@@ -129,12 +129,15 @@ class OneLegStep:
             explicit = trace.combine([*terms, *zip(of_past[::-1], levels[::-1], strict=True)])
         step = Step(weights, levels, trace.boundary_values(problem.boundary, time + weights.step), accuracy)
         self._load_symbols(step, time, explicit)
+        set_level_times(self._symbols, history)
         if self._before_solve is not None:
             step = self._before_solve(step, time, self.solver)
         self.last, self._time, self._explicit, problem.last_solve = step, time, explicit, (self.solver, step)
 
         result = scheme.solve(self, history, step, scheme.predictor(self, history, weights, accuracy is not None))
         self.predictor.learn(result.newest.values)
+        if history.newest.time is not None:
+            result = result.with_newest(time=time + weights.step)
         if problem.extrapolated is None:
             return result
         result = with_extrapolated_multipliers(result, weights, problem.extrapolated, trace)

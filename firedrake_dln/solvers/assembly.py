@@ -17,7 +17,7 @@ from ..forms.components import MANY
 from ..forms.expressions import Expr, expand_user_derivatives, find, map_integrals, substituted_form
 from ..forms.step import Symbols
 from ..numerics.coefficients import Weights
-from ..numerics.history import Array
+from ..numerics.history import Array, History
 from .grouping import Grouping
 from .layout import Layout, is_real
 
@@ -30,6 +30,13 @@ def set_weights(symbols: Symbols, weights: Weights, time: float) -> None:
     scalars = weights.lead, weights.is_instant, time + weights.stage_offset
     for constant, value in zip(symbols.constants, (*values, *scalars), strict=False):  # The last is the user's dt.
         set_constant(constant, value)
+
+
+def set_level_times(symbols: Symbols, history: History) -> None:
+    """Let the past levels that know their times have those, in place of sums of steps."""
+    for constant, level in zip(symbols.times[-2::-1], history.levels[::-1], strict=False):
+        if level.time is not None:
+            set_constant(constant, level.time)
 
 
 def assign(constant: Any, value: float) -> None:

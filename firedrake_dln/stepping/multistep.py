@@ -247,6 +247,9 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
                 # The scalars stay: setting SAV's r afresh could raise its energy.
                 start, is_sliver = History((Level(start.newest.values, scalars=start.newest.scalars),)), False
             self.trace.begin(start, self.u0)
+            before, start = start, self._across_jumps(start, time, step, is_sliver)
+            if start.newest.values is not before.newest.values:
+                is_sliver, is_imposed = False, True
             history = self._moved(start, step) if is_sliver else self._step(start, time, step, accuracy)
             return Attempt(start, time, (step,), history, is_sliver, is_imposed, accuracy)
 
@@ -356,6 +359,10 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
                 stacklevel=2,
             )
         return self._started(values)
+
+    def _across_jumps(self, start: History, time: float, step: float, is_sliver: bool) -> History:
+        """Return the history that a step goes on from: a new level, if data under ``Dt`` have jumped."""
+        return start
 
     def _started(self, values: Array) -> History:
         with stop_annotating():

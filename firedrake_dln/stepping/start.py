@@ -58,6 +58,8 @@ class Start:
         self._has_algebraic = bool(equation.algebraic)
         self._has_plain_mass = equation.has_plain_mass and not self._boundary.has_equations
         self._has_constraints = bool(equation.constraint_rows)
+        #: A level that a jump of the data under ``Dt`` has made, which excites stiff modes as any jump does.
+        self.rough_level: Array | None = None
         self.note(self._boundary.values(value_of(equation.t)))
 
     def note(self, values: Array | None, *, follows_start: bool = False) -> None:
@@ -105,6 +107,7 @@ class Start:
         is_rough = self._boundary.is_violated(values, time, self._last) or (is_own and not self._has_plain_mass)
         # Any change of those data would be damped, so a gradient in them is right only if this run is too.
         is_rough |= self._boundary.is_at_rest_on_a_function(values, time)
+        is_rough |= values is self.rough_level
         plan = _Plan(start, self._trace.is_on, INSTANT * step, None, None, is_rough)
         try:
             return self._settled(plan, time, may_jump) if may_jump or self._has_filtered else plan

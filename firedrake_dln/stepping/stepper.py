@@ -27,6 +27,7 @@ from .bound_losses import BoundLosses
 from .diagnosis import Diagnosis
 from .estimates import SchemeEstimates
 from .irksome_interface import IrksomeInterface
+from .jumps import Jumps
 from .multistep import Attempt, MultistepStepper
 from .protocol import Scalar, Snapshot
 from .start import INSTANT, Start
@@ -73,6 +74,7 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
             self.scheme = method.scheme(method, problem)
             self._one_leg = OneLegStep(self.scheme)
             self._start = Start(self.scheme, self._one_leg)
+            self._jumps = Jumps(self.scheme, self._start)
             self.estimates = SchemeEstimates(self.scheme, self._one_leg)
             self._bound_losses = BoundLosses(problem.equation, self.layout) if "bounds" in options else None
             if "bounds" in options:
@@ -182,13 +184,37 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         assert self._history is not None
         new = self._history.newest.values
         self._start.note(new, follows_start=len(attempt.start) == 1)
+        self._jumps.note_step(attempt)
         if self._bound_losses is not None and not attempt.is_sliver:
             self._bound_losses.note(*self._problem.last_solve, new)
         self.layout.write(self._problem.symbols.new, new)
 
+    def set_history(self, u_previous: fd.Function, dt_previous: float) -> None:
+        """Give the level before ``u0``, in place of the starting step. Set ``u0`` and ``t`` first.
+
+        Parameters
+        ----------
+        u_previous : Function
+            The solution at ``t - dt_previous``. It is copied.
+        dt_previous : float
+            How long before ``t`` it holds.
+        """
+        super().set_history(u_previous, dt_previous)
+        self._jumps.forget()
+
+    def rewind(self, time: float) -> None:
+        """End the last step at ``time``, on its interpolant. Like `advance`, it does not move ``t``."""
+        super().rewind(time)
+        assert self._history is not None
+        self._jumps.note_rewind(self._history.newest)
+
+    def snapshot(self) -> Snapshot:
+        """Return the state, for a checkpoint."""
+        return self._jumps.completed(super().snapshot())
+
     def restore(self, snapshot: Snapshot) -> None:
         """Take up the state of a snapshot, ``u0`` included."""
-        super().restore(snapshot)
+        super().restore(snapshot := self._jumps.restored(snapshot))
         history, boundary = snapshot.history, self._problem.boundary
         with stop_annotating():
             self._start.note(history.newest.values if len(history) > 1 else boundary.values(value_of(self.t)))
@@ -198,12 +224,18 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         with stop_annotating():
             history = self.scheme.on_new_mesh(snapshot.history)
         self.restore(replace(snapshot, history=history))
+        self._jumps.note_data()
+
+    def _across_jumps(self, start: History, time: float, step: float, is_sliver: bool) -> History:
+        return self._jumps.across(start, time, step, is_sliver)
 
     def _step(self, history: History, time: float, step: float, accuracy: Array | None) -> History:
         set_constant(self._problem.symbols.dt, step)
-        if len(history) == 1:
-            return self._start(history, time, step, accuracy)
-        return self.scheme.advance(self._one_leg, history, self.scheme.weights(history, step, accuracy), time, accuracy)
+        with self._jumps.watching_before_solve():
+            if len(history) == 1:
+                return self._start(history, time, step, accuracy)
+            weights = self.scheme.weights(history, step, accuracy)
+            return self.scheme.advance(self._one_leg, history, weights, time, accuracy)
 
     def diagnosis(self, step: float, failure: Exception, *, is_final: bool) -> str | None:
         """Return the term that makes every step fail, if one is found. Unless ``is_final``, only a sure one counts."""

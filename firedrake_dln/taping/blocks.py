@@ -152,6 +152,19 @@ class LinearBlock(ArrayBlock):
         return sums
 
 
+def record_earlier(source: fd.Function, version: Any, copy: fd.Function) -> None:
+    """Record that ``copy`` holds what ``source`` held in an earlier version on the tape, if there is one."""
+    if version is None:
+        copy.create_block_variable()
+        return
+    present, values = source.block_variable, flat(source)
+    fill(source, flat(copy)).block_variable = version  # pyadjoint may take a version's values from the Function.
+    try:
+        record_image((), source, copy)
+    finally:
+        fill(source, values).block_variable = present
+
+
 def record_image(maps: tuple[LinearMap, ...], source: fd.Function, target: fd.Function) -> None:
     """Record that ``target`` now holds the image of ``source``."""
     block = LinearBlock(target.function_space(), [Term(1.0, maps, 0)])
