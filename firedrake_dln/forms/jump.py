@@ -27,7 +27,8 @@ class RateTerms:
 
     def __init__(self, equation: Equation, further: Iterable[Any] = ()) -> None:
         self._equation, own = equation, {equation.u, equation.t, equation.dt}
-        terms = [*equation.terms, *(term for form in further for term in equation.split(form))]
+        terms = [term for term in equation.terms if not equation.is_constraint(term.integrand())]
+        terms += [term for form in further for term in equation.split(form)]
         self._terms = [term for term in terms if find(term.integrand(), TimeDerivative)]
         parts = [term.integrand() for term in self._terms] + [c.ufl_operands[0] for c in equation.couplings]
         rates = [rate for part in parts for rate in find(part, TimeDerivative)]
@@ -76,22 +77,23 @@ def _weighs(node: Expr, terminals: set[Expr]) -> bool:
 class JumpForm(StepForm):
     """A backward Euler step whose old level has the old data, so that each ``Dt`` spans their jump.
 
-    ``earlier`` maps each datum to a copy that holds its old value. ``is_whole`` leaves the user's integrals unsplit.
+    ``earlier`` maps each datum to a copy that holds its old value.
     """
 
-    def __init__(self, equation: Equation, symbols: Symbols, earlier: Mapping[Expr, Expr], is_whole: bool) -> None:
-        self._earlier, self._is_whole = earlier, is_whole
-        super().__init__(equation, symbols, is_plain=is_whole)
-        self.is_plain = True  # The audit has no reference for these equations, so Firedrake assembles them.
+    def __init__(
+        self, equation: Equation, symbols: Symbols, earlier: Mapping[Expr, Expr], *, is_plain: bool = False
+    ) -> None:
+        self._earlier = earlier
+        super().__init__(equation, symbols, is_plain=is_plain)
 
     def plain(self) -> StepForm:
-        """Return itself, since it takes no shortcut."""
-        return self
+        """Return the jump without any shortcut."""
+        return JumpForm(self.equation, self.symbols, self._earlier, is_plain=True)
 
     def at_stage(self, integrand: Expr) -> Expr:
         """Return a term after the jump. The weight of a rate is its mean, which keeps the product rule exact."""
         after = super().at_stage(integrand)
-        if self._is_whole or not find(integrand, TimeDerivative):
+        if self.is_plain or not find(integrand, TimeDerivative):
             return after
         s = self.symbols
 
@@ -107,4 +109,6 @@ class JumpForm(StepForm):
 
     def _rate_of(self, quantity: Expr, time: Expr) -> Expr:
         s = self.symbols
+        if time is s.new_time:  # A constraint holds after the jump, when the impulse of its data is over.
+            return super()._rate_of(quantity, time)
         return s.rate_new * (self._evaluated(quantity, s.new, s.new_time) - self._before(quantity))

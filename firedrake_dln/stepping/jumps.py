@@ -20,6 +20,7 @@ from ..numerics.coefficients import backward_euler_weights
 from ..numerics.history import Array, History, Level
 from ..schemes.scheme import Scheme
 from ..solvers.assembly import Vector, set_weights
+from ..solvers.audit.residuals import FormAudit
 from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
 from .multistep import Attempt
@@ -75,8 +76,16 @@ class Jumps:
         self._last = _Last(level, attempt.time, max(sum(attempt.steps), level.step), has_jumped, version)
         self._data.note()
 
-    def note_rewind(self, level: Level) -> None:
-        """Take note that the last step ends on another level."""
+    def note_rewind(self, before: History, level: Level) -> None:
+        """Take note that the last step ends on another level, and warn if that is interpolated across a jump."""
+        times = [past.time for past in before.levels[-max(before.newest.order, 2) - 1 :] if past.time is not None]
+        if len(times) > 1 and self._switches(times[0], times[-1]):
+            warnings.warn(
+                "A step is cut short just where a condition under Dt switches. If the data jump there, the interpolant "
+                "does not keep what stands under Dt. Give integrate a stop time at the switch.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
         self._last = self._last and replace(self._last, level=level)
 
     def note_data(self) -> None:
@@ -182,7 +191,7 @@ class Jumps:
         return self._layout.anywhere(not np.array_equal(old, stored(), equal_nan=True))
 
     def _jumped(self, level: Level, last: _Last | None, jumping: list[Any], time: float, step: float) -> History:
-        """Return the level at which each quantity under ``Dt`` has, with the data at ``time``, the value that it had."""
+        """Return the level at which what stands under ``Dt`` is as before, but with the data at ``time``."""
         if not self._has_warned and self._terms.depends_on_path(jumping):
             self._has_warned = True
             warnings.warn(
@@ -235,12 +244,9 @@ class Jumps:
     @cached_property
     def _solver(self) -> StepSolver:
         p = self._problem
-        form = JumpForm(p.equation, p.symbols, self._data.copies, is_whole=p.audit.has_failed)
-        return StepSolver(form, lambda: form, p.boundary, p.layout, p.options, p.work, p.audit, _unaudited)
-
-
-def _unaudited(ours: Any, step: Step, new: Array, is_thorough: bool) -> None:
-    return None
+        form = JumpForm(p.equation, p.symbols, self._data.copies)
+        audit = FormAudit(p.audit, form, p.boundary.mask, "a jump of the data under Dt")
+        return StepSolver(form, lambda: form, p.boundary, p.layout, p.options, p.work, p.audit, audit)
 
 
 def _slack(time: float, step: float) -> float:

@@ -204,9 +204,11 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
 
     def rewind(self, time: float) -> None:
         """End the last step at ``time``, on its interpolant. Like `advance`, it does not move ``t``."""
+        before = self._history
         super().rewind(time)
-        assert self._history is not None
-        self._jumps.note_rewind(self._history.newest)
+        if before is not None and self._history is not None:
+            with stop_annotating():
+                self._jumps.note_rewind(before, self._history.newest)
 
     def snapshot(self) -> Snapshot:
         """Return the state, for a checkpoint."""

@@ -58,7 +58,7 @@ class StoredData:
     def differing(self, values: dict[Any, Array], also: Any = ()) -> list[Any]:
         """Return the watched data that have not these values."""
         flags = [c in also or not _equal(flat(c), values[c]) for c in self.watched]
-        anywhere = self._layout.max(np.array(flags, dtype=float)) if flags else []
+        anywhere = self._layout.max(np.array(flags, dtype=float)) if flags else np.empty(0)
         return [c for c, flag in zip(self.watched, anywhere, strict=True) if flag]
 
     @cached_property
@@ -127,7 +127,7 @@ def _is_number(datum: Any) -> bool:
 
 
 def _equal(a: Array, b: Array) -> bool:
-    return a.tobytes() == b.tobytes() or np.array_equal(a, b)
+    return bool((a == b).all()) or np.array_equal(a, b, equal_nan=True)
 
 
 def _agree(a: list[float], b: list[float]) -> bool:

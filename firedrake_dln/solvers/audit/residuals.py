@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._dofs import fill, flat, set_constant, value_of
 from ...forms.equation import Equation
-from ...forms.step import Symbols
+from ...forms.step import StepForm, Symbols
 from ...numerics.coefficients import Weights
 from ...numerics.history import Array
 from ..assembly import set_weights
@@ -103,6 +103,28 @@ class StepResidualAudit:
     def _reference(self) -> Reference:
         equation, plain = self._equation, self._plain
         return Reference(plain(equation.written), self._audit.parameters, [plain(c) for c in equation.couplings])
+
+
+class FormAudit:
+    """Compares a residual with Firedrake's assembly of the same form, for equations that are no step of ``F``."""
+
+    def __init__(self, audit: Audit, form: StepForm, fixed: Mask, name: str) -> None:
+        self._audit, self._form, self._fixed, self._name = audit, form, fixed, name
+        self._reference = Reference(form.integral_residual, audit.parameters)
+
+    def __call__(self, ours: OurResidual, step: Step, new: Array, is_thorough: bool) -> str | None:
+        """Return what differs near a level, or None. A thorough audit looks at a rough one too."""
+        audit, level = self._audit, self._form.symbols.new
+        if audit.has_failed or self._form.equation.has_operators:  # Firedrake assembles it then.
+            return None
+        mismatch = partial(audit.mismatch, lambda: ours(step, flat(level), {}), self._reference, [level], self._fixed)
+        with restoring(self._form.symbols.unknowns):
+            fill(level, new)
+            place = mismatch()
+            if place is None and is_thorough:
+                with audit.disturbing([level], ROUGHNESS, fills_zeros=True):
+                    place = mismatch()
+        return None if place is None else self._name + place
 
 
 class LinearizationAudit:
