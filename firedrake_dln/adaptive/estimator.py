@@ -209,7 +209,7 @@ class ErrorEstimator:
     ) -> Motion:
         step, history = sum(attempt.steps), attempt.history
         scale = scale if trend is None else np.maximum(scale, step * trend.rates)  # A rate may pass through zero.
-        shares = DECAY_SHARE if trend is None else np.where(change > step * trend.rates, GROWTH_SHARE, DECAY_SHARE)
+        shares = DECAY_SHARE if trend is None else np.where(trend.grows(change / step), GROWTH_SHARE, DECAY_SHARE)
         ratios = ratio(errors, shares * scale + rounding) * self._tested
         is_smooth = np.full(ratios.shape, False)
         if len(attempt.start) > 1 and ratios.max() > BINDING:

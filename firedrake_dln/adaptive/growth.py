@@ -13,7 +13,7 @@ from ..numerics.history import Array
 from ..solvers.component_norms import ComponentNorms
 from ..solvers.layout import Mask
 from ..stepping.multistep import Attempt, MultistepStepper
-from .motion import Motion, Trend
+from .motion import AIM, Motion, Trend
 
 #: By order, the step times the growth rate at which that rate is about 3% off.
 GROWTH_LIMITS = {1: 0.1, 2: 0.35, 3: 0.6, 4: 0.8, 5: 1.0}
@@ -21,8 +21,10 @@ GROWTH_LIMITS = {1: 0.1, 2: 0.35, 3: 0.6, 4: 0.8, 5: 1.0}
 TOO_LONG, FAR_TOO_LONG = 1.4, 5.0
 #: A search serves for this many steps, and up to a step this many times longer.
 LIFE, REACH = 50, 8.0
-#: The same while it limits the step, or while the motion suggests a new mode.
-SHORT_LIFE, SHORT_REACH = 6, 1.9
+#: Its life while it limits the step, and while a faded seed may grow again; and its reach while a component is at rest.
+SHORT_LIFE, FADED_LIFE, SHORT_REACH = 6, 2, 1.9
+#: An error that rises by this factor in one step, beside the change, may be that of a new mode.
+SUDDEN = 4.0
 #: A mode lives in the components that hold this share of its largest part.
 CARRIED = 0.1
 #: After so many e-foldings from rest, rounding sets the onset. After the second number nothing is there to grow.
@@ -68,17 +70,17 @@ class GrowthLimit:
         """Search round the attempt that was solved last, if that is due. A start has no ``trend``."""
         state, step, limit = self.state, attempt.steps[-1], GROWTH_LIMITS[attempt.history.newest.order]
         is_evident = trend is not None and bool(
-            ((motion.ratios > 2) & trend.is_followed & (motion.change > trend.changes[-1])).any()
+            (trend.is_followed & (motion.ratios > np.clip(SUDDEN * trend.ratios, AIM, None))).any()
         )
         is_tested = self._components.evolving & (sizes > 0)
         is_near = step > SHORT_REACH * state.step
         is_urgent = bool(
             (step * state.modulus > 0.8 * limit and (not state.is_confirmed or state.age >= SHORT_LIFE))
-            or (is_evident and (is_near or state.age >= SHORT_LIFE or motion.ratios.max() > 10))
-            or (motion.holds_faded_seed and state.age >= SHORT_LIFE / (3 if state.rate else 1))
+            or (is_evident and state.age > 0)
             or (is_near and trend is not None and bool(motion.is_at_rest[0, is_tested].any()))
         )
-        if not (is_urgent or trend is None or step > REACH * state.step or state.age >= LIFE):
+        life = FADED_LIFE if motion.holds_faded_seed else LIFE
+        if not (is_urgent or trend is None or step > REACH * state.step or state.age >= life):
             return
         mode = self._search(attempt, sizes, is_thorough=is_urgent)
         if not is_urgent and mode is not None and step * abs(mode.eigenvalue) > 0.8 * limit:
@@ -105,7 +107,7 @@ class GrowthLimit:
         is_seeded = (is_growing & is_carried & ~motion.is_at_rest).any()
         is_at_rest = (is_carried & motion.is_at_rest).any()
         self.state.unseeded = state.unseeded if state.unseeded is not None else 0.0 if is_at_rest > is_seeded else None
-        if state.age > 2 and not (is_evident or is_at_rest) and trend.step * self.state.rate > FAR_TOO_LONG * limit:
+        if state.age > 2 and not (is_evident or is_at_rest) and trend.steps[-1] * self.state.rate > FAR_TOO_LONG * limit:
             self.warn_of_long_steps(attempt.time)
 
     def note_step(self, attempt: Attempt) -> None:

@@ -16,8 +16,8 @@ import numpy as np
 from ..numerics.history import Array
 from ..solvers.layout import Mask
 
-#: The error that a step may have, as a share of its change: while that speeds up, and otherwise.
-GROWTH_SHARE, DECAY_SHARE = 0.04, 0.12
+#: The error that a step may have, as a share of its change: while that grows exponentially, and otherwise.
+GROWTH_SHARE, DECAY_SHARE = 0.04, 0.2
 #: Step control aims at this share of it.
 AIM = 0.5
 #: A change is rounding below the first share of its field, and below the second share of the field's change.
@@ -56,9 +56,10 @@ class Motion:
 class Trend:
     """What the accepted steps have shown."""
 
-    #: The changes in the last steps, and the size of the last one.
+    #: The last steps, their changes, and the ratios of the very last.
+    steps: Array
     changes: Array
-    step: float
+    ratios: Array
     #: The envelope and the step at the last progress, and the steps since then.
     envelope: Array
     envelope_step: Array
@@ -68,12 +69,17 @@ class Trend:
     def first(cls, motion: Motion) -> Trend:
         """Return that of a start."""
         zeros = np.zeros_like(motion.change)
-        return cls(motion.change[None], motion.step, motion.change, zeros + motion.step, zeros)
+        return cls(np.array([motion.step]), motion.change[None], motion.ratios, motion.change, zeros + motion.step, zeros)
 
     @property
     def rates(self) -> Array:
         """The mean rates in the last step."""
-        return self.changes[-1] / self.step
+        return self.changes[-1] / self.steps[-1]
+
+    def grows(self, rates: Array) -> Mask:
+        """Mark the rates that go on rising as in each of the last steps, in which they have at least doubled."""
+        rates = np.concatenate([self.changes / self.steps[:, None, None], rates[None]])[-ENVELOPE_STEPS:]
+        return (np.diff(rates, axis=0) > 0).all(axis=0) & (rates[-1] > 2 * rates[0])
 
     @property
     def is_followed(self) -> Mask:
@@ -93,8 +99,9 @@ class Trend:
         stall = self.stall + np.where(is_binding, 1 + (ROUGH_STEP - 1) * excess, -1)
         is_renewed = has_progress | ~is_binding
         return Trend(
+            np.append(self.steps[1 - ENVELOPE_STEPS :], motion.step),
             changes,
-            motion.step,
+            motion.ratios,
             np.where(is_renewed, envelope, self.envelope),
             np.where(is_renewed, motion.step, self.envelope_step),
             np.where(has_progress, 0, stall.clip(0, 2 * PATIENCE)),
@@ -102,6 +109,6 @@ class Trend:
 
     def step_factor(self, motion: Motion, order: int) -> float:
         """Return the most by which the next step may exceed this one. Only a smooth motion shortens it."""
-        ratio = float((np.minimum(motion.ratios, np.where(motion.is_smooth, 4.0, AIM)) * self.is_followed).max())
+        ratio = float((np.minimum(motion.ratios, np.where(motion.is_smooth, 4.0, AIM / 2)) * self.is_followed).max())
         # Half of the way at a time, since a jerk of the step is itself an error for modified DLN.
         return (AIM / ratio) ** (1 / (2 * order)) if ratio > 1e-30 else math.inf
