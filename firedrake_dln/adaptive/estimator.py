@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.history import Array
+from ..numerics.history import Array, combine
 from ..solvers.component_norms import ComponentNorms, Moments
+from ..solvers.layout import Mask
 from ..stepping.multistep import Attempt, MultistepStepper
-from .motion import BINDING, DECAY_SHARE, GROWTH_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, Trend
+from .motion import BINDING, GROWTH_SHARE, OTHER_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, Trend
 from .ranges import DEFAULT_SHARE, Ranges
 from .tolerance import FieldNorms, Tolerance, ratio
 
@@ -34,6 +35,8 @@ NOISE_MARGIN = 5.0
 MOTION_SOLVE, FOLLOWED_SOLVE = 0.1, 1e-3
 #: A pattern has faded below the first share of its largest size. The solves are then tighter by the second.
 FADED, SEED_SOLVE = 1 / 3, 1e-7
+#: A change is small for the tolerance below this many times it.
+SMALL = 3.0
 #: The share of a foreseen size that outlives an accepted step.
 FADING = 0.9
 
@@ -171,11 +174,15 @@ class ErrorEstimator:
             estimate = self._with_algebraic(estimate, attempt, error, own, size, limits, self._algebraic_norms)
         if not self._is_full:
             return estimate
-        scale = changes.reshape(2, -1)
-        motion = self._motion(attempt, memory.trend, change.sizes, scale, rounding, errors[count:].reshape(2, -1))
-        motion = replace(motion, holds_faded_seed=self._holds_faded_seed(motion, level, ranges))
+        is_small = change.sizes * np.sqrt(self.components.counts) < SMALL * nodal[self.components.fields]
+        scale, errors = changes.reshape(2, -1), errors[count:].reshape(2, -1)
+        motion = self._motion(attempt, memory.trend, change.sizes, scale, rounding)
+        is_faded = self._faded(motion, level, ranges)
+        motion = self._judged(attempt, memory.trend, motion, errors, is_small, is_faded)
         assert estimate.nodal_tolerance is not None
-        return replace(estimate, motion=motion, nodal_tolerance=self._for_motion(estimate.nodal_tolerance, motion))
+        return replace(
+            estimate, motion=motion, nodal_tolerance=self._for_motion(estimate.nodal_tolerance, motion, is_small)
+        )
 
     @property
     def _tested(self) -> Array:
@@ -204,31 +211,37 @@ class ErrorEstimator:
             return np.full(len(ranges.size), ROUNDING * ranges.size.max())
         return np.nan_to_num(self.components(effect)[0].sizes[0], posinf=0.0)
 
-    def _motion(
-        self, attempt: Attempt, trend: Trend | None, change: Array, scale: Array, rounding: Array, errors: Array
-    ) -> Motion:
-        step, history = sum(attempt.steps), attempt.history
+    def _motion(self, attempt: Attempt, trend: Trend | None, change: Array, scale: Array, rounding: Array) -> Motion:
+        step = sum(attempt.steps)
         scale = scale if trend is None else np.maximum(scale, step * trend.rates)  # A rate may pass through zero.
-        shares = DECAY_SHARE if trend is None else np.where(trend.grows(change / step), GROWTH_SHARE, DECAY_SHARE)
-        ratios = ratio(errors, shares * scale + rounding) * self._tested
-        is_smooth = np.full(ratios.shape, False)
+        return Motion(
+            step, change, scale, np.array([rounding, rounding]), 0 * change, np.full(change.shape, False), False
+        )
+
+    def _judged(
+        self, attempt: Attempt, trend: Trend | None, motion: Motion, errors: Array, is_small: Mask, is_faded: Mask
+    ) -> Motion:
+        step, history, is_smooth = motion.step, attempt.history, motion.is_smooth
+        shares = OTHER_SHARE if trend is None else trend.shares(motion.change / step, is_small)
+        shares = np.where(is_faded, GROWTH_SHARE, shares)
+        ratios = ratio(errors, shares * motion.scale + motion.rounding) * self._tested
         if len(attempt.start) > 1 and ratios.max() > BINDING:
             stretch = history.newest.step / history.previous.step
-            (bend,) = self.components(history.combined([stretch, -1 - stretch, 1.0]))  # type: ignore[arg-type]
-            is_smooth = bend.sizes < scale * history.newest.step / step
-        return Motion(step, change, scale, np.array([rounding, rounding]), ratios, is_smooth, False)
+            (bend,) = self.components(combine(history.weighted([stretch, -1 - stretch, 1.0])))
+            is_smooth = bend.sizes < motion.scale * history.newest.step / step
+        return replace(motion, ratios=ratios, is_smooth=is_smooth, holds_faded_seed=bool(is_faded.any()))
 
-    def _holds_faded_seed(self, motion: Motion, level: Moments, ranges: Ranges) -> bool:
+    def _faded(self, motion: Motion, level: Moments, ranges: Ranges) -> Mask:
         is_moving, linearization = ~motion.is_at_rest & self._tested, self._estimates.linearization
         is_faded = (level.deviation < FADED * ranges.deviation) & is_moving[1]
         if linearization is None or not is_faded.any():
-            return False
+            return is_faded & False
         is_carried = is_moving[0].sum() > 1 or (motion.change[0] > 2 * motion.change[1])[is_faded].any()
-        return linearization.has_moved(has_moving_state=is_carried)
+        return is_faded & linearization.has_moved(has_moving_state=is_carried)
 
-    def _for_motion(self, nodal: Array, motion: Motion) -> Array:
+    def _for_motion(self, nodal: Array, motion: Motion, is_small: Mask) -> Array:
         """Return a tolerance at which the solves neither hide a component's motion nor seed a new one."""
-        shares = np.where(motion.ratios > BINDING, FOLLOWED_SOLVE, MOTION_SOLVE)
+        shares = np.where(is_small & (motion.ratios > BINDING), FOLLOWED_SOLVE, MOTION_SOLVE)
         limits = np.where(
             motion.is_at_rest[0], math.inf, np.maximum(shares * motion.scale, motion.rounding).min(axis=0)
         )

@@ -13,18 +13,16 @@ from ..numerics.history import Array
 from ..solvers.component_norms import ComponentNorms
 from ..solvers.layout import Mask
 from ..stepping.multistep import Attempt, MultistepStepper
-from .motion import AIM, Motion, Trend
+from .motion import Motion, Trend
 
 #: By order, the step times the growth rate at which that rate is about 3% off.
 GROWTH_LIMITS = {1: 0.1, 2: 0.35, 3: 0.6, 4: 0.8, 5: 1.0}
-#: A step is rejected at the first multiple of its limit. At the second the mode no longer grows as it should.
-TOO_LONG, FAR_TOO_LONG = 1.4, 5.0
+#: Multiples of that limit: at which it matters, at which a step is rejected, and at which a mode is not followed.
+NEAR, TOO_LONG, FAR_TOO_LONG = 0.8, 1.4, 5.0
 #: A search serves for this many steps, and up to a step this many times longer.
 LIFE, REACH = 50, 8.0
 #: Its life while it limits the step, and while a faded seed may grow again; and its reach while a component is at rest.
-SHORT_LIFE, FADED_LIFE, SHORT_REACH = 6, 2, 1.9
-#: An error that rises by this factor in one step, beside the change, may be that of a new mode.
-SUDDEN = 4.0
+SHORT_LIFE, FADED_LIFE, SHORT_REACH = 12, 2, 1.9
 #: A mode lives in the components that hold this share of its largest part.
 CARRIED = 0.1
 #: After so many e-foldings from rest, rounding sets the onset. After the second number nothing is there to grow.
@@ -68,46 +66,34 @@ class GrowthLimit:
 
     def update(self, attempt: Attempt, motion: Motion, trend: Trend | None, sizes: Array) -> None:
         """Search round the attempt that was solved last, if that is due. A start has no ``trend``."""
-        state, step, limit = self.state, attempt.steps[-1], GROWTH_LIMITS[attempt.history.newest.order]
-        is_evident = trend is not None and bool(
-            (trend.is_followed & (motion.ratios > np.clip(SUDDEN * trend.ratios, AIM, None))).any()
-        )
-        is_tested = self._components.evolving & (sizes > 0)
-        is_near = step > SHORT_REACH * state.step
-        is_urgent = bool(
-            (step * state.modulus > 0.8 * limit and (not state.is_confirmed or state.age >= SHORT_LIFE))
-            or (is_evident and state.age > 0)
-            or (is_near and trend is not None and bool(motion.is_at_rest[0, is_tested].any()))
-        )
-        life = FADED_LIFE if motion.holds_faded_seed else LIFE
-        if not (is_urgent or trend is None or step > REACH * state.step or state.age >= life):
+        old, step, limit = self.state, attempt.steps[-1], GROWTH_LIMITS[attempt.history.newest.order]
+        is_sudden = trend is not None and old.age > 0 and trend.is_broken_by(motion)
+        rests = trend is not None and bool(motion.is_at_rest[0, self._components.evolving & (sizes > 0)].any())
+        is_near = step * old.modulus > NEAR * limit
+        # At rest the solver's matrix may be of any age.
+        is_urgent = is_sudden or (rests and step > SHORT_REACH * old.step) or (is_near and not old.is_confirmed)
+        life = FADED_LIFE if motion.holds_faded_seed else SHORT_LIFE if is_near else LIFE
+        if not (is_urgent or trend is None or step > REACH * old.step or old.age >= life):
             return
         mode = self._search(attempt, sizes, is_thorough=is_urgent)
-        if not is_urgent and mode is not None and step * abs(mode.eigenvalue) > 0.8 * limit:
-            mode = self._search(attempt, sizes, is_thorough=True)
-        elif is_urgent and mode is not None and not mode.is_confirmed:
-            mode = None
+        if mode is not None and not is_urgent and step * abs(mode.eigenvalue) > NEAR * limit:
+            is_known = old.is_confirmed and abs(mode.eigenvalue) < TOO_LONG * old.modulus
+            mode = (
+                Mode(mode.eigenvalue, mode.parts, True) if is_known else self._search(attempt, sizes, is_thorough=True)
+            )
         self.state = GrowthState(step=step)
-        if mode is None or not (mode.is_confirmed or step * abs(mode.eigenvalue) <= 0.8 * limit):
+        if mode is None or (not mode.is_confirmed and step * abs(mode.eigenvalue) > NEAR * limit):
             return
-        is_carried = self._carriers(mode)
-        self.state = GrowthState(
-            abs(mode.eigenvalue),
-            mode.eigenvalue.real,
-            mode.is_confirmed,
-            step,
-            0,
-            np.flatnonzero(is_carried[0]).tolist(),
-        )
+        is_carried, rate = self._carriers(mode), mode.eigenvalue.real
+        components = np.flatnonzero(is_carried[0]).tolist()
+        self.state = GrowthState(abs(mode.eigenvalue), rate, mode.is_confirmed, step, 0, components, old.unseeded)
         if trend is None or not mode.is_confirmed:
-            self.state.unseeded = state.unseeded
             return
-        with np.errstate(all="ignore"):
-            is_growing = np.log(motion.change / motion.step / trend.rates) > self.state.rate * step / 4
-        is_seeded = (is_growing & is_carried & ~motion.is_at_rest).any()
+        is_growing = motion.change / motion.step > trend.rates * math.exp(min(rate * step / 4, 1.0))
         is_at_rest = (is_carried & motion.is_at_rest).any()
-        self.state.unseeded = state.unseeded if state.unseeded is not None else 0.0 if is_at_rest > is_seeded else None
-        if state.age > 2 and not (is_evident or is_at_rest) and trend.steps[-1] * self.state.rate > FAR_TOO_LONG * limit:
+        if old.unseeded is None and is_at_rest and not (is_growing & is_carried & ~motion.is_at_rest).any():
+            self.state.unseeded = 0.0
+        if old.age > FADED_LIFE and not (is_sudden or is_at_rest) and trend.steps[-1] * rate > FAR_TOO_LONG * limit:
             self.warn_of_long_steps(attempt.time)
 
     def note_step(self, attempt: Attempt) -> None:

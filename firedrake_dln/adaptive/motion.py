@@ -16,14 +16,21 @@ import numpy as np
 from ..numerics.history import Array
 from ..solvers.layout import Mask
 
-#: The error that a step may have, as a share of its change: while that grows exponentially, and otherwise.
-GROWTH_SHARE, DECAY_SHARE = 0.04, 0.2
+#: The error that a step may have, as a share of its change: for a seed that grows or may grow again; for one that
+#: decays; and for any other motion.
+GROWTH_SHARE, DECAY_SHARE, OTHER_SHARE = 0.03, 0.08, 0.2
+#: A rate grows or decays if it changes by this factor over the last steps; or by the second, below the tolerance.
+STEEP, GENTLE = 2.0, 1.1
 #: Step control aims at this share of it.
 AIM = 0.5
 #: A change is rounding below the first share of its field, and below the second share of the field's change.
 ROUNDING, TIGHTEST_SOLVE = 1e-13, 1e-9
+#: A component is at rest unless its change is this many times that.
+AT_REST = 25
 #: The test has a say once the error is above this share of what it allows.
 BINDING = 0.2
+#: A ratio that rises by this factor in one step has leapt.
+SUDDEN = 4.0
 #: A motion leads somewhere if its largest change in the last steps rises or falls by the factor.
 ENVELOPE_STEPS, PROGRESS = 8, 3.0
 #: The test lets go after this many steps without progress. One that does not resolve the motion counts more.
@@ -49,7 +56,7 @@ class Motion:
     @property
     def is_at_rest(self) -> Mask:
         """Marks what has not moved by more than rounding, as far as the test can resolve."""
-        return GROWTH_SHARE * self.scale <= self.rounding
+        return self.scale <= AT_REST * self.rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,27 +71,37 @@ class Trend:
     envelope: Array
     envelope_step: Array
     stall: Array
+    holds_faded_seed: bool = False
 
     @classmethod
     def first(cls, motion: Motion) -> Trend:
         """Return that of a start."""
         zeros = np.zeros_like(motion.change)
-        return cls(np.array([motion.step]), motion.change[None], motion.ratios, motion.change, zeros + motion.step, zeros)
+        return cls(
+            np.array([motion.step]), motion.change[None], motion.ratios, motion.change, zeros + motion.step, zeros
+        )
 
     @property
     def rates(self) -> Array:
         """The mean rates in the last step."""
         return self.changes[-1] / self.steps[-1]
 
-    def grows(self, rates: Array) -> Mask:
-        """Mark the rates that go on rising as in each of the last steps, in which they have at least doubled."""
+    def shares(self, rates: Array, is_small: Mask) -> Array:
+        """Return the share of its change that each component's error may be, given the rates of the next step."""
         rates = np.concatenate([self.changes / self.steps[:, None, None], rates[None]])[-ENVELOPE_STEPS:]
-        return (np.diff(rates, axis=0) > 0).all(axis=0) & (rates[-1] > 2 * rates[0])
+        factor, steps = np.where(is_small, GENTLE, STEEP), np.diff(rates, axis=0)
+        grows = (steps > 0).all(axis=0) & (rates[-1] > factor * rates[0])
+        decays = (steps < 0).all(axis=0) & (factor * rates[-1] < rates[0]) & is_small
+        return np.where(grows, GROWTH_SHARE, np.where(decays, DECAY_SHARE, OTHER_SHARE))
 
     @property
     def is_followed(self) -> Mask:
         """Marks the motions that the test has not let go."""
         return self.stall < PATIENCE
+
+    def is_broken_by(self, motion: Motion) -> bool:
+        """Tell whether an error has leapt, beside its change, as it does when a new mode appears."""
+        return bool((self.is_followed & (motion.ratios > np.maximum(SUDDEN * self.ratios, AIM))).any())
 
     def after(self, motion: Motion) -> Trend:
         """Return it with one more step."""
@@ -105,6 +122,7 @@ class Trend:
             np.where(is_renewed, envelope, self.envelope),
             np.where(is_renewed, motion.step, self.envelope_step),
             np.where(has_progress, 0, stall.clip(0, 2 * PATIENCE)),
+            motion.holds_faded_seed,
         )
 
     def step_factor(self, motion: Motion, order: int) -> float:

@@ -154,7 +154,7 @@ class RichardsonStepper(Wrapper):
 
     def readings(self) -> dict[str, Any]:
         """Return what else a `Result` should hold of the run, by name."""
-        return {"global_error": self.global_error}
+        return {**self.stepper.readings(), "global_error": self.global_error}
 
     def restart(self) -> None:
         """Forget the history, as after a jump in the data. Each run goes on from its own value."""

@@ -286,6 +286,7 @@ class AdaptiveStepper(Wrapper):
             state.elapsed = 0.0
             if state.since_start > 0:  # If every step is a start, the motion goes on through them.
                 self._memory = replace(self._memory, trend=None)
+        self.stepper.estimates.ask_for_damping(self._memory.trend is not None and self._memory.trend.holds_faded_seed)
         if not state.outcomes:
             self._set_accuracy(self._estimator.first_tolerance(self.layout.read(self.u0)))
 

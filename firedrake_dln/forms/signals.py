@@ -114,7 +114,7 @@ class _Sampler:
         self._t, self._times, self._points, self._known = t, times, points, dict[Any, Any]()
 
     def __call__(self, node: Expr, entry: tuple[int, ...], indices: Mapping[int, int]) -> Any:
-        key = id(node), entry, tuple(indices[i] for i in _free_indices(node)) 
+        key = id(node), entry, tuple(indices[i] for i in _free_indices(node))
         if key not in self._known:
             self._known[key] = self._value(node, entry, indices)
         return self._known[key]
@@ -141,4 +141,6 @@ class _Sampler:
             return self(operands[entry[0]], entry[1:], indices)
         if isinstance(node, kinds.Variable):
             return self(operands[0], entry, indices)
-        return _FUNCTIONS[type(node)](*(self(o, () if isinstance(o, kinds.Condition) else entry, indices) for o in operands))
+        return _FUNCTIONS[type(node)](
+            *(self(o, () if isinstance(o, kinds.Condition) else entry, indices) for o in operands)
+        )

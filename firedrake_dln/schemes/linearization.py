@@ -79,7 +79,7 @@ class Linearization:
                 change, size = scaled(vector)
                 force = self._residual(last, level, level + change, time, rate) - base
                 force = carried(force * np.where(self._evolution_rows, weights.beta[-1], 1.0), size)
-                return force, mass(vector) if is_thorough else vector - force
+                return force, mass(vector) if is_thorough or self._scheme.is_explicit else vector - force
 
             first, most = mass(self._layout.noise() * free), MOST_VECTORS if is_thorough else VECTORS
             mode = fastest_mode(images, first, self._layout.counted_once(free), self._layout.sum, most)

@@ -42,6 +42,8 @@ class Scheme:
     is_explicit = False
     #: Whether the tape can follow its `solve`.
     can_be_taped = True
+    #: Whether step control asks for weights that damp stiff modes well, if there is a choice.
+    must_damp = False
     #: The share of the tolerance that step control allows each step, and the controller that suits the scheme.
     tolerance_share = 1.0
     controller: Controller = DefaultController()

@@ -84,6 +84,8 @@ class VariableOrderScheme(Scheme):
             return math.hypot(*factors * layout.norms(combine(history.weighted(weights)))[0])
 
         highest = self._oscillations.highest_order(step, history.newest.order, self.method.max_order)
+        if self.must_damp and accuracy is not None:  # Above order 2 a stiff mode may keep 0.7 of itself in each step.
+            highest = min(highest, 2)
         # Stiff transients can favour order 1, but it leaves its error in the smooth modes, where that lasts.
         lowest = 1 if accuracy is not None and step > JUMP * history.newest.step else min(2, highest)
         order = bdf.next_order(history, step, range(lowest, highest + 1), size)

@@ -59,6 +59,9 @@ class Estimates:
         """Return any further local error that the scheme knows of, relative to the solution."""
         return 0.0
 
+    def ask_for_damping(self, is_needed: bool) -> None:
+        """Say whether the next steps must damp the decayed modes well, since those may grow again."""
+
 
 class SchemeEstimates(Estimates):
     """The estimates of a scheme on a form, whose solver can be asked too."""
@@ -98,3 +101,7 @@ class SchemeEstimates(Estimates):
     def relative_error(self, attempt: Attempt) -> float:
         """Return any further local error that the scheme knows of, relative to the solution."""
         return self._scheme.relative_error(attempt.history)
+
+    def ask_for_damping(self, is_needed: bool) -> None:
+        """Pass that on to the scheme."""
+        self._scheme.must_damp = is_needed
