@@ -37,8 +37,10 @@ MOTION_SOLVE, FOLLOWED_SOLVE = 0.1, 1e-3
 FADED, SEED_SOLVE = 1 / 3, 1e-7
 #: A change is small for the tolerance below this many times it.
 SMALL = 3.0
-#: The share of a foreseen size that outlives an accepted step.
+#: The share of a foreseen size that outlives an attempt, once the field is on its way there.
 FADING = 0.9
+#: Missed data may last for so small a share of the step.
+PULSE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,9 @@ class Memory:
 
     def after(self, motion: Motion | None) -> Memory:
         """Return it once the attempt has been accepted."""
-        foreseen = None if self.foreseen is None else FADING * self.foreseen
         if motion is None:
-            return replace(self, foreseen=foreseen)
-        return Memory(
-            self.sample, self.ranges, self.trend.after(motion) if self.trend else Trend.first(motion), foreseen
-        )
+            return self
+        return replace(self, trend=self.trend.after(motion) if self.trend else Trend.first(motion))
 
     def stored(self) -> dict[str, Any]:
         """Return all but the sample in types that JSON can hold."""
@@ -151,7 +150,7 @@ class ErrorEstimator:
         reached = np.concatenate([size, ranges.widths, change.sizes.ravel()])
         foreseen = self._foreseen(memory, old, reached)
         sizes, widths, changes = np.split(np.maximum(reached, foreseen), [count, count + len(level.mean)])
-        rounding = self.components.largest_in_field(ROUNDING * ranges.size + TIGHTEST_SOLVE * change.sizes[0])
+        rounding = ROUNDING * np.maximum(ranges.size, widths) + TIGHTEST_SOLVE * change.sizes[0]
         wanted = DEFAULT_SHARE * widths + rounding if tolerance.is_default else np.full(len(widths), math.inf)
         if tolerance.is_default and (not sample.noise or (of_error.sizes[0] > wanted)[self._tested].any()):
             sample = replace(sample, noise=self._noise(attempt, error, ranges).tolist())
@@ -167,22 +166,31 @@ class ErrorEstimator:
         if not math.isfinite(scaled := float(ratio(errors, allowed).max())):
             return ErrorEstimate(math.inf, math.inf, memory=memory)
 
-        nodal = np.minimum(self._nodal_tolerance(error, own[:count], allowed[:count]), self._by_field(wanted))
+        nodal = np.minimum(self._nodal_tolerance(error, own[:count], allowed[:count]), self._by_field(limits))
         memory = Memory(sample, ranges, memory.trend, foreseen)
         estimate = ErrorEstimate(math.hypot(*errors[:count]), scaled, nodal, memory, None, allowed)
         if self._algebraic_norms is not None and checks_algebraic:
             estimate = self._with_algebraic(estimate, attempt, error, own, size, limits, self._algebraic_norms)
         if not self._is_full:
             return estimate
-        is_small = change.sizes * np.sqrt(self.components.counts) < SMALL * nodal[self.components.fields]
-        scale, errors = changes.reshape(2, -1), errors[count:].reshape(2, -1)
-        motion = self._motion(attempt, memory.trend, change.sizes, scale, rounding)
-        is_faded = self._faded(motion, level, ranges)
-        motion = self._judged(attempt, memory.trend, motion, errors, is_small, is_faded)
+        unit = nodal[self.components.fields] / np.sqrt(self.components.counts)
+        # A field that rises from zero has no rounding of its own, and would be followed from the point of underflow.
+        rounding = rounding + ROUNDING * np.nan_to_num(unit, posinf=0.0)
+        motion = self._motion(attempt, memory.trend, change.sizes, changes.reshape(2, -1), rounding)
+        is_small, is_faded = change.sizes < SMALL * unit, self._faded(motion, level, ranges)
+        motion = self._judged(attempt, memory.trend, motion, errors[count:].reshape(2, -1), is_small, is_faded)
         assert estimate.nodal_tolerance is not None
-        return replace(
-            estimate, motion=motion, nodal_tolerance=self._for_motion(estimate.nodal_tolerance, motion, is_small)
-        )
+        nodal = np.minimum(estimate.nodal_tolerance, self._for_motion(motion, memory, is_small))
+        return replace(estimate, motion=motion, nodal_tolerance=nodal * (SEED_SOLVE if is_faded.any() else 1.0))
+
+    def foreseeing(self, memory: Memory, effect: Array) -> Memory:
+        """Return a memory that knows how far some data may move the components which have no range yet."""
+        if memory.foreseen is None or memory.ranges is None:
+            return memory
+        widths, foreseen = PULSE_SHARE * self.components(effect)[0].sizes[0], memory.foreseen.copy()
+        part = foreseen[self._tolerance.count :][: len(widths)]
+        part[...] = np.maximum(part, widths * (memory.ranges.widths < DEFAULT_SHARE * widths))
+        return replace(memory, foreseen=foreseen)
 
     @property
     def _tested(self) -> Array:
@@ -199,7 +207,11 @@ class ErrorEstimator:
             before.widths < DEFAULT_SHARE * widths,
             np.full(2 * len(widths), memory.trend is None),
         ]
-        foreseen = np.maximum(known, reached * np.concatenate(is_zero))
+        waits = np.zeros(len(known), dtype=bool)
+        waits[tolerance.count :][: len(widths)] = (
+            before.widths < DEFAULT_SHARE * known[tolerance.count :][: len(widths)]
+        )
+        foreseen = np.maximum(known * np.where(waits, 1.0, FADING), reached * np.concatenate(is_zero))
         foreseen[-2 * len(widths) :] *= memory.trend is None
         return foreseen
 
@@ -239,13 +251,14 @@ class ErrorEstimator:
         is_carried = is_moving[0].sum() > 1 or (motion.change[0] > 2 * motion.change[1])[is_faded].any()
         return is_faded & linearization.has_moved(has_moving_state=is_carried)
 
-    def _for_motion(self, nodal: Array, motion: Motion, is_small: Mask) -> Array:
-        """Return a tolerance at which the solves neither hide a component's motion nor seed a new one."""
+    def _for_motion(self, motion: Motion, memory: Memory, is_small: Mask) -> Array:
+        """Return a tolerance at which the solves do not hide a component's motion."""
         shares = np.where(is_small & (motion.ratios > BINDING), FOLLOWED_SOLVE, MOTION_SOLVE)
-        limits = np.where(
-            motion.is_at_rest[0], math.inf, np.maximum(shares * motion.scale, motion.rounding).min(axis=0)
-        )
-        return np.minimum(nodal, self._by_field(limits)) * (SEED_SOLVE if motion.holds_faded_seed else 1.0)
+        limits = np.maximum(shares * motion.scale, motion.rounding).min(axis=0)
+        is_noise = motion.is_at_rest[0] | (motion.scale[0] < NOISE_MARGIN * np.array(memory.sample.noise or 0.0))
+        if memory.trend is not None:
+            is_noise |= ~memory.trend.is_followed[0] & is_small[0]
+        return self._by_field(np.where(is_noise, math.inf, limits))
 
     def _by_field(self, limits: Array) -> Array:
         """Return the Euclidean error of each field that keeps each of its components within a root mean square."""

@@ -27,6 +27,8 @@ SHORT_LIFE, FADED_LIFE, SHORT_REACH = 12, 2, 1.9
 CARRIED = 0.1
 #: After so many e-foldings from rest, rounding sets the onset. After the second number nothing is there to grow.
 UNSEEDED, NO_SEED = 15.0, 80.0
+#: The rounding of a level's last digit, over that which the test of the motion ignores.
+LAST_DIGIT = 3e-3
 
 
 @dataclass
@@ -40,9 +42,10 @@ class GrowthState:
     #: The step at the last search, and the steps since then.
     step: float = 0.0
     age: int = 0
-    #: The components that carry the mode, and its e-foldings since one of them was found at rest, if one was.
+    #: The components that carry the mode, and its e-foldings since their pattern was found faded or at rest, if it was.
     components: list[int] = field(default_factory=list)
     unseeded: float | None = None
+    was_at_rest: bool = False
 
 
 def units_of(components: ComponentNorms, sizes: Array) -> Array:
@@ -61,7 +64,7 @@ class GrowthLimit:
     def longest_step(self, order: int, motion: Motion) -> float:
         """Return the longest step that follows the mode. One without any seed needs no following."""
         state = self.state
-        has_seed = motion.change[0, state.components].any() and (state.unseeded or 0.0) < NO_SEED
+        has_seed = motion.change[0, state.components].any() and (state.unseeded or 0.0) * state.was_at_rest < NO_SEED
         return GROWTH_LIMITS[order] / state.modulus if state.is_confirmed and has_seed else math.inf
 
     def update(self, attempt: Attempt, motion: Motion, trend: Trend | None, sizes: Array) -> None:
@@ -86,23 +89,29 @@ class GrowthLimit:
             return
         is_carried, rate = self._carriers(mode), mode.eigenvalue.real
         components = np.flatnonzero(is_carried[0]).tolist()
-        self.state = GrowthState(abs(mode.eigenvalue), rate, mode.is_confirmed, step, 0, components, old.unseeded)
+        self.state = GrowthState(
+            abs(mode.eigenvalue), rate, mode.is_confirmed, step, 0, components, old.unseeded, old.was_at_rest
+        )
+        if motion.holds_faded_seed and old.unseeded is None:
+            self.state.unseeded = 0.0
         if trend is None or not mode.is_confirmed:
             return
         is_growing = motion.change / motion.step > trend.rates * math.exp(min(rate * step / 4, 1.0))
-        is_at_rest = (is_carried & motion.is_at_rest).any()
-        if old.unseeded is None and is_at_rest and not (is_growing & is_carried & ~motion.is_at_rest).any():
-            self.state.unseeded = 0.0
+        is_at_rest = bool((is_carried & motion.is_at_rest).any())
+        if is_at_rest and not (is_growing & is_carried & ~motion.is_at_rest).any():
+            self.state.unseeded, self.state.was_at_rest = self.state.unseeded or 0.0, True
         if old.age > FADED_LIFE and not (is_sudden or is_at_rest) and trend.steps[-1] * rate > FAR_TOO_LONG * limit:
             self.warn_of_long_steps(attempt.time)
 
-    def note_step(self, attempt: Attempt) -> None:
+    def note_step(self, attempt: Attempt, motion: Motion) -> None:
         """Take note of an accepted step."""
         state = self.state
         state.age += 1
         if state.unseeded is not None:
             state.unseeded += state.rate * sum(attempt.steps)
-            if state.unseeded > UNSEEDED:
+            amplified = LAST_DIGIT * motion.rounding * math.exp(min(state.unseeded, NO_SEED))
+            is_overtaken = (amplified > motion.scale)[1, state.components].any()
+            if state.unseeded > UNSEEDED and (state.was_at_rest or is_overtaken):
                 self._warn(
                     "unseeded",
                     f"By t = {attempt.time + sum(attempt.steps):.6g} a mode has been unstable for long, at a rate of "

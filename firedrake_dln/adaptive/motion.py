@@ -23,7 +23,7 @@ GROWTH_SHARE, DECAY_SHARE, OTHER_SHARE = 0.03, 0.08, 0.2
 STEEP, GENTLE = 2.0, 1.1
 #: Step control aims at this share of it.
 AIM = 0.5
-#: A change is rounding below the first share of its field, and below the second share of the field's change.
+#: A change is rounding below the first share of its component, and below the second share of that one's whole change.
 ROUNDING, TIGHTEST_SOLVE = 1e-13, 1e-9
 #: A component is at rest unless its change is this many times that.
 AT_REST = 25
@@ -93,6 +93,11 @@ class Trend:
         grows = (steps > 0).all(axis=0) & (rates[-1] > factor * rates[0])
         decays = (steps < 0).all(axis=0) & (factor * rates[-1] < rates[0]) & is_small
         return np.where(grows, GROWTH_SHARE, np.where(decays, DECAY_SHARE, OTHER_SHARE))
+
+    @property
+    def slows(self) -> bool:
+        """Whether no component is faster than some steps ago."""
+        return bool((self.rates <= self.changes[0] / self.steps[0])[0].all())
 
     @property
     def is_followed(self) -> Mask:

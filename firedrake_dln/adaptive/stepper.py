@@ -47,7 +47,7 @@ REJECTIONS_BEFORE_JUMP = 4
 HABIT = 20
 #: A start may be cut this often for an error that is large beside its own change.
 MOST_CUTS_OF_A_START = 12
-#: In a loop of the user's own, a tolerance is judged after this many steps.
+#: In a loop of the user's own, a tolerance is judged at this interval, if the solution is slowing down.
 STEPS_TO_JUDGE = 300
 ESTIMATES = ("full", "paper")
 
@@ -249,7 +249,7 @@ class AdaptiveStepper(Wrapper):
         state.setbacks = min(SETBACK_FADING * state.setbacks + setback, MOST_SETBACKS)
         following = attempt.start.newest.step if attempt.is_sliver else self._next_step(attempt, estimate)
         assign(self.dt, min(max(following, shortest), longest))
-        if self.num_steps == STEPS_TO_JUDGE:
+        if self.num_steps % STEPS_TO_JUDGE == 0 and self._memory.trend is not None and self._memory.trend.slows:
             self._judge_tolerance()
         return estimate.size, self.last_step
 
@@ -324,7 +324,7 @@ class AdaptiveStepper(Wrapper):
         proposed, order = checks.positive("The controller's step", proposed), attempt.history.newest.order
         if motion is None or self._memory.trend is None:
             return proposed
-        self._growth.note_step(attempt)
+        self._growth.note_step(attempt, motion)
         following = attempt.steps[-1] * self._memory.trend.step_factor(motion, order)
         return min(proposed, following, self._growth.longest_step(order, motion))
 
@@ -382,6 +382,9 @@ class AdaptiveStepper(Wrapper):
         if may_cut and (missed := missed_data(self.stepper, attempt)) is not None:
             excess = float(ratio(self._estimator.measure(missed), estimate.allowed).max())
             if excess > 1:
+                self._memory = self._estimator.foreseeing(
+                    replace(self._memory, ranges=self._memory.ranges or memory.ranges), missed
+                )
                 return step * max(0.5 / excess, 0.2)
         if may_cut and memory.trend is None and cuts < MOST_CUTS_OF_A_START and motion.ratios.max() > 1:
             return step * max(0.7 / math.sqrt(motion.ratios.max()), 0.2)

@@ -95,22 +95,21 @@ class _SteadyTest:
 
     def _is_speeding_up(self, level: Array, rate: Array, before: Array, step: float) -> bool:
         size, speed, last, bend = (part.sizes for part in self._components(level, rate, before, rate - before))
-        rounding = 10 * ROUNDING * self._components.largest_in_field(size[0]) / step
+        rounding = 10 * ROUNDING * size[0] / step
         # Noise is as often faster as slower, but it never keeps its direction.
         return bool(((speed > last + rounding) & (bend < 1.1 * speed) & self._components.evolving).any())
 
     def _awaits_data(self, linearization: Linearization, level: Array, now: float, step: float, end: float) -> bool:
         """Tell whether the data at some later time would move this state faster than the limit."""
-        if not (span := min(end - now, FARTHEST * step)) > 0:
-            return False
+        span = max(min(end - now, FARTHEST * step), 1e-6 * step)
         shares = np.geomspace(min(step / span, 1.0) / 10, 1, SAMPLES), np.linspace(0, 1, SAMPLES // 4)
-        times = now + span * np.concatenate([[0.0], *shares])
+        times = now + np.concatenate([[-(1 - 1e-6) * step], *(span * share for share in shares)])
         if (values := linearization.sampled_data(times)) is None:
             return False
         for gaps in np.abs(values - values[..., :1]).max(axis=1):
             # The nearest time at which half of the largest change has come.
             later = times[gaps >= gaps.max() / 2].min()
-            effect = linearization.data_effect(level, [now, later], [-1.0, 1.0]) if later > now else None
+            effect = linearization.data_effect(level, [times[0], later], [-1.0, 1.0]) if later > times[0] else None
             if effect is not None and not self._is_slow(effect / step):
                 return True
         return False
