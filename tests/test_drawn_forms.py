@@ -10,7 +10,7 @@ from support import any_ranks, clock, slow, taping, values
 from firedrake_dln import SAVDLN, TimeStepper
 
 pytestmark = [any_ranks, pytest.mark.filterwarnings("error::RuntimeWarning")]
-QUICK, ALL = (0, 1, 2, 3), range(500)
+QUICK, ALL = (0, 1, 2, 3), range(800)
 
 
 class Run:

@@ -75,7 +75,7 @@ class Model:
         v, q = tests = [test[i] / Constant(unit) for i, unit in zip(order, w.units, strict=True)]
         starts = Constant(self.mean) + Constant(self.seed) * cos(pi * x), Constant(self.second) * cos(2 * pi * x)
         for i, start, unit, origin in zip(order, starts, w.units, w.origins, strict=True):
-            z.sub(i).interpolate(Constant(unit) * (start + Constant(origin)))
+            z.sub(i).dat.data_wo[:] = Function(V).interpolate(Constant(unit) * (start + Constant(origin))).dat.data_ro
 
         concave = -(u**2) / 2 * dx
         potential = (u**4 / 4 + Constant(w.energy_origin)) * dx + concave

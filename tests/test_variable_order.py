@@ -302,7 +302,8 @@ class Decay:
 
     def largest_growth(self, tol=0.1, span=30.0):
         energies = [assemble(self.energy.form)]
-        stepper, end = AdaptiveStepper(self.stepper, tol, dtmax=2.0), float(self.stepper.t) + span
+        # The full estimate would follow the decay so closely that no step could raise the energy.
+        stepper, end = AdaptiveStepper(self.stepper, tol, dtmax=2.0, estimate="paper"), float(self.stepper.t) + span
         integrate(stepper, end, callbacks=lambda _: energies.append(assemble(self.energy.form)))
         return max(np.divide(energies[1:], energies[:-1]))
 

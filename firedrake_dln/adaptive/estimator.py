@@ -162,6 +162,7 @@ class ErrorEstimator:
         errors = own
         if self._is_full and len(attempt.steps) == 1 and self._estimates.has_stage_error(attempt):
             errors, sample = self._whole_error(attempt, error, own, allowed, sample)
+        of_motion = errors[count:].reshape(2, -1)
         errors = np.maximum(errors, relative * np.concatenate([size, ranges.widths, 0 * widths]))
         if not math.isfinite(scaled := float(ratio(errors, allowed).max())):
             return ErrorEstimate(math.inf, math.inf, memory=memory)
@@ -178,7 +179,7 @@ class ErrorEstimator:
         rounding = rounding + ROUNDING * np.nan_to_num(unit, posinf=0.0)
         motion = self._motion(attempt, memory.trend, change.sizes, changes.reshape(2, -1), rounding)
         is_small, is_faded = change.sizes < SMALL * unit, self._faded(motion, level, ranges)
-        motion = self._judged(attempt, memory.trend, motion, errors[count:].reshape(2, -1), is_small, is_faded)
+        motion = self._judged(attempt, memory.trend, motion, of_motion, is_small, is_faded)
         assert estimate.nodal_tolerance is not None
         nodal = np.minimum(estimate.nodal_tolerance, self._for_motion(motion, memory, is_small))
         return replace(estimate, motion=motion, nodal_tolerance=nodal * (SEED_SOLVE if is_faded.any() else 1.0))

@@ -20,7 +20,7 @@ GROWTH_LIMITS = {1: 0.1, 2: 0.35, 3: 0.6, 4: 0.8, 5: 1.0}
 #: Multiples of that limit: at which it matters, at which a step is rejected, and at which a mode is not followed.
 NEAR, TOO_LONG, FAR_TOO_LONG = 0.8, 1.4, 5.0
 #: A search serves for this many steps, and up to a step this many times longer.
-LIFE, REACH = 50, 8.0
+LIFE, REACH = 64, 8.0
 #: Its life while it limits the step, and while a faded seed may grow again; and its reach while a component is at rest.
 SHORT_LIFE, FADED_LIFE, SHORT_REACH = 12, 2, 1.9
 #: A mode lives in the components that hold this share of its largest part.

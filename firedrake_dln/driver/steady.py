@@ -25,6 +25,8 @@ from .run import Run
 SCALE_FACTOR, SCALES = 40.0, range(-2, 9)
 #: They look as far as this many times the run's length, and as far as growth could lift the rate above its limit.
 BEYOND_THE_RUN = 100
+#: A mode that grows by fewer e-foldings than this before the end of the run leaves the state as it is.
+TOO_SLOW = 0.1
 #: An unstable state that has not been left after this many e-foldings holds no seed.
 NO_SEED = 100
 #: Without an end time, data are sampled up to this many steps ahead; and at this many times in any case.
@@ -117,7 +119,7 @@ class _SteadyTest:
     def _stays(self, linearization: Linearization, level: Array, now: float, step: float, end: float) -> bool:
         if self._unstable is not None and (now - self._unstable[1]) * self._unstable[2] < NO_SEED / 10:
             return False
-        if (growth := self._growth_rate(linearization, level, now, step)) is None:
+        if (growth := self._growth_rate(linearization, level, now, step)) is None or growth * (end - now) < TOO_SLOW:
             return True
         self._unstable = now if self._unstable is None else self._unstable[0], now, growth
         if end < math.inf or (now - self._unstable[0]) * growth < NO_SEED:

@@ -60,7 +60,10 @@ class Linearization:
         free = ~problem.boundary.mask if problem.algebraic is None else ~(problem.boundary.mask | problem.algebraic)
         with self._borrowed_symbols(), self._matrix_for(level, time, step) as last:
             weights, rate = last.weights, last.rate(level - last.current)
-            base = self._residual(last, level, level, time, rate)
+            is_implicit = not (self._scheme.is_explicit or problem.equation.has_lag)
+            needs_force = is_thorough or not (is_implicit and solver.has_present_matrix)
+            base = self._residual(last, level, level, time, rate) if needs_force else None
+            still = Step(weights, (level,) * len(last.levels), level)
 
             def scaled(vector: Array) -> tuple[Array, float]:
                 size = PERTURBATION / (self._layout.max(np.array([np.abs(vector * free).max(initial=0.0)]))[0] or 1.0)
@@ -72,14 +75,16 @@ class Linearization:
 
             def mass(vector: Array) -> Array:
                 change, size = scaled(vector)
-                moved = self._residual(last, level, level, time, rate + weights.rate[-1] * change, level + change)
-                return carried((moved - base) * self._evolution_rows, size)
+                self._load_symbols(last, level, time)
+                return carried(solver.inertia(still, level + change), size)
 
             def images(vector: Array) -> tuple[Array, Array]:
+                if base is None:  # The two products add up to the vector, so one gives the other.
+                    return vector - (inertia := mass(vector)), inertia
                 change, size = scaled(vector)
                 force = self._residual(last, level, level + change, time, rate) - base
                 force = carried(force * np.where(self._evolution_rows, weights.beta[-1], 1.0), size)
-                return force, mass(vector) if is_thorough or self._scheme.is_explicit else vector - force
+                return force, mass(vector) if is_thorough or not is_implicit else vector - force
 
             first, most = mass(self._layout.noise() * free), MOST_VECTORS if is_thorough else VECTORS
             mode = fastest_mode(images, first, self._layout.counted_once(free), self._layout.sum, most)
@@ -145,12 +150,10 @@ class Linearization:
     def _evolution_rows(self) -> Array:
         return np.where(self._layout.mask(self._problem.equation.constraint_rows), 0.0, 1.0)
 
-    def _residual(
-        self, step: Step, level: Array, state: Array, time: float, rate: Array, new: Array | None = None
-    ) -> Array:
+    def _residual(self, step: Step, level: Array, state: Array, time: float, rate: Array) -> Array:
         """Return ``F`` at ``time``, with ``state`` for each approximation of it. The bounds hold as on ``level``."""
         self._load_symbols(step, state, time)
-        given = {RATE: rate, STAGE: state, AVERAGE: state, NEW: state if new is None else new}
+        given = {RATE: rate, STAGE: state, AVERAGE: state, NEW: state}
         return self._one_leg.solver.probe(step, level, self._scheme.explicit_force(), given)
 
     def _load_symbols(self, step: Step, state: Array, time: float) -> None:

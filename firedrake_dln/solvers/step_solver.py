@@ -58,6 +58,8 @@ AUDIT_EVENT = PETSc.Log.Event("DLNAudit")
 
 #: A level meets its constraints if it misses them by less than a relative change of this size does.
 SHAKE = 1e-9
+#: Step control solves its first step whole, and in two halves.
+FIRST_STEP_SOLVES = 3
 
 
 class StepSolver:
@@ -252,8 +254,12 @@ class StepSolver:
         """Return about what stands under ``Dt`` at a level, row by row."""
         weights, zero = backward_euler_weights(step.weights.averaged_step / step.weights.lead), 0 * new
         with np.errstate(all="ignore"):
-            stored = weights.step * self._terms.inertia(Candidate(Step(weights, (zero, zero), zero), new, None))[0]
+            stored = weights.step * self.inertia(Step(weights, (zero, zero), zero), new)
         return np.nan_to_num(stored, posinf=0.0, neginf=0.0)
+
+    def inertia(self, step: Step, new: Array) -> Array:
+        """Return the terms in ``Dt`` of a step whose data the symbols hold."""
+        return self._terms.inertia(Candidate(step, new, None))[0]
 
     def meets_constraints(self, step: Step) -> bool:
         """Tell whether the present level solves the equations that hold on a level, as far as rounding lets it."""
@@ -282,6 +288,11 @@ class StepSolver:
     def owns_matrix(self) -> bool:
         """Whether `linearized` can be used."""
         return self._default is not None and self.can_respond
+
+    @property
+    def has_present_matrix(self) -> bool:
+        """Whether the matrix is surely that of the last result: it never changes, or the run has just begun."""
+        return self._jacobian is not None and (self._jacobian.is_exact or self._solves <= FIRST_STEP_SOLVES)
 
     @property
     def usual_rounding(self) -> Array:
