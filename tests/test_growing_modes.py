@@ -28,7 +28,7 @@ class Alloy:
         energy = FreeEnergy(c.dx(0) ** 2 * dx, 5 * (c - 0.5) ** 4 * dx + concave, concave)
         self.F = (Dt(c) * q + 5 * mu.dx(0) * q.dx(0) - mu * w) * dx + energy.variation(c, w)
 
-    def onset(self, method, control, deviation=0.02 / np.sqrt(2), **keywords):
+    def onset(self, method, control, deviation=0.02 / 2**0.5, **keywords):
         stepper = AdaptiveStepper(TimeStepper(self.F, method, self.t, self.dt, self.z), **control)
         event = Event((self.z[0] - 0.5) ** 2 * dx, self.length * deviation**2, 1)
         result = integrate(stepper, 1000.0, events=event, **keywords)

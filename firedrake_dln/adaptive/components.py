@@ -24,14 +24,7 @@ class Components:
     def __init__(self, stepper: Any) -> None:
         self._layout, algebraic = stepper.layout, stepper.algebraic_mask
         self._kept = 1.0 if algebraic is None else 1.0 * ~algebraic
-        sizes = [space.block_size for space in self._layout.V]
-        self._entries = [
-            slice(field.start + i, field.stop, size)
-            for field, size in zip(self._layout.fields, sizes, strict=True)
-            for i in range(size)
-        ]
-        #: The field of each component.
-        self.fields = np.repeat(np.arange(len(sizes)), sizes)
+        self._entries, self.fields = self._layout.components, self._layout.component_fields
 
     def extremes(self, *arrays: Array) -> Array:
         """Return the highest value of each component, and minus the lowest. Their sum is its range."""

@@ -10,11 +10,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.history import Array
+from ..numerics.history import Array, combine
+from ..schemes.linearization import Linearization
+from ..solvers.component_norms import ComponentNorms, Moments
 from ..solvers.layout import Mask
+from ..stepping.multistep import Attempt
+from .ranges import Ranges
+from .tolerance import ratio
 
 #: The error that a step may have, as a share of its change: for a seed that grows or may grow again; for one that
 #: decays; and for any other motion.
@@ -29,6 +35,12 @@ ROUNDING, TIGHTEST_SOLVE = 1e-13, 1e-9
 AT_REST = 25
 #: The test has a say once the error is above this share of what it allows.
 BINDING = 0.2
+#: A change is small for the tolerance below this many times it.
+SMALL = 3.0
+#: A pattern has faded below this share of its largest size.
+FADED = 1 / 3
+#: The solves take the first share of a change for its tolerance; or the second, if it is small and limits the step.
+MOTION_SOLVE, FOLLOWED_SOLVE = 0.1, 1e-3
 #: A ratio that rises by this factor in one step has leapt.
 SUDDEN = 4.0
 #: A motion leads somewhere if its largest change in the last steps rises or falls by the factor.
@@ -135,3 +147,56 @@ class Trend:
         ratio = float((np.minimum(motion.ratios, np.where(motion.is_smooth, 4.0, AIM / 2)) * self.is_followed).max())
         # Half of the way at a time, since a jerk of the step is itself an error for modified DLN.
         return (AIM / ratio) ** (1 / (2 * order)) if ratio > 1e-30 else math.inf
+
+
+class Observed(NamedTuple):
+    """What the estimator has measured of an attempt."""
+
+    level: Moments
+    ranges: Ranges
+    #: The change, the change that counts, and the error.
+    change: Array
+    scale: Array
+    errors: Array
+    #: For each component: its rounding, the noise of the solves, and the tolerance, as root mean squares.
+    rounding: Array
+    noise: Array
+    tolerance: Array
+
+
+class MotionTest:
+    """Compares each component's error with its change. It holds no state."""
+
+    def __init__(self, linearization: Linearization | None, components: ComponentNorms) -> None:
+        self._linearization, self._components = linearization, components
+
+    def __call__(self, attempt: Attempt, seen: Observed, trend: Trend | None, tested: Mask) -> tuple[Motion, Array]:
+        """Return the motion, and for each component a tolerance at which the solves do not hide it."""
+        step, history = sum(attempt.steps), attempt.history
+        # A rate may pass through zero.
+        scale = seen.scale if trend is None else np.maximum(seen.scale, step * trend.rates)
+        # A field that rises from zero has no rounding of its own, and would be followed from the point of underflow.
+        rounding = seen.rounding + ROUNDING * np.nan_to_num(seen.tolerance, posinf=0.0) + 0 * scale
+        is_moving, is_small = (scale > AT_REST * rounding) & tested, seen.change < SMALL * seen.tolerance
+        is_faded = self._faded(seen, is_moving)
+        shares = OTHER_SHARE if trend is None else trend.shares(seen.change / step, is_small)
+        ratios = ratio(seen.errors, np.where(is_faded, GROWTH_SHARE, shares) * scale + rounding) * tested
+
+        is_smooth = np.full(ratios.shape, False)
+        if len(attempt.start) > 1 and ratios.max() > BINDING:
+            stretch = history.newest.step / history.previous.step
+            (bend,) = self._components(combine(history.weighted([stretch, -1 - stretch, 1.0])))
+            is_smooth = bend.sizes < scale * history.newest.step / step
+
+        limits = np.maximum(np.where(is_small & (ratios > BINDING), FOLLOWED_SOLVE, MOTION_SOLVE) * scale, rounding)
+        is_signal = is_moving[0] & (scale[0] >= seen.noise) & (trend is None or trend.is_followed[0] | ~is_small[0])
+        motion = Motion(step, seen.change, scale, rounding, ratios, is_smooth, bool(is_faded.any()))
+        return motion, np.where(is_signal, limits.min(axis=0), math.inf)
+
+    def _faded(self, seen: Observed, is_moving: Mask) -> Mask:
+        """Mark the components whose pattern has faded, if data or another motion change their equation."""
+        is_faded = (seen.level.deviation < FADED * seen.ranges.deviation) & is_moving[1]
+        if self._linearization is None or not is_faded.any():
+            return is_faded & False
+        has_other_motion = is_moving[0].sum() > 1 or (seen.change[0] > 2 * seen.change[1])[is_faded].any()
+        return is_faded & self._linearization.has_moved(has_moving_state=has_other_motion)

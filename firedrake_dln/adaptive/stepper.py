@@ -22,8 +22,9 @@ from ..solvers.assembly import assign
 from ..stepping.multistep import Attempt, MultistepStepper
 from ..stepping.protocol import Snapshot, Wrapper
 from .data import missed_data
-from .estimator import ErrorEstimate, ErrorEstimator, Memory, Sample
+from .estimator import ErrorEstimate, ErrorEstimator
 from .growth import FAR_TOO_LONG, TOO_LONG, GrowthLimit, GrowthState
+from .memory import Memory, Sample
 from .ranges import DEFAULT_SHARE, Ranges, loose_tolerance, range_in_norm
 from .tolerance import IN_OWN_NORM, Norm, Tolerance, ratio
 
@@ -359,7 +360,7 @@ class AdaptiveStepper(Wrapper):
             is_final, diagnosis = rejections > self.max_reject or (step <= shortest and restart), None
             if failure is not None and (is_final or rejections == 1):
                 with stop_annotating():
-                    diagnosis = self.stepper.diagnosis(step, failure, is_final=is_final)
+                    diagnosis = self.stepper.estimates.diagnosis(step, failure, is_final)
             if is_final or diagnosis is not None:
                 raise self._dead_end(step, estimate, failure, rejections, diagnosis) from failure
             is_stuck = rejections >= REJECTIONS_BEFORE_RESTART or step <= max(shortest, self.last_step / FAR_RATIO)
@@ -382,9 +383,8 @@ class AdaptiveStepper(Wrapper):
         if may_cut and (missed := missed_data(self.stepper, attempt)) is not None:
             excess = float(ratio(self._estimator.measure(missed), estimate.allowed).max())
             if excess > 1:
-                self._memory = self._estimator.foreseeing(
-                    replace(self._memory, ranges=self._memory.ranges or memory.ranges), missed
-                )
+                foreseen = self._estimator.foreseeing(estimate, self._memory.ranges, missed)
+                self._memory = replace(self._memory, foreseen=foreseen)
                 return step * max(0.5 / excess, 0.2)
         if may_cut and memory.trend is None and cuts < MOST_CUTS_OF_A_START and motion.ratios.max() > 1:
             return step * max(0.7 / math.sqrt(motion.ratios.max()), 0.2)

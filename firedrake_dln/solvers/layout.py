@@ -49,6 +49,10 @@ class Layout:
         self._sizes = [values.size for values in field_values(fd.Function(V))]
         self.fields = [slice(*ends) for ends in pairwise([0, *accumulate(self._sizes)])]
         self.size = sum(self._sizes)
+        #: The entries of each scalar component, and its field. An element that mixes its components counts as one.
+        blocks = [(i, n, space.block_size) for i, space in enumerate(V) for n in range(space.block_size)]
+        self.components = [slice(self.fields[i].start + n, self.fields[i].stop, count) for i, n, count in blocks]
+        self.component_fields = np.array([i for i, _, _ in blocks])
         #: The numbers of the fields that are not Real, and the entries of those that are.
         self.sparse = tuple(i for i, space in enumerate(V) if not is_real(space))
         self.reals = np.flatnonzero(self.spread(np.array([is_real(space) for space in V])))

@@ -124,10 +124,6 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         """Return what to change after a fixed step has failed."""
         return ""
 
-    def diagnosis(self, step: float, failure: Exception, *, is_final: bool) -> str | None:
-        """Return the term that makes every step fail, if one is found. Unless ``is_final``, only a sure one counts."""
-        return None
-
     def solver_stats(self) -> tuple[int, ...]:
         """Return the numbers of steps, of nonlinear iterations and of linear iterations so far."""
         return self.num_steps, self._work.nonlinear, self._work.linear

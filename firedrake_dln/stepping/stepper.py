@@ -75,7 +75,7 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
             self._one_leg = OneLegStep(self.scheme)
             self._start = Start(self.scheme, self._one_leg)
             self._jumps = Jumps(self.scheme, self._start)
-            self.estimates = SchemeEstimates(self.scheme, self._one_leg)
+            self.estimates = SchemeEstimates(self.scheme, self._one_leg, self._diagnosis)
             self._bound_losses = BoundLosses(problem.equation, self.layout) if "bounds" in options else None
             if "bounds" in options:
                 self._check_bounded_rows()
@@ -239,7 +239,7 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
             weights = self.scheme.weights(history, step, accuracy)
             return self.scheme.advance(self._one_leg, history, weights, time, accuracy)
 
-    def diagnosis(self, step: float, failure: Exception, *, is_final: bool) -> str | None:
+    def _diagnosis(self, step: float, failure: Exception, is_final: bool) -> str | None:
         """Return the term that makes every step fail, if one is found. Unless ``is_final``, only a sure one counts."""
         # Later steps begin their solves at an extrapolation, which may be in the domain of F when the level is not.
         if not (is_final or self._history is None or self.is_edited()):
@@ -257,7 +257,7 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         return found
 
     def _advice(self, step: float, failure: Exception) -> str:
-        if (found := self.diagnosis(step, failure, is_final=False)) is not None:
+        if (found := self._diagnosis(step, failure, is_final=False)) is not None:
             return found
         end, boundary = value_of(self.t) + step, self._problem.boundary
         values = self.layout.read(self.u0)
@@ -267,7 +267,7 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
             return diagnosis.undefined_data() or diagnosis.undefined_term(f"At t = {end:.6g}") or ""
         short = next((share * step for share in SHORTER_STEPS if self._can_solve(share * step)), None)
         if short is None:
-            return self.diagnosis(step, failure, is_final=True) or "Far shorter steps fail too."
+            return self._diagnosis(step, failure, is_final=True) or "Far shorter steps fail too."
         with holding(self.t, end - short):
             if self._can_solve(short):
                 return f"Try a smaller dt: a step of {short:.2g} can be solved."
