@@ -16,7 +16,7 @@ from ..solvers.component_norms import ComponentNorms, Moments
 from ..solvers.layout import Mask
 from ..stepping.multistep import Attempt, MultistepStepper
 from .memory import Foreseen, Memory, Sample
-from .motion import ROUNDING, TIGHTEST_SOLVE, Motion, MotionTest, Observed
+from .motion import BINDING, FAINT_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, MotionTest, Observed
 from .ranges import DEFAULT_SHARE, Ranges
 from .tolerance import FieldNorms, Tolerance, ratio
 
@@ -60,7 +60,7 @@ class ErrorEstimator:
         algebraic = stepper.algebraic_mask
         self._algebraic_norms = None if algebraic is None else FieldNorms(stepper.layout, ~algebraic)
         self.components = ComponentNorms(stepper.layout, algebraic)
-        self._motion_test = MotionTest(stepper.estimates.linearization, self.components)
+        self._motion_test = MotionTest(stepper, self.components)
 
     def measure(self, values: Array, moments: Moments | None = None) -> Array:
         """Return the sizes in the user's norm, and then those of the components, whole and less their means."""
@@ -147,9 +147,23 @@ class ErrorEstimator:
 
     def _with_motion(self, estimate: ErrorEstimate, attempt: Attempt, seen: Observed) -> ErrorEstimate:
         assert estimate.nodal_tolerance is not None
-        motion, limits = self._motion_test(attempt, seen, estimate.memory.trend, self._tested)
+        memory, linearization = estimate.memory, self._estimates.linearization
+        is_large = seen.errors > BINDING * FAINT_SHARE * seen.scale + seen.rounding
+        if (
+            linearization is not None
+            and not memory.sample.rounding
+            and (is_large & (seen.scale < seen.tolerance)).any()
+        ):
+            memory = replace(memory, sample=replace(memory.sample, rounding=linearization.rounding().tolist()))
+        seen = replace(seen, rounding=np.maximum(seen.rounding, memory.sample.rounding or 0.0))
+        motion, limits = self._motion_test(attempt, seen, memory.trend, self._tested)
         nodal = np.minimum(estimate.nodal_tolerance, self._by_field(limits))
-        return replace(estimate, motion=motion, nodal_tolerance=nodal * (SEED_SOLVE if motion.holds_faded_seed else 1))
+        return replace(
+            estimate,
+            memory=memory,
+            motion=motion,
+            nodal_tolerance=nodal * (SEED_SOLVE if motion.holds_faded_seed else 1),
+        )
 
     def _by_field(self, limits: Array) -> Array:
         """Return the Euclidean error of each field that keeps each of its components within a root mean square."""

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,8 @@ NEAR, TOO_LONG, FAR_TOO_LONG = 0.8, 1.4, 5.0
 LIFE, REACH = 64, 8.0
 #: Its life while it limits the step, and while a faded seed may grow again; and its reach while a component is at rest.
 SHORT_LIFE, FADED_LIFE, SHORT_REACH = 12, 2, 1.9
+#: The limit allows for an oscillation whose frequency is up to this many times its growth rate.
+WEAKEST_GROWTH = 100.0
 #: A mode lives in the components that hold this share of its largest part.
 CARRIED = 0.1
 #: After so many e-foldings from rest, rounding sets the onset. After the second number nothing is there to grow.
@@ -35,7 +39,7 @@ LAST_DIGIT = 3e-3
 class GrowthState:
     """What the searches have shown, in types that JSON can hold."""
 
-    #: The modulus and the real part of the eigenvalue, or zeros; and whether a thorough search has confirmed it.
+    #: The inverse of the time that a step must resolve, and the growth rate, or zeros; and whether they are confirmed.
     modulus: float = 0.0
     rate: float = 0.0
     is_confirmed: bool = False
@@ -48,10 +52,19 @@ class GrowthState:
     was_at_rest: bool = False
 
 
-def units_of(components: ComponentNorms, sizes: Array) -> Array:
-    """Return the size of each entry. A component that has always been zero takes that of its field."""
-    sizes = np.where(sizes > 0, sizes, components.largest_in_field(sizes))
-    return components.spread(np.where(sizes > 0, sizes, 1.0))
+@dataclass
+class Dormant:
+    """Components that are unstable but hold no seed. The searches pass over them, so that they hide no other mode."""
+
+    components: list[int] = field(default_factory=list)
+    rate: float = 0.0
+    e_foldings: float = 0.0
+
+
+def _modulus(mode: Mode) -> float:
+    """Return the size of the eigenvalue, raised for an oscillation whose growth a slight damping would outweigh."""
+    size = abs(mode.eigenvalue)
+    return size * min(size / mode.eigenvalue.real, WEAKEST_GROWTH) ** (1 / 3)
 
 
 class GrowthLimit:
@@ -59,18 +72,28 @@ class GrowthLimit:
 
     def __init__(self, stepper: MultistepStepper, components: ComponentNorms) -> None:
         self._linearization, self._components = stepper.estimates.linearization, components
-        self.state, self._warned = GrowthState(), set[str]()
+        self._warned: set[str] = set()
+        self.restore({})
 
-    def longest_step(self, order: int, motion: Motion) -> float:
-        """Return the longest step that follows the mode. One without any seed needs no following."""
-        state = self.state
-        has_seed = motion.change[0, state.components].any() and (state.unseeded or 0.0) * state.was_at_rest < NO_SEED
-        return GROWTH_LIMITS[order] / state.modulus if state.is_confirmed and has_seed else math.inf
+    def stored(self) -> dict[str, Any]:
+        """Return the state, in types that JSON can hold."""
+        return {"growth": asdict(self.state), "dormant": asdict(self._dormant)}
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        """Take up what `stored` has given, or start afresh."""
+        self.state, self._dormant = GrowthState(**stored.get("growth", {})), Dormant(**stored.get("dormant", {}))
+
+    def longest_step(self, order: int) -> float:
+        """Return the longest step that follows the mode."""
+        return GROWTH_LIMITS[order] / self.state.modulus if self.state.is_confirmed else math.inf
 
     def update(self, attempt: Attempt, motion: Motion, trend: Trend | None, sizes: Array) -> None:
         """Search round the attempt that was solved last, if that is due. A start has no ``trend``."""
         old, step, limit = self.state, attempt.steps[-1], GROWTH_LIMITS[attempt.history.newest.order]
-        is_sudden = trend is not None and old.age > 0 and trend.is_broken_by(motion)
+        has_woken = not motion.is_at_rest[0, self._dormant.components].all()
+        if has_woken:
+            self._dormant = Dormant()
+        is_sudden = has_woken or (trend is not None and old.age > 0 and trend.is_broken_by(motion))
         rests = trend is not None and bool(motion.is_at_rest[0, self._components.evolving & (sizes > 0)].any())
         is_near = step * old.modulus > NEAR * limit
         # At rest the solver's matrix may be of any age.
@@ -78,46 +101,66 @@ class GrowthLimit:
         life = FADED_LIFE if motion.holds_faded_seed else SHORT_LIFE if is_near else LIFE
         if not (is_urgent or trend is None or step > REACH * old.step or old.age >= life):
             return
-        mode = self._search(attempt, sizes, is_thorough=is_urgent)
-        if mode is not None and not is_urgent and step * abs(mode.eigenvalue) > NEAR * limit:
-            is_known = old.is_confirmed and abs(mode.eigenvalue) < TOO_LONG * old.modulus
-            mode = (
-                Mode(mode.eigenvalue, mode.parts, True) if is_known else self._search(attempt, sizes, is_thorough=True)
-            )
         self.state = GrowthState(step=step)
-        if mode is None or (not mode.is_confirmed and step * abs(mode.eigenvalue) > NEAR * limit):
+        if (mode := self._seeded_mode(attempt, motion, sizes, old, is_urgent)) is None:
             return
         is_carried, rate = self._carriers(mode), mode.eigenvalue.real
-        components = np.flatnonzero(is_carried[0]).tolist()
+        components, unseeded = np.flatnonzero(is_carried[0]).tolist(), old.unseeded
+        unseeded = 0.0 if motion.holds_faded_seed and unseeded is None else unseeded
         self.state = GrowthState(
-            abs(mode.eigenvalue), rate, mode.is_confirmed, step, 0, components, old.unseeded, old.was_at_rest
+            _modulus(mode), rate, mode.is_confirmed, step, 0, components, unseeded, old.was_at_rest
         )
-        if motion.holds_faded_seed and old.unseeded is None:
-            self.state.unseeded = 0.0
         if trend is None or not mode.is_confirmed:
             return
         is_growing = motion.change / motion.step > trend.rates * math.exp(min(rate * step / 4, 1.0))
         is_at_rest = bool((is_carried & motion.is_at_rest).any())
         if is_at_rest and not (is_growing & is_carried & ~motion.is_at_rest).any():
-            self.state.unseeded, self.state.was_at_rest = self.state.unseeded or 0.0, True
-        if old.age > FADED_LIFE and not (is_sudden or is_at_rest) and trend.steps[-1] * rate > FAR_TOO_LONG * limit:
+            self.state.unseeded, self.state.was_at_rest = unseeded or 0.0, True
+        is_late = trend.steps[-1] * abs(mode.eigenvalue) > FAR_TOO_LONG * limit
+        if is_late and old.age > FADED_LIFE and not (is_sudden or is_at_rest):
             self.warn_of_long_steps(attempt.time)
+
+    def _seeded_mode(
+        self, attempt: Attempt, motion: Motion, sizes: Array, old: GrowthState, is_urgent: bool
+    ) -> Mode | None:
+        """Return the fastest mode that has something to grow from. If it limits the step, it is confirmed."""
+        near = NEAR * GROWTH_LIMITS[attempt.history.newest.order] / attempt.steps[-1]
+        mode = self._search(attempt, sizes, is_thorough=is_urgent)
+        if mode is not None and not is_urgent and _modulus(mode) > near:
+            is_known = old.is_confirmed and _modulus(mode) < TOO_LONG * old.modulus
+            mode = Mode(*mode[:2], True) if is_known else self._search(attempt, sizes, is_thorough=True)
+        if mode is None or not mode.is_confirmed:
+            return mode if mode is not None and _modulus(mode) <= near else None
+        has_waited = old.was_at_rest and (old.unseeded or 0.0) > NO_SEED
+        is_dormant = self._carriers(mode)[0] & (motion.is_at_rest[0] if has_waited else motion.change[0] == 0)
+        if not is_dormant.any():
+            return mode
+        self._dormant.components += np.flatnonzero(is_dormant).tolist()
+        self._dormant.rate = max(self._dormant.rate, mode.eigenvalue.real)
+        old.unseeded, old.was_at_rest = None, False
+        return self._seeded_mode(attempt, motion, sizes, old, True)
 
     def note_step(self, attempt: Attempt, motion: Motion) -> None:
         """Take note of an accepted step."""
-        state = self.state
+        state, step = self.state, sum(attempt.steps)
         state.age += 1
+        self._dormant.e_foldings += self._dormant.rate * step
+        if self._dormant.e_foldings > UNSEEDED:
+            self._warn_of_no_seed(attempt.time + step, self._dormant.rate)
         if state.unseeded is not None:
-            state.unseeded += state.rate * sum(attempt.steps)
+            state.unseeded += state.rate * step
             amplified = LAST_DIGIT * motion.rounding * math.exp(min(state.unseeded, NO_SEED))
-            is_overtaken = (amplified > motion.scale)[1, state.components].any()
+            is_overtaken = (amplified > motion.scale)[1, state.components].any() and motion.scale[1].any()
             if state.unseeded > UNSEEDED and (state.was_at_rest or is_overtaken):
-                self._warn(
-                    "unseeded",
-                    f"By t = {attempt.time + sum(attempt.steps):.6g} a mode has been unstable for long, at a rate of "
-                    f"{state.rate:.3g}, but its seed was zero or had decayed to rounding. So rounding errors set the "
-                    "onset, if there is one. Add a perturbation when the state becomes unstable.",
-                )
+                self._warn_of_no_seed(attempt.time + step, state.rate)
+
+    def _warn_of_no_seed(self, time: float, rate: float) -> None:
+        self._warn(
+            "unseeded",
+            f"By t = {time:.6g} a mode has been unstable for long, at a rate of {rate:.3g}, but its seed was zero or "
+            "had decayed below what the steps resolve. So rounding errors set the onset, if there is one. Add a "
+            "perturbation when the state becomes unstable.",
+        )
 
     def warn_of_long_steps(self, time: float) -> None:
         """Say that steps have been taken which damp the mode."""
@@ -132,7 +175,9 @@ class GrowthLimit:
         if self._linearization is None:
             return None
         level, time = attempt.history.newest.values, attempt.time + sum(attempt.steps)
-        return self._linearization.growing_mode(level, time, units_of(self._components, sizes), is_thorough=is_thorough)
+        return self._linearization.growing_mode(
+            level, time, sizes, is_thorough=is_thorough, ignored=self._dormant.components
+        )
 
     def _carriers(self, mode: Mode) -> Mask:
         parts = np.hypot(*(part.sizes for part in self._components(*mode.parts))) * self._components.evolving

@@ -33,6 +33,8 @@ class Sample:
     sensitivity: list[float] = field(default_factory=list)
     #: What rounding and the solves leave in each component, if that has been needed.
     noise: list[float] = field(default_factory=list)
+    #: What rounding alone leaves there.
+    rounding: list[float] = field(default_factory=list)
 
     def serves(self, step: float) -> bool:
         """Tell whether it still holds for a step."""

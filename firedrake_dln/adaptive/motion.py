@@ -10,15 +10,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..numerics.history import Array, combine
-from ..schemes.linearization import Linearization
 from ..solvers.component_norms import ComponentNorms, Moments
 from ..solvers.layout import Mask
-from ..stepping.multistep import Attempt
+from ..stepping.multistep import Attempt, MultistepStepper
 from .ranges import Ranges
 from .tolerance import ratio
 
@@ -35,8 +33,10 @@ ROUNDING, TIGHTEST_SOLVE = 1e-13, 1e-9
 AT_REST = 25
 #: The test has a say once the error is above this share of what it allows.
 BINDING = 0.2
-#: A change is small for the tolerance below this many times it.
-SMALL = 3.0
+#: A change is small for the tolerance below the first multiple of it, and faint below the second.
+SMALL, FAINT = 3.0, 0.1
+#: The share for a faint motion that may be an oscillation, whose slow growth or decay a larger error would outweigh.
+FAINT_SHARE = 0.005
 #: A pattern has faded below this share of its largest size.
 FADED = 1 / 3
 #: The solves take the first share of a change for its tolerance; or the second, if it is small and limits the step.
@@ -98,13 +98,15 @@ class Trend:
         """The mean rates in the last step."""
         return self.changes[-1] / self.steps[-1]
 
-    def shares(self, rates: Array, is_small: Mask) -> Array:
+    def shares(self, rates: Array, is_small: Mask, is_faint: Mask) -> Array:
         """Return the share of its change that each component's error may be, given the rates of the next step."""
         rates = np.concatenate([self.changes / self.steps[:, None, None], rates[None]])[-ENVELOPE_STEPS:]
         factor, steps = np.where(is_small, GENTLE, STEEP), np.diff(rates, axis=0)
         grows = (steps > 0).all(axis=0) & (rates[-1] > factor * rates[0])
         decays = (steps < 0).all(axis=0) & (factor * rates[-1] < rates[0]) & is_small
-        return np.where(grows, GROWTH_SHARE, np.where(decays, DECAY_SHARE, OTHER_SHARE))
+        shares = np.where(grows, GROWTH_SHARE, np.where(decays, DECAY_SHARE, OTHER_SHARE))
+        is_exponential = (grows | decays) & (rates.max(axis=0) > STEEP**2 * rates.min(axis=0))
+        return np.where(is_faint & ~is_exponential, FAINT_SHARE, shares)
 
     @property
     def slows(self) -> bool:
@@ -149,7 +151,8 @@ class Trend:
         return (AIM / ratio) ** (1 / (2 * order)) if ratio > 1e-30 else math.inf
 
 
-class Observed(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Observed:
     """What the estimator has measured of an attempt."""
 
     level: Moments
@@ -167,8 +170,9 @@ class Observed(NamedTuple):
 class MotionTest:
     """Compares each component's error with its change. It holds no state."""
 
-    def __init__(self, linearization: Linearization | None, components: ComponentNorms) -> None:
-        self._linearization, self._components = linearization, components
+    def __init__(self, stepper: MultistepStepper, components: ComponentNorms) -> None:
+        self._linearization, self._components = stepper.estimates.linearization, components
+        self._is_free = ~stepper.dirichlet_mask
 
     def __call__(self, attempt: Attempt, seen: Observed, trend: Trend | None, tested: Mask) -> tuple[Motion, Array]:
         """Return the motion, and for each component a tolerance at which the solves do not hide it."""
@@ -179,8 +183,11 @@ class MotionTest:
         rounding = seen.rounding + ROUNDING * np.nan_to_num(seen.tolerance, posinf=0.0) + 0 * scale
         is_moving, is_small = (scale > AT_REST * rounding) & tested, seen.change < SMALL * seen.tolerance
         is_faded = self._faded(seen, is_moving)
-        shares = OTHER_SHARE if trend is None else trend.shares(seen.change / step, is_small)
-        ratios = ratio(seen.errors, np.where(is_faded, GROWTH_SHARE, shares) * scale + rounding) * tested
+        shares = (
+            OTHER_SHARE if trend is None else trend.shares(seen.change / step, is_small, scale < FAINT * seen.tolerance)
+        )
+        errors = seen.errors if trend is not None else np.maximum(seen.errors, self._bend_of_start(attempt))
+        ratios = ratio(errors, np.where(is_faded, GROWTH_SHARE, shares) * scale + rounding) * tested
 
         is_smooth = np.full(ratios.shape, False)
         if len(attempt.start) > 1 and ratios.max() > BINDING:
@@ -192,6 +199,13 @@ class MotionTest:
         is_signal = is_moving[0] & (scale[0] >= seen.noise) & (trend is None or trend.is_followed[0] | ~is_small[0])
         motion = Motion(step, seen.change, scale, rounding, ratios, is_smooth, bool(is_faded.any()))
         return motion, np.where(is_signal, limits.min(axis=0), math.inf)
+
+    def _bend_of_start(self, attempt: Attempt) -> Array:
+        """Return how far a start's middle is from its chord. Its end may be right although it skips a transient."""
+        history, offsets = attempt.history, np.array(attempt.history.offsets())
+        middle = history.levels[int(np.abs(offsets + attempt.steps[-1]).argmin())].values
+        bend = middle - (history.levels[len(attempt.start) - 1].values + history.newest.values) / 2
+        return self._components(bend * self._is_free)[0].sizes * (len(attempt.steps) > 1)
 
     def _faded(self, seen: Observed, is_moving: Mask) -> Mask:
         """Mark the components whose pattern has faded, if data or another motion change their equation."""

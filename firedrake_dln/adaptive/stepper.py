@@ -23,7 +23,7 @@ from ..stepping.multistep import Attempt, MultistepStepper
 from ..stepping.protocol import Snapshot, Wrapper
 from .data import missed_data
 from .estimator import ErrorEstimate, ErrorEstimator
-from .growth import FAR_TOO_LONG, TOO_LONG, GrowthLimit, GrowthState
+from .growth import FAR_TOO_LONG, TOO_LONG, GrowthLimit
 from .memory import Memory, Sample
 from .ranges import DEFAULT_SHARE, Ranges, loose_tolerance, range_in_norm
 from .tolerance import IN_OWN_NORM, Norm, Tolerance, ratio
@@ -47,7 +47,7 @@ REJECTIONS_BEFORE_JUMP = 4
 #: Starts that follow each other within this many steps are a habit, as of a limiter, and must not halve the step.
 HABIT = 20
 #: A start may be cut this often for an error that is large beside its own change.
-MOST_CUTS_OF_A_START = 12
+MOST_CUTS_OF_A_START = 20
 #: In a loop of the user's own, a tolerance is judged at this interval, if the solution is slowing down.
 STEPS_TO_JUDGE = 300
 ESTIMATES = ("full", "paper")
@@ -262,7 +262,7 @@ class AdaptiveStepper(Wrapper):
         """Return the state, for a checkpoint."""
         snapshot = self.stepper.snapshot()
         control = {**vars(self._state), "sample": asdict(self._memory.sample)}
-        modes = {**self._memory.stored(), "growth": asdict(self._growth.state)}
+        modes = {**self._memory.stored(), **self._growth.stored()}
         return replace(snapshot, state={**snapshot.state, "control": control, "modes": modes})
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -270,7 +270,8 @@ class AdaptiveStepper(Wrapper):
         self.stepper.restore(snapshot)
         control, modes = dict(snapshot.state.get("control", {})), snapshot.state.get("modes", {})
         self._memory = Memory.restored(Sample(**control.pop("sample", {})), modes)
-        self._state, self._growth.state = _State(**control), GrowthState(**modes.get("growth", {}))
+        self._state = _State(**control)
+        self._growth.restore(modes)
 
     def take_over(self, snapshot: Snapshot) -> None:
         """Take up a snapshot whose levels were carried over from another mesh."""
@@ -283,7 +284,7 @@ class AdaptiveStepper(Wrapper):
         if not self.last_step or self.stepper.is_edited():
             if last is not None and value_of(self.t) < last.time:
                 self._memory, state.outcomes, state.setbacks, state.since_start = Memory(), [], 0.0, HABIT
-                self._growth.state = GrowthState()
+                self._growth.restore({})
             state.elapsed = 0.0
             if state.since_start > 0:  # If every step is a start, the motion goes on through them.
                 self._memory = replace(self._memory, trend=None)
@@ -327,7 +328,7 @@ class AdaptiveStepper(Wrapper):
             return proposed
         self._growth.note_step(attempt, motion)
         following = attempt.steps[-1] * self._memory.trend.step_factor(motion, order)
-        return min(proposed, following, self._growth.longest_step(order, motion))
+        return min(proposed, following, self._growth.longest_step(order))
 
     def _set_accuracy(self, nodal_tolerance: Array) -> None:
         self._state.accuracy = (self.solve_share * nodal_tolerance).tolist()
@@ -387,9 +388,9 @@ class AdaptiveStepper(Wrapper):
                 self._memory = replace(self._memory, foreseen=foreseen)
                 return step * max(0.5 / excess, 0.2)
         if may_cut and memory.trend is None and cuts < MOST_CUTS_OF_A_START and motion.ratios.max() > 1:
-            return step * max(0.7 / math.sqrt(motion.ratios.max()), 0.2)
+            return step * max(0.7 / motion.ratios.max(), 0.2)
         self._growth.update(attempt, motion, memory.trend, memory.ranges.size)
-        longest = len(attempt.steps) * self._growth.longest_step(attempt.history.newest.order, motion)
+        longest = len(attempt.steps) * self._growth.longest_step(attempt.history.newest.order)
         if step <= TOO_LONG * longest:
             return None
         if not may_cut and step > FAR_TOO_LONG * longest:

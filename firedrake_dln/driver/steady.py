@@ -10,7 +10,6 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from .._dofs import value_of
-from ..adaptive.growth import units_of
 from ..adaptive.motion import ROUNDING
 from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
@@ -23,14 +22,16 @@ from .run import Run
 
 #: The searches for a growing mode look at time scales this factor apart, from below the step to far beyond it.
 SCALE_FACTOR, SCALES = 40.0, range(-2, 9)
-#: They look as far as this many times the run's length, and as far as growth could lift the rate above its limit.
-BEYOND_THE_RUN = 100
+#: They look as far as this many times the run's length: under step control, and at fixed steps, which could not wait.
+HORIZON, HORIZON_AT_FIXED_STEPS = 1e7, 1e3
+#: The later times at which the stability is tested too, if it depends on ``t``.
+LATER_SEARCHES = 6
 #: A mode that grows by fewer e-foldings than this before the end of the run leaves the state as it is.
 TOO_SLOW = 0.1
 #: An unstable state that has not been left after this many e-foldings holds no seed.
 NO_SEED = 100
 #: Without an end time, data are sampled up to this many steps ahead; and at this many times in any case.
-FARTHEST, SAMPLES = 1e15, 4000
+FARTHEST, SAMPLES = 1e15, 40_000
 
 
 class SteadyState:
@@ -60,6 +61,8 @@ class _SteadyTest:
         self._last: tuple[float, Array] = math.nan, np.empty(0)
         #: When the state was first and last found to be unstable, and its growth rate.
         self._unstable: tuple[float, float, float] | None = None
+        #: The later time at which the data were last found to make it unstable.
+        self._unstable_at = math.nan
 
     def __call__(self, stepper: Stepper, end: float) -> bool:
         now, step = value_of(stepper.t), stepper.last_step
@@ -89,6 +92,7 @@ class _SteadyTest:
         self._u0, layout = stepper.u0, stepper.layout
         self._norms, self._before = FieldNorms(layout, stepper.algebraic_mask), fd.Function(layout.V)
         self._last = math.nan, np.empty(0)
+        self._horizon = HORIZON_AT_FIXED_STEPS if stepper.longest_step is None else HORIZON
         self._components = ComponentNorms(layout, stepper.algebraic_mask)
         self._volumes = np.array([fd.assemble(1 * fd.dx(space.mesh())) for space in layout.V])
 
@@ -102,24 +106,36 @@ class _SteadyTest:
         return bool(((speed > last + rounding) & (bend < 1.1 * speed) & self._components.evolving).any())
 
     def _awaits_data(self, linearization: Linearization, level: Array, now: float, step: float, end: float) -> bool:
-        """Tell whether the data at some later time would move this state faster than the limit."""
-        span = max(min(end - now, FARTHEST * step), 1e-6 * step)
-        shares = np.geomspace(min(step / span, 1.0) / 10, 1, SAMPLES), np.linspace(0, 1, SAMPLES // 4)
-        times = now + np.concatenate([[-(1 - 1e-6) * step], *(span * share for share in shares)])
+        """Tell whether the data at some later time would move this state faster than the limit, or make it unstable."""
+        span, seen = max(min(end - now, FARTHEST * step), 1e-6 * step), now - (1 - 1e-6) * step
+        shares = np.append(np.geomspace(min(step / span, 1.0) / 10, 1, SAMPLES), np.linspace(0, 1, SAMPLES // 4))
+        times = np.column_stack([np.full(len(shares), seen), now + span * shares])
         if (values := linearization.sampled_data(times)) is None:
             return False
-        for gaps in np.abs(values - values[..., :1]).max(axis=1):
-            # The nearest time at which half of the largest change has come.
-            later = times[gaps >= gaps.max() / 2].min()
-            effect = linearization.data_effect(level, [times[0], later], [-1.0, 1.0]) if later > times[0] else None
+        changes = values[..., 1] - values[..., 0]
+        # For each formula and direction, the nearest time at which half of the largest change has come.
+        for later in sorted(
+            {times[gaps >= gaps.max() / 2, 1].min() for gaps in (*changes, *-changes) if gaps.max() > 0}
+        ):
+            effect = linearization.data_effect(level, [seen, later], [-1.0, 1.0])
             if effect is not None and not self._is_slow(effect / step):
+                return True
+        if not linearization.holds_time:
+            return False
+        extremes = {times[gaps.argmax(), 1] for gaps in (*changes, *-changes) if gaps.max() > 0}
+        spread = now + np.geomspace(min(now - self._first, span), span, LATER_SEARCHES)
+        sizes = self._components(level)[0].sizes[0]
+        for later in sorted({*extremes, *spread}, key=lambda time: time != self._unstable_at):
+            mode = linearization.growing_mode(level, later, sizes, is_thorough=True)
+            if mode is not None and mode.is_confirmed:
+                self._unstable_at = later
                 return True
         return False
 
     def _stays(self, linearization: Linearization, level: Array, now: float, step: float, end: float) -> bool:
         if self._unstable is not None and (now - self._unstable[1]) * self._unstable[2] < NO_SEED / 10:
             return False
-        if (growth := self._growth_rate(linearization, level, now, step)) is None or growth * (end - now) < TOO_SLOW:
+        if (growth := self._growth_rate(linearization, level, now, step, end)) is None:
             return True
         self._unstable = now if self._unstable is None else self._unstable[0], now, growth
         if end < math.inf or (now - self._unstable[0]) * growth < NO_SEED:
@@ -132,14 +148,13 @@ class _SteadyTest:
         )
         return True
 
-    def _growth_rate(self, linearization: Linearization, level: Array, now: float, step: float) -> float | None:
+    def _growth_rate(
+        self, linearization: Linearization, level: Array, now: float, step: float, end: float
+    ) -> float | None:
+        slowest = max(TOO_SLOW / max(end - now, step), 1 / (self._horizon * (now - self._first)))
         sizes = self._components(level)[0].sizes[0]
-        slowest = min(
-            self._rate / (sizes[self._components.evolving].max() or 1.0), 1 / BEYOND_THE_RUN / (now - self._first)
-        )
-        units = units_of(self._components, sizes)
-        for scale in (step * SCALE_FACTOR**n for n in SCALES if step * SCALE_FACTOR ** (n - 1) * slowest < 1):
-            mode = linearization.growing_mode(level, now, units, is_thorough=True, step=scale)
+        for scale in (step * SCALE_FACTOR**n for n in SCALES if step * SCALE_FACTOR**n * slowest < 1):
+            mode = linearization.growing_mode(level, now, sizes, is_thorough=True, step=scale)
             if mode is not None and mode.is_confirmed and mode.eigenvalue.real > slowest:
                 return mode.eigenvalue.real
         return None

@@ -15,7 +15,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from .._dofs import field_values
 from ..numerics.history import Array
-from .expressions import Expr, involves
+from .expressions import Expr, find, involves
 
 kinds = ufl.classes
 _FUNCTIONS: dict[type, Any] = {
@@ -65,7 +65,7 @@ _LEAVES = kinds.ScalarValue, kinds.Zero, kinds.MultiIndex, kinds.Label, kinds.Sp
 
 
 class Signals:
-    """The largest parts of some expressions that hold ``t``, and otherwise only ``x`` and constants."""
+    """The largest parts of some expressions that hold ``t`` and constants; and those that hold ``x`` as well."""
 
     def __init__(self, expressions: Iterable[Expr], t: Expr) -> None:
         self._t, found = t, dict[Expr, None]()
@@ -82,8 +82,11 @@ class Signals:
             if node.ufl_operands and (not is_formula(node) or _free_indices(node)):
                 for operand in node.ufl_operands:
                     visit(operand)
-            elif involves(node, [t]):
-                found[node] = None
+            elif node.ufl_operands or node is t:
+                if involves(node, [t]):
+                    found[node] = None
+                for operand in node.ufl_operands if find(node, kinds.SpatialCoordinate) else ():
+                    visit(operand)
 
         for expression in expressions:
             if involves(expression, [t]):
@@ -96,8 +99,8 @@ class Signals:
         return bool(self._formulas)
 
     def __call__(self, times: Array, points: Array) -> Array:
-        """Return their values, by signal, point and time. What is not finite counts as zero."""
-        sampler, shape = _Sampler(self._t, times, points), (len(points), len(times))
+        """Return their values, by signal, point and that point's times. What is not finite counts as zero."""
+        sampler, shape = _Sampler(self._t, times, points), times.shape
         with np.errstate(all="ignore"):
             entries = [sampler(node, index, {}) for node in self._formulas for index in np.ndindex(node.ufl_shape)]
         return np.nan_to_num([np.broadcast_to(entry, shape) for entry in entries], posinf=0.0, neginf=0.0)

@@ -7,7 +7,7 @@ slows the search, but does not move the eigenvalues.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,7 @@ def fastest_mode(
     first: Array,
     weights: Array,
     total: Callable[[Array], Array],
+    components: Sequence[slice],
     most_vectors: int = MOST_VECTORS,
 ) -> Mode | None:
     """Return the growing mode that limits the step most, if one is found.
@@ -50,10 +51,13 @@ def fastest_mode(
         The vector to start from, and the factor of each entry in the norm.
     total
         Adds numbers over the ranks.
+    components
+        The entries of each component of the unknown.
     most_vectors
-        The limit of the search.
+        The limit of the search. At no more than `VECTORS` nothing is confirmed.
     """
-    basis, rows, vector, mode = np.empty((0, first.size)), np.empty((0, first.size)), first, None
+    basis, rows, vector = np.empty((0, first.size)), np.empty((0, first.size)), first
+    mode, best = None, None
     for size in range(1, most_vectors + 1):
         if (vector := _orthonormal(vector, basis, weights, total)) is None:  # type: ignore[assignment]
             break
@@ -65,16 +69,51 @@ def fastest_mode(
         pairs = _ritz_pairs(products[:size], products[size:])
         growing = [p for p in pairs if p.value.real > LEAST_GROWTH * max(abs(p.value), 1.0)]
         best = max(growing, key=lambda p: (p.is_within(CONFIRMED), abs(p.value)), default=None)
-        mode = best and Mode(
-            best.value, np.array([best.vector.real, best.vector.imag]) @ basis, best.is_within(CONFIRMED)
-        )
+        mode = best and Mode(best.value, np.array([best.vector.real, best.vector.imag]) @ basis, False)
         is_settled = all(p.is_within(CONVERGED) for p in growing)
         if size >= VECTORS and is_settled:
             break
         open_pairs = [p for p in pairs if p.residual > LEAST_GROWTH * CONVERGED * max(abs(p.value), 1.0)]
         target = max(open_pairs, key=lambda p: p.value.real, default=None)
         vector = rows[-1] if target is None else (target.combination.real + target.combination.imag) @ rows
-    return mode
+    if mode is None or best is None or most_vectors <= VECTORS or not best.is_within(CONFIRMED):
+        return mode
+
+    def norms(vector: Array) -> Array:
+        return np.sqrt(total(np.array([np.linalg.norm((vector * weights)[part]) ** 2 for part in components])))
+
+    products = best.vector @ rows[: 2 * len(best.vector) : 2], best.vector @ rows[1 : 2 * len(best.vector) : 2]
+    return Mode(*mode[:2], _holds_in_each_component(mode, products, images, norms, components))
+
+
+def _holds_in_each_component(
+    mode: Mode,
+    products: tuple[Array, Array],
+    images: Callable[[Array], tuple[Array, Array]],
+    norms: Callable[[Array], Array],
+    components: Sequence[slice],
+) -> bool:
+    """Tell whether the residual is small beside each component's own part, once those where it is not are dropped.
+
+    A small residual in one norm proves nothing: in a wave, a displacement too small to count can feign any growth of
+    the velocity. This test does not depend on the components' units.
+    """
+    parts, (force, inertia) = mode.parts.copy(), products
+    is_kept = norms(inertia) > 0
+    while is_kept.any():
+        is_off = is_kept & (
+            norms(force + mode.eigenvalue * inertia) > CONFIRMED * mode.eigenvalue.real * norms(inertia)
+        )
+        if not is_off.any():
+            return True
+        is_kept &= ~is_off
+        for i in np.flatnonzero(is_off):
+            parts[:, components[i]] = 0
+        if is_kept.any():
+            force, inertia = images(parts[0])
+            if mode.eigenvalue.imag:
+                force, inertia = (a + 1j * b for a, b in zip((force, inertia), images(parts[1]), strict=True))
+    return False
 
 
 class _RitzPair(NamedTuple):

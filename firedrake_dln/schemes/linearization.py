@@ -15,6 +15,7 @@ from ..numerics.coefficients import backward_euler_weights
 from ..numerics.growth import MOST_VECTORS, VECTORS, Mode, fastest_mode
 from ..numerics.history import Array
 from ..solvers.assembly import Watch, set_weights
+from ..solvers.component_norms import ComponentNorms
 from ..solvers.problem import Step
 from ..solvers.residual import AVERAGE, NEW, RATE, STAGE
 from .one_leg import OneLegStep
@@ -22,10 +23,10 @@ from .scheme import Scheme
 
 #: The size of a perturbation, relative to each component; and the tolerance of the solves that carry it.
 PERTURBATION, SOLVE_TOLERANCE = 1e-7, 1e-2
-#: The places at which data that hold ``x`` are sampled.
-POINTS = 12
-#: Their steps in each direction, as irrational shares of the mesh's box.
-STRIDES = np.sqrt([2.0, 3.0, 5.0])
+#: A perturbation is at least this many times what rounding does to the component.
+ABOVE_ROUNDING = 1e3
+#: The strides of the places at which data are sampled, as irrational shares of the mesh's box.
+STRIDES = np.sqrt([2.0, 3.0, 7.0])
 
 
 class Linearization:
@@ -39,7 +40,14 @@ class Linearization:
         self._layout, self._symbols = scheme.problem.layout, scheme.problem.symbols
 
     def growing_mode(
-        self, level: Array, time: float, units: Array, *, is_thorough: bool, step: float | None = None
+        self,
+        level: Array,
+        time: float,
+        sizes: Array,
+        *,
+        is_thorough: bool,
+        step: float | None = None,
+        ignored: Sequence[int] = (),
     ) -> Mode | None:
         """Return the mode that grows fastest, with its eigenvalue in the equation's time.
 
@@ -47,18 +55,22 @@ class Linearization:
         ----------
         level, time
             Where the equation is linearized.
-        units
-            The size of each entry.
+        sizes
+            The size of each component.
         is_thorough
             If not, the search takes half the solves and trusts the step's matrix, so it only raises a suspicion.
         step
             The time scale round which it looks. By default that of the last step, whose matrix is at hand.
+        ignored
+            Components that take no part.
         """
         problem, solver = self._problem, self._one_leg.solver
         if not solver.can_respond:
             return None
         free = ~problem.boundary.mask if problem.algebraic is None else ~(problem.boundary.mask | problem.algebraic)
+        takes_part = self.components.spread(1.0 * ~np.isin(np.arange(len(sizes)), ignored))
         with self._borrowed_symbols(), self._matrix_for(level, time, step) as last:
+            units = self._units(sizes, is_thorough)
             weights, rate = last.weights, last.rate(level - last.current)
             is_implicit = not (self._scheme.is_explicit or problem.equation.has_lag)
             needs_force = is_thorough or not (is_implicit and solver.has_present_matrix)
@@ -71,7 +83,7 @@ class Linearization:
 
             def carried(residual: Array, size: float) -> Array:
                 response = solver.response(residual, SOLVE_TOLERANCE)
-                return np.full(len(level), np.nan) if response is None else response / (-size * units)
+                return np.full(len(level), np.nan) if response is None else takes_part * response / (-size * units)
 
             def mass(vector: Array) -> Array:
                 change, size = scaled(vector)
@@ -86,23 +98,30 @@ class Linearization:
                 force = carried(force * np.where(self._evolution_rows, weights.beta[-1], 1.0), size)
                 return force, mass(vector) if is_thorough or not is_implicit else vector - force
 
-            first, most = mass(self._layout.noise() * free), MOST_VECTORS if is_thorough else VECTORS
-            mode = fastest_mode(images, first, self._layout.counted_once(free), self._layout.sum, most)
+            first, most = mass(self._layout.noise() * free * takes_part), MOST_VECTORS if is_thorough else VECTORS
+            mode = fastest_mode(
+                images, first, self._layout.counted_once(free), self._layout.sum, self._layout.components, most
+            )
         if mode is None:
             return None
-        return Mode(mode.eigenvalue / weights.backward_euler_step, mode.parts, mode.is_confirmed and is_thorough)
+        return Mode(mode.eigenvalue / weights.backward_euler_step, mode.parts, mode.is_confirmed)
 
     def data_effect(self, level: Array, times: Sequence[float], weights: Sequence[float]) -> Array | None:
         """Return how far a weighted sum of the data at some times would move the result of the last step."""
         if not self._one_leg.solver.can_respond:
             return None
-        boundary, last = self._problem.boundary, self._one_leg.last
+        boundary, last, solver = self._problem.boundary, self._one_leg.last, self._one_leg.solver
         rate = last.rate(level - last.current)
         with self._borrowed_symbols():
             levels = [np.where(boundary.mask, boundary.values(time), level) for time in times]
             forces = [self._residual(last, level, moved, time, rate) for moved, time in zip(levels, times, strict=True)]
-            effect = self._one_leg.solver.response(np.asarray(weights) @ forces)
-            return None if effect is None else np.where(boundary.mask, np.asarray(weights) @ levels, effect)
+            if (effect := solver.response(force := np.asarray(weights) @ forces)) is None:
+                return None
+            if "bounds" in self._problem.options:  # The matrix holds entries that these data may lift off a bound.
+                still = Step(last.weights, (level,) * len(last.levels), level)
+                lumped = np.abs(solver.inertia(still, level + 1))
+                effect = np.where((effect == 0) & (lumped > 0), -force / lumped, effect)
+            return np.where(boundary.mask, np.asarray(weights) @ levels, effect)
 
     def solve_error(self, level: Array, time: float, left: Array) -> Array | None:
         """Return about how far rounding, and an error that solves have ``left``, move the result of the last step."""
@@ -116,14 +135,45 @@ class Linearization:
             effect = np.nan_to_num(last.weights.beta[-1] * (moved - base), posinf=0.0, neginf=0.0)
             return solver.response(effect + solver.usual_rounding * self._layout.noise())
 
+    def rounding(self) -> Array:
+        """Return the root mean square by which rounding may move each component in the last solve, or zeros."""
+        solver = self._one_leg.solver
+        effect = solver.response(solver.usual_rounding * self._layout.noise()) if solver.can_respond else None
+        sizes = np.zeros(len(self.components.fields)) if effect is None else self.components(effect)[0].sizes[0]
+        return np.nan_to_num(sizes, posinf=0.0)
+
+    @cached_property
+    def components(self) -> ComponentNorms:
+        """The norms of the unknown's components."""
+        return ComponentNorms(self._layout, self._problem.algebraic)
+
+    @cached_property
+    def holds_time(self) -> bool:
+        """Whether ``t`` stands in a term with the unknown."""
+        equation = self._problem.equation
+        return any(involves(part, [equation.u]) and involves(part, [equation.t]) for part in equation.expressions())
+
     def has_moved(self, *, has_moving_state: bool) -> bool:
         """Tell whether the linearization has changed since the last call: by its data, or by a state that moves."""
         is_nonlinear = not self._one_leg.solver.form.is_linear or self._scheme.is_explicit
         return self._layout.anywhere(self._coefficients.changed()) or bool(has_moving_state and is_nonlinear)
 
     def sampled_data(self, times: Array) -> Array | None:
-        """Return the data that are formulas in ``t``, by formula, place and time; or None if there are none."""
-        return self._signals(times, self._points) if self._signals else None
+        """Return the data that are formulas in ``t``, or None if there are none.
+
+        Each row of ``times`` gets a place of its own. The result has the shape of ``times`` for each formula.
+        """
+        if not self._signals:
+            return None
+        low, high = self._box
+        return self._signals(times, low + (high - low) * (np.outer(range(len(times)), STRIDES[: len(low)]) % 1))
+
+    def _units(self, sizes: Array, is_thorough: bool) -> Array:
+        """Return the size of each entry. A component that has always been zero takes that of its field."""
+        sizes = np.where(sizes > 0, sizes, self.components.largest_in_field(sizes))
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        least = ABOVE_ROUNDING / PERTURBATION * self.rounding() if is_thorough else 0.0
+        return self.components.spread(np.maximum(sizes, least))
 
     @cached_property
     def _coefficients(self) -> Watch:
@@ -139,12 +189,11 @@ class Linearization:
         return Signals([*self._problem.equation.expressions(), *data], self._problem.equation.t)
 
     @cached_property
-    def _points(self) -> Array:
-        """Points that fill the mesh's box evenly, and are the same on any number of ranks."""
+    def _box(self) -> tuple[Array, Array]:
         mesh = self._layout.V[0].mesh()
         places = own_values(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
         low, high = self._layout.max(np.array([(sign * places).max(axis=0, initial=-np.inf) for sign in (-1, 1)]))
-        return np.vstack([-low, high, (low + high) * (np.outer(range(1, POINTS - 1), STRIDES[: len(low)]) % 1) - low])
+        return -low, high
 
     @cached_property
     def _evolution_rows(self) -> Array:

@@ -16,6 +16,8 @@ from .semidiscretization import Semidiscretization
 ARNOLDI_STEPS, SOLVE_TOLERANCE = 8, 1e-3
 #: A search is repeated after the larger number of steps; or after the smaller, if the step has changed by this factor.
 SHORTEST_LIFE, LONGEST_LIFE, STEP_CHANGE = 8, 150, 5
+#: At the user's own steps it is repeated at once if the error has grown by this factor: the equation may have changed.
+ERROR_GROWTH = 4
 #: An eigenvalue counts as undamped if its frequency is this many times its damping, which few steps overestimate.
 WEAKLY_DAMPED = 1.5
 #: The order leaves 2 only if the next one would be stable at a step this much longer, since the step will grow.
@@ -36,18 +38,27 @@ class Oscillations:
         self._counted = problem.layout.spread(problem.evolving_fields) & ~self._fixed
         self._frequency: float | None = None
         self._step, self._age = math.inf, LONGEST_LIFE
+        #: Each field's least error since the last search.
+        self._least_errors = np.full(len(self._layout.fields), math.inf)
 
     def rule_out(self) -> None:
         """Take note that there are none."""
         self._frequency, self._age = 0.0, LONGEST_LIFE
 
-    def follow(self, one_leg: OneLegStep, new: Array) -> None:
+    def follow(self, one_leg: OneLegStep, new: Array, error: Array | None) -> None:
         """Search round the BDF step that has just been solved, if the last search no longer serves."""
         weights = one_leg.last.weights
         self._age += 1
         is_near = 1 / STEP_CHANGE < weights.step / self._step < STEP_CHANGE
-        if self._age < (LONGEST_LIFE if is_near else SHORTEST_LIFE):
+        has_grown = False
+        if error is not None:
+            errors, sizes = self._layout.norms(error * self._counted, new)
+            errors = np.maximum(errors, 1e-12 * sizes)
+            self._least_errors = np.minimum(self._least_errors, errors)
+            has_grown = bool((errors > ERROR_GROWTH * self._least_errors).any())
+        if self._age < (LONGEST_LIFE if is_near else SHORTEST_LIFE) and not has_grown:
             return
+        self._least_errors = np.full(len(self._least_errors), math.inf)
         layout, self._step, self._age = self._layout, weights.step, 0
         peaks = layout.peaks(new, one_leg.last.current).max(axis=0)
         units = PERTURBATION * layout.spread(np.where(peaks > 0, peaks, 1.0))

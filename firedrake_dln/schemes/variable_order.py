@@ -143,7 +143,8 @@ class VariableOrderScheme(Scheme):
         if has_law and not self._has_inertia:  # A gradient flow has a real spectrum.
             self._oscillations.rule_out()
         elif len(history) > 2 and self.method.max_order > 2 and weights.is_fully_implicit:
-            self._oscillations.follow(one_leg, proposed.newest.values)
+            error = self.local_error(proposed) if accuracy is None and weights.order > 2 else None
+            self._oscillations.follow(one_leg, proposed.newest.values, error)
         return self._not_rising(history, proposed, time, accuracy) if has_law else proposed
 
     def _not_rising(self, history: History, proposed: History, time: float, accuracy: Array | None) -> History:
