@@ -1,5 +1,6 @@
 """The tolerance that needs no units, one that is too large, and data or starts that step control could miss."""
 
+import h5py
 import numpy as np
 import pytest
 from firedrake import *
@@ -120,3 +121,32 @@ def test_pulse_at_a_wall_and_in_a_source_that_holds_x():
         AdaptiveStepper(TimeStepper(F, VariableOrder(), t.assign(0), dt, u.assign(0), bcs=bc), 1e-6, dtmax=0.1), 40.0
     )
     assert result == pytest.approx(values(u), abs=2e-4)
+
+
+def test_pulse_in_a_small_part_of_the_domain():
+    V, x = interval(50, 1)
+    u, v, (t, dt) = Function(V), TestFunction(V), clock(1.0)
+    F = (Dt(u) - conditional(And(abs(x - 0.5) < 0.04, abs(t - 6) < 0.5), 1, 0)) * v * dx
+    integrate(AdaptiveStepper(TimeStepper(F, VariableOrder(), t, dt, u)), 10.0)
+    assert assemble(u * dx) == pytest.approx(0.08, rel=0.01)
+
+
+@both_kinds
+def test_start_after_a_long_rest_resolves_its_transient(scheme):
+    V, _ = interval(16)
+    u, v, (t, dt) = Function(V), TestFunction(V), clock(0.01)
+    wall = DirichletBC(V, conditional(t >= 50, 1, 0), 1)
+    stepper = TimeStepper(Dt(u) * v * dx + inner(grad(u), grad(v)) * dx, scheme(), t, dt, u, bcs=wall)
+    result = integrate(AdaptiveStepper(stepper), 1e6, stop_times=[50], events=Event(u * dx, 0.5))
+    assert result.t - 50 == pytest.approx(0.1967, rel=0.01)  # From the Fourier series.
+
+
+def test_format_5_opens(tmp_path):
+    """The file holds Allen-Cahn at t = 1, under the default tolerance."""
+    path, whole, resumed = copy_of("checkpoint_format_5.h5", tmp_path), Phases(), Phases()
+    with h5py.File(ROOT / "tests" / "data" / "checkpoint_format_5.h5", "r") as file:
+        assert file["firedrake_dln"].attrs["format_version"] == 5
+    result = integrate(AdaptiveStepper(resumed.stepper(VariableOrder())), 2.0, checkpoint=path, resume=True)
+    assert 1.0 in result.times
+    expected = by_radau(whole.model.form, whole.t, whole.dt, whole.u, T=2.0)
+    assert values(resumed.u) == pytest.approx(values(expected), abs=2e-3)

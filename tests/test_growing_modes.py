@@ -193,3 +193,36 @@ def test_paper_estimate_follows_no_seed():
     stepper = AdaptiveStepper(ode(lambda t, y: y, 1e-30), 1e-3, estimate="paper")
     with pytest.warns(RuntimeWarning, match="too large to mean anything"):
         assert integrate(stepper, 50.0).step_sizes.max() > 10
+
+
+@pytest.mark.parametrize("scheme", [VariableOrder, slow(DLN)])
+def test_slowly_growing_oscillation_round_a_drifting_state(scheme):
+    def right_side(t, y):
+        a, b = y[0] - t / 50, y[1] - t / 50
+        return as_vector([1 / 50 + 0.2 * a - 3 * b, 1 / 50 + 3 * a + 0.2 * b])
+
+    stepper = AdaptiveStepper(ode(right_side, [1e-6, 0.0], 0.01, scheme()))
+    integrate(stepper, 20.0)
+    assert np.log(np.hypot(*values(stepper.u0) - 0.4) / 1e-6) == pytest.approx(0.2 * 20, rel=0.05)
+
+
+def test_wave_feigns_no_growth():
+    V, x = interval(48)
+    z, counts = Function(V * V), []
+    (u, w), (p, q) = split(z), TestFunctions(V * V)
+    F = ((Dt(u) - w) * p + Dt(w) * q + u.dx(0) * q.dx(0)) * dx
+    for estimate in ("full", "paper"):
+        z.assign(0).sub(0).interpolate(cos(pi * x))
+        counts.append(integrate(AdaptiveStepper(TimeStepper(F, DLN(), *clock(0.01), z), estimate=estimate), 2.0).steps)
+    assert counts[0] < 2 * counts[1]
+
+
+def test_absent_species_hides_no_other_mode():
+    def right_side(t, y):
+        gap = y[1] - t / 10
+        return as_vector([2 * y[0] * (1 - y[0]), 0.1 + gap - gap**3])
+
+    stepper = AdaptiveStepper(ode(right_side, [0.0, 1e-8], method=VariableOrder()))
+    with pytest.warns(RuntimeWarning, match="rate of 2, but its seed was zero"):
+        result = integrate(stepper, 60.0, events=Event((stepper.u0[1] - stepper.t / 10) * dx, 0.1))
+    assert result.t == pytest.approx(np.log(1e7), rel=0.05)

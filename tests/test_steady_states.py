@@ -70,3 +70,21 @@ def test_endless_run_needs_something_to_end_it():
         integrate(stepper, np.inf)
     with pytest.raises(StepControlError, match="Nothing has ended the run"):
         integrate(stepper, np.inf, steady_state=1e-6)
+
+
+def test_saddle_whose_growth_is_far_slower_than_the_decay():
+    stepper = ode(lambda t, y: as_vector([1e-4 * y[0] * (1 - y[0]), -10 * y[1]]), [1e-5, 1.0], method=VariableOrder())
+    integrate(AdaptiveStepper(stepper), np.inf, steady_state=1e-7)
+    assert values(stepper.u0) == pytest.approx([1, 0], abs=2e-3)
+
+
+def test_data_that_will_make_the_state_unstable():
+    stepper = AdaptiveStepper(ode(lambda t, y: (t / 20 - 1) * y - y**3, 0.5, method=VariableOrder()))
+    assert integrate(stepper, 80.0, steady_state=1e-4).reason == "finished"
+    assert values(stepper.u0) == pytest.approx([1.72963], rel=1e-3)  # From SciPy.
+
+
+def test_data_that_will_lift_the_state_off_a_bound():
+    stepper = AdaptiveStepper(ode(lambda t, y: t - 5 - 1e-9 * y, 1.0, bounds=(0, None)))
+    assert integrate(stepper, 7.0, steady_state=1e-4).reason == "finished"
+    assert values(stepper.u0) == pytest.approx([2], rel=0.01)

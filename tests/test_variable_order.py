@@ -493,3 +493,12 @@ def test_released_members_are_still_offered():
     assert stepper.blind_error(attempt) == pytest.approx(0, abs=1e-12) and stepper.relative_error(attempt) == 0
     assert stepper.sensitivity(attempt, np.ones(1)) == pytest.approx(1)
     assert stepper.curvature(attempt) == pytest.approx(0.1**2 / 8 * 2 * 0.4, rel=1e-6)
+
+
+def test_wave_that_sets_in_at_the_users_own_steps():
+    V = FunctionSpace(PeriodicUnitIntervalMesh(64), "CG", 1)
+    (x,), v, (t, dt) = SpatialCoordinate(V.mesh()), TestFunction(V), clock()
+    u = Function(V).interpolate(exp(-50 * (x - 0.5) ** 2))
+    F = (Dt(u) + (1 + tanh((t - 1) / 0.1)) / 2 * u.dx(0)) * v * dx
+    norms = march(TimeStepper(F, VariableOrder(), t, dt, u), [0.02] * 150, lambda: norm(u))
+    assert norms.max() < 1.01 * norms[0]

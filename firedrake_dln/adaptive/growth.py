@@ -117,7 +117,10 @@ class GrowthLimit:
         if is_at_rest and not (is_growing & is_carried & ~motion.is_at_rest).any():
             self.state.unseeded, self.state.was_at_rest = unseeded or 0.0, True
         is_late = trend.steps[-1] * abs(mode.eigenvalue) > FAR_TOO_LONG * limit
-        if is_late and old.age > FADED_LIFE and not (is_sudden or is_at_rest):
+        was_let_go = (is_carried & ~trend.is_followed & (trend.ratios > FAR_TOO_LONG)).any()
+        if (was_let_go and rate < abs(mode.eigenvalue) / 2) or (
+            is_late and old.age > FADED_LIFE and not (is_sudden or is_at_rest)
+        ):
             self.warn_of_long_steps(attempt.time)
 
     def _seeded_mode(
@@ -126,7 +129,9 @@ class GrowthLimit:
         """Return the fastest mode that has something to grow from. If it limits the step, it is confirmed."""
         near = NEAR * GROWTH_LIMITS[attempt.history.newest.order] / attempt.steps[-1]
         mode = self._search(attempt, sizes, is_thorough=is_urgent)
-        if mode is not None and not is_urgent and _modulus(mode) > near:
+        if mode is None and not is_urgent and old.is_confirmed and old.modulus > 2 * old.rate:
+            mode = self._search(attempt, sizes, is_thorough=True)  # The quick search can miss so weak a growth.
+        elif mode is not None and not is_urgent and _modulus(mode) > near:
             is_known = old.is_confirmed and _modulus(mode) < TOO_LONG * old.modulus
             mode = Mode(*mode[:2], True) if is_known else self._search(attempt, sizes, is_thorough=True)
         if mode is None or not mode.is_confirmed:

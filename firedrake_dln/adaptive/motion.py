@@ -33,8 +33,8 @@ ROUNDING, TIGHTEST_SOLVE = 1e-13, 1e-9
 AT_REST = 25
 #: The test has a say once the error is above this share of what it allows.
 BINDING = 0.2
-#: A change is small for the tolerance below the first multiple of it, and faint below the second.
-SMALL, FAINT = 3.0, 0.1
+#: Multiples of the tolerance: below which a change is small, is faint, and is faint where ``t`` changes the stability.
+SMALL, FAINT, FAINT_IN_A_RAMP = 3.0, 0.1, 10.0
 #: The share for a faint motion that may be an oscillation, whose slow growth or decay a larger error would outweigh.
 FAINT_SHARE = 0.005
 #: A pattern has faded below this share of its largest size.
@@ -45,8 +45,9 @@ MOTION_SOLVE, FOLLOWED_SOLVE = 0.1, 1e-3
 SUDDEN = 4.0
 #: A motion leads somewhere if its largest change in the last steps rises or falls by the factor.
 ENVELOPE_STEPS, PROGRESS = 8, 3.0
-#: The test lets go after this many steps without progress. One that does not resolve the motion counts more.
-PATIENCE, ROUGH_STEP = 200, 10
+#: The test lets go after this many steps without progress. One that does not resolve the motion counts more, and one
+#: in a ramp less, since a slow passage through a bifurcation makes little progress.
+PATIENCE, ROUGH_STEP, RAMP_STEP = 200, 10, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,8 @@ class Motion:
     is_smooth: Mask
     #: Whether a component's pattern has faded while its surroundings change, so that what is left may grow again.
     holds_faded_seed: bool
+    #: Whether ``t`` changes the stability.
+    is_ramped: bool
 
     @property
     def is_at_rest(self) -> Mask:
@@ -105,7 +108,14 @@ class Trend:
         grows = (steps > 0).all(axis=0) & (rates[-1] > factor * rates[0])
         decays = (steps < 0).all(axis=0) & (factor * rates[-1] < rates[0]) & is_small
         shares = np.where(grows, GROWTH_SHARE, np.where(decays, DECAY_SHARE, OTHER_SHARE))
-        is_exponential = (grows | decays) & (rates.max(axis=0) > STEEP**2 * rates.min(axis=0))
+        # An oscillation's rate may be as steep near its zero, but is then far from a geometric sequence.
+        with np.errstate(all="ignore"):
+            slopes = (
+                np.abs(np.diff(np.log(rates), axis=0))
+                / np.append(self.steps, self.steps[-1])[-len(steps) :, None, None]
+            )
+            is_even = slopes.max(axis=0) < STEEP * slopes.min(axis=0)
+        is_exponential = (grows | decays) & is_even & (rates.max(axis=0) > STEEP * rates.min(axis=0))
         return np.where(is_faint & ~is_exponential, FAINT_SHARE, shares)
 
     @property
@@ -132,7 +142,8 @@ class Trend:
             axis=0
         )
         excess = np.where(motion.is_smooth, (motion.ratios / AIM - 1).clip(0, 1), 1)
-        stall = self.stall + np.where(is_binding, 1 + (ROUGH_STEP - 1) * excess, -1)
+        weights = (1 + ROUGH_STEP * excess**3) * np.where(motion.is_smooth & motion.is_ramped, RAMP_STEP, 1)
+        stall = self.stall + np.where(is_binding, weights, -1)
         is_renewed = has_progress | ~is_binding
         return Trend(
             np.append(self.steps[1 - ENVELOPE_STEPS :], motion.step),
@@ -183,8 +194,10 @@ class MotionTest:
         rounding = seen.rounding + ROUNDING * np.nan_to_num(seen.tolerance, posinf=0.0) + 0 * scale
         is_moving, is_small = (scale > AT_REST * rounding) & tested, seen.change < SMALL * seen.tolerance
         is_faded = self._faded(seen, is_moving)
+        is_ramped = self._linearization is not None and self._linearization.holds_time
+        faint = FAINT_IN_A_RAMP if is_ramped else FAINT
         shares = (
-            OTHER_SHARE if trend is None else trend.shares(seen.change / step, is_small, scale < FAINT * seen.tolerance)
+            OTHER_SHARE if trend is None else trend.shares(seen.change / step, is_small, scale < faint * seen.tolerance)
         )
         errors = seen.errors if trend is not None else np.maximum(seen.errors, self._bend_of_start(attempt))
         ratios = ratio(errors, np.where(is_faded, GROWTH_SHARE, shares) * scale + rounding) * tested
@@ -197,7 +210,7 @@ class MotionTest:
 
         limits = np.maximum(np.where(is_small & (ratios > BINDING), FOLLOWED_SOLVE, MOTION_SOLVE) * scale, rounding)
         is_signal = is_moving[0] & (scale[0] >= seen.noise) & (trend is None or trend.is_followed[0] | ~is_small[0])
-        motion = Motion(step, seen.change, scale, rounding, ratios, is_smooth, bool(is_faded.any()))
+        motion = Motion(step, seen.change, scale, rounding, ratios, is_smooth, bool(is_faded.any()), is_ramped)
         return motion, np.where(is_signal, limits.min(axis=0), math.inf)
 
     def _bend_of_start(self, attempt: Attempt) -> Array:

@@ -113,16 +113,15 @@ class _SteadyTest:
         if (values := linearization.sampled_data(times)) is None:
             return False
         changes = values[..., 1] - values[..., 0]
-        # For each formula and direction, the nearest time at which half of the largest change has come.
-        for later in sorted(
-            {times[gaps >= gaps.max() / 2, 1].min() for gaps in (*changes, *-changes) if gaps.max() > 0}
-        ):
+        # For each formula and direction: the time of the largest change, and the first at which half of that has come.
+        gaps = [gap for gap in (*changes, *-changes) if gap.max() > 0]
+        extremes = {times[gap.argmax(), 1] for gap in gaps}
+        for later in sorted(extremes | {times[gap >= gap.max() / 2, 1].min() for gap in gaps}):
             effect = linearization.data_effect(level, [seen, later], [-1.0, 1.0])
             if effect is not None and not self._is_slow(effect / step):
                 return True
         if not linearization.holds_time:
             return False
-        extremes = {times[gaps.argmax(), 1] for gaps in (*changes, *-changes) if gaps.max() > 0}
         spread = now + np.geomspace(min(now - self._first, span), span, LATER_SEARCHES)
         sizes = self._components(level)[0].sizes[0]
         for later in sorted({*extremes, *spread}, key=lambda time: time != self._unstable_at):

@@ -19,8 +19,8 @@ from .history import Array
 VECTORS, MOST_VECTORS = 6, 14
 #: A residual below the first share of the growth ends the search, and one below the second confirms the growth.
 CONVERGED, CONFIRMED = 0.1, 0.5
-#: Growth below this share of the frequency, or of the inverse step, is within the error of finite differences.
-LEAST_GROWTH = 1e-3
+#: Finite differences cannot tell growth below the first share of the frequency, or the second of the inverse step.
+LEAST_GROWTH, LEAST_STEP_GROWTH = 1e-3, 1e-4
 #: Larger eigenvalues, in units of the inverse step, belong to algebraic equations.
 INFINITE = 1e6
 
@@ -67,7 +67,7 @@ def fastest_mode(
         if not np.isfinite(products).all():
             return None
         pairs = _ritz_pairs(products[:size], products[size:])
-        growing = [p for p in pairs if p.value.real > LEAST_GROWTH * max(abs(p.value), 1.0)]
+        growing = [p for p in pairs if p.value.real > max(LEAST_GROWTH * abs(p.value), LEAST_STEP_GROWTH)]
         best = max(growing, key=lambda p: (p.is_within(CONFIRMED), abs(p.value)), default=None)
         mode = best and Mode(best.value, np.array([best.vector.real, best.vector.imag]) @ basis, False)
         is_settled = all(p.is_within(CONVERGED) for p in growing)
