@@ -28,7 +28,7 @@ from .files import on_first_rank, replace_durably
 from .irksome_adapter import drivable
 from .result import COLUMNS
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _UNREADABLE = (OSError, RuntimeError, ValueError, KeyError, fd.DofNotDefinedError)
 _GROUP = "firedrake_dln"
 #: The layouts whose values have been seen to come back from a file.
