@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from pyadjoint import stop_annotating
 
 from ..numerics.history import Array
-from ..solvers.component_norms import ComponentNorms, Moments
+from ..solvers.component_norms import Moments
 from .tolerance import Tolerance
 
 #: The local error that the default tolerance allows a component, as a share of its range.
@@ -47,17 +46,11 @@ class Ranges:
         return np.hypot(self.highest - self.lowest, self.deviation)
 
 
-def range_in_norm(tolerance: Tolerance, components: ComponentNorms, widths: Array) -> Array:
-    """Return the ranges of the components in the norm of a tolerance."""
-    with stop_annotating():
-        return tolerance.measure(components.spread(widths))
-
-
-def loose_tolerance(tolerance: Tolerance, components: ComponentNorms, ranges: Ranges) -> str | None:
+def loose_tolerance(tolerance: Tolerance, ranges: Ranges) -> str | None:
     """Return a warning if the user's tolerance allows a step more error than the solution's whole range."""
     if tolerance.is_default or tolerance.has_own_norm:
         return None
-    widths, sizes = (range_in_norm(tolerance, components, numbers) for numbers in (ranges.widths, ranges.size))
+    widths, sizes = tolerance.of_constants(ranges.widths), tolerance.of_constants(ranges.size)
     allowed = tolerance.allowed(sizes)
     is_judged = np.isfinite(allowed) & (widths > AT_REST * sizes)
     if not is_judged.any() or (allowed <= widths)[is_judged].any():

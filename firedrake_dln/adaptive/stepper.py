@@ -25,7 +25,7 @@ from .data import missed_data
 from .estimator import ErrorEstimate, ErrorEstimator
 from .growth import FAR_TOO_LONG, TOO_LONG, GrowthLimit
 from .memory import Memory, Sample
-from .ranges import DEFAULT_SHARE, Ranges, loose_tolerance, range_in_norm
+from .ranges import DEFAULT_SHARE, loose_tolerance
 from .tolerance import IN_OWN_NORM, Norm, Tolerance, ratio
 
 logger = logging.getLogger("firedrake_dln")
@@ -201,12 +201,11 @@ class AdaptiveStepper(Wrapper):
 
     @property
     def tol(self) -> Any:
-        """The absolute tolerance. Without one, it is the L² error that the default allows at present."""
+        """The absolute tolerance. Without one, it is the L² error that the default allows so far, or else 1e-3."""
         if not self._tolerance.is_default:
             return self._tolerance.tol
-        components = self._estimator.components
-        ranges = self._memory.ranges or Ranges.of(components(self.layout.read(self.u0))[0])
-        return DEFAULT_SHARE * float(range_in_norm(self._tolerance, components, ranges.widths)[0]) or IN_OWN_NORM
+        ranges = self._memory.ranges
+        return (ranges and DEFAULT_SHARE * float(self._tolerance.of_constants(ranges.widths)[0])) or IN_OWN_NORM
 
     @tol.setter
     def tol(self, value: Any) -> None:
@@ -294,7 +293,7 @@ class AdaptiveStepper(Wrapper):
 
     def _judge_tolerance(self) -> None:
         if self._memory.ranges is not None and not self._has_judged:
-            message = loose_tolerance(self._tolerance, self._estimator.components, self._memory.ranges)
+            message = loose_tolerance(self._tolerance, self._memory.ranges)
             if message is not None:
                 self._has_judged = True
                 warnings.warn(message, RuntimeWarning, stacklevel=3)

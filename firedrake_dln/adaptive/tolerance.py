@@ -87,6 +87,7 @@ class Tolerance:
             raise TypeError(f"norm must be a callable that takes a Function and returns a float, not {norm!r}.")
         self.set(tol, rtol)
         self.field_norms = FieldNorms(layout, algebraic)
+        self._of_ones = self.field_norms(np.ones(layout.size)) / np.sqrt(np.bincount(layout.component_fields))
 
     def set(self, tol: Any, rtol: Any) -> None:
         """Check and take new tolerances."""
@@ -120,6 +121,11 @@ class Tolerance:
             value = float(self._norm(self.field_norms.load(values)))
             return self._layout.max(np.array([math.inf if math.isnan(value) else value]))
         return self.grouped(self.field_norms(values))
+
+    def of_constants(self, numbers: Array) -> Array:
+        """Return about the L² size of components with these constant values. It needs no communication."""
+        fields = self._layout.component_fields
+        return self.grouped(self._of_ones * [math.hypot(*numbers[fields == i]) for i in range(len(self._of_ones))])
 
     def nodal(self, *arrays: Array) -> list[Array]:
         """Return the size of each array in the Euclidean norm, which needs no assembly."""

@@ -82,8 +82,8 @@ def fastest_mode(
     def norms(vector: Array) -> Array:
         return np.sqrt(total(np.array([np.linalg.norm((vector * weights)[part]) ** 2 for part in components])))
 
-    products = best.vector @ rows[: 2 * len(best.vector) : 2], best.vector @ rows[1 : 2 * len(best.vector) : 2]
-    return Mode(*mode[:2], _holds_in_each_component(mode, products, images, norms, components))
+    force, inertia = (best.vector @ rows[i : 2 * len(best.vector) : 2] for i in (0, 1))
+    return Mode(*mode[:2], _holds_in_each_component(mode, (force, inertia), images, norms, components))
 
 
 def _holds_in_each_component(
@@ -107,7 +107,7 @@ def _holds_in_each_component(
         if not is_off.any():
             return True
         is_kept &= ~is_off
-        for i in np.flatnonzero(is_off):
+        for i in np.flatnonzero(is_off).tolist():
             parts[:, components[i]] = 0
         if is_kept.any():
             force, inertia = images(parts[0])

@@ -68,7 +68,7 @@ class Linearization:
         if not solver.can_respond:
             return None
         free = ~problem.boundary.mask if problem.algebraic is None else ~(problem.boundary.mask | problem.algebraic)
-        takes_part = self.components.spread(1.0 * ~np.isin(np.arange(len(sizes)), ignored))
+        takes_part = self.components.spread(np.where(np.isin(np.arange(len(sizes)), ignored), 0.0, 1.0))
         with self._borrowed_symbols(), self._matrix_for(level, time, step) as last:
             units = self._units(sizes, is_thorough)
             weights, rate = last.weights, last.rate(level - last.current)
