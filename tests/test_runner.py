@@ -1,6 +1,7 @@
 """How scripts/run chooses an environment, and how a set-up resumes. Nothing here installs a package."""
 
 import os
+import runpy
 import shutil
 import signal
 import subprocess
@@ -46,6 +47,22 @@ def test_active_python_comes_first():
     environment = {**os.environ, "PATH": path, "FIREDRAKE_DLN_SETUP": "source"}
     call = [RUN, "python", "-c", "import sys; print(sys.prefix)"]
     assert subprocess.run(call, env=environment, capture_output=True, text=True).stdout.strip() == sys.prefix
+
+
+@pytest.mark.parametrize(
+    ("command", "tools"),
+    [
+        ("python examples/heat.py", set()),
+        ("pytest -q", {"pytest"}),
+        ("mpiexec -n 2 python -m pytest", {"pytest"}),
+        ("ruff check .", {"ruff", "mypy"}),
+        ("python -m sphinx . build", {"sphinx"}),
+    ],
+)
+def test_a_command_gets_only_its_own_tools(command, tools):
+    requirements = runpy.run_path(ROOT / "scripts" / "install_requirements.py")["requirements"]
+    names = {requirement.name for requirement in requirements(command.split())}
+    assert names >= {"irksome", "matplotlib"} and names & {"pytest", "ruff", "mypy", "sphinx"} == tools
 
 
 def test_without_conda_and_apt_it_points_to_firedrakes_guide(bare_machine, tmp_path):
