@@ -5,6 +5,9 @@ import re
 import shutil
 from pathlib import Path
 
+from docutils import nodes
+from latex2mathml.converter import convert
+
 import firedrake_dln
 
 ROOT = Path(__file__).parents[1]
@@ -15,6 +18,7 @@ root_doc, include_patterns = "README", ["README.md", "docs/*.md", "examples/READ
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role, autodoc_typehints, napoleon_use_ivar, napoleon_use_rtype = "code", "none", True, False
 html_theme, html_title, html_show_copyright = "furo", project, False
+html_math_renderer, html_static_path, html_css_files = "mathml", ["static"], ["site.css"]
 
 #: The documented members of each class. The others serve the package itself.
 MEMBERS = {
@@ -31,9 +35,12 @@ MEMBERS = {
 
 
 def contents(readme: str) -> str:
-    """Return the site's navigation, in the order of the README's table of pages."""
-    pages = re.findall(r"^\| \[[^]]+\]\(([^)]+)\.md\)", readme.split("## Manual")[1], re.MULTILINE)
-    return "```{toctree}\n:hidden:\n\n" + "\n".join(pages) + "\n```\n"
+    """Return the site's navigation, with a group for each of the README's tables of pages."""
+    groups = []
+    for caption, rows in re.findall(r"^\| (\w+) \| holds \|\n((?:\|.*\n)+)", readme, re.MULTILINE):
+        pages = "\n".join(re.findall(r"^\| \[[^]]+\]\(([^)]+)\.md\)", rows, re.MULTILINE))
+        groups.append(f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n")
+    return "\n".join(groups)
 
 
 def api(_: str) -> str:
@@ -71,7 +78,18 @@ def add_index(app: object, error: Exception | None) -> None:
         shutil.copy(Path(app.outdir) / "README.html", Path(app.outdir) / "index.html")
 
 
+def write_formula(writer: object, node: nodes.Element) -> None:
+    """Write a formula as MathML, which a browser shows without a script from the network."""
+    latex = node.astext().replace("{aligned}", "{align*}")  # The converter knows only the second.
+    formula = convert(latex, display="block" if isinstance(node, nodes.math_block) else "inline")
+    if "\\" in formula:
+        raise ValueError(f"latex2mathml does not know a command in {latex}")
+    writer.body.append(formula)
+    raise nodes.SkipNode
+
+
 def setup(app: object) -> None:
-    """Register the two hooks."""
+    """Register the hooks."""
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("source-read", extend)
     app.connect("build-finished", add_index)
