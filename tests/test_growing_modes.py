@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from irksome import Dt
+from pfhub_2b_ripening import ripening
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from support import *
@@ -215,6 +216,14 @@ def test_wave_feigns_no_growth():
         z.assign(0).sub(0).interpolate(cos(pi * x))
         counts.append(integrate(AdaptiveStepper(TimeStepper(F, DLN(), *clock(0.01), z), estimate=estimate), 2.0).steps)
     assert counts[0] < 2 * counts[1]
+
+
+def test_loose_solves_of_an_algebraic_field_feign_no_growth():
+    """The energy's curvature bounds every rate by about 1,000, so no mode needs a step below 1e-4."""
+    z, F, _ = ripening(24)
+    stepper = AdaptiveStepper(TimeStepper(F, VariableOrder(), *clock(0.01), z))
+    result = integrate(stepper, 20.0, record_energy=False, callbacks=[lambda stepper: float(stepper.t) > 0.02])
+    assert np.diff(result.times).min() > 1e-4
 
 
 def test_absent_species_hides_no_other_mode():

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import eig
 
 from .history import Array
@@ -37,6 +38,7 @@ def fastest_mode(
     images: Callable[[Array], tuple[Array, Array]],
     first: Array,
     weights: Array,
+    evolves: NDArray[np.bool_],
     total: Callable[[Array], Array],
     components: Sequence[slice],
     most_vectors: int = MOST_VECTORS,
@@ -49,6 +51,8 @@ def fastest_mode(
         Takes a vector, and returns its preconditioned products with ``J`` and with ``M``.
     first, weights
         The vector to start from, and the factor of each entry in the norm.
+    evolves
+        Marks the entries that are not algebraic. The search measures only these, and the confirmation all.
     total
         Adds numbers over the ranks.
     components
@@ -57,38 +61,39 @@ def fastest_mode(
         The limit of the search. At no more than `VECTORS` nothing is confirmed.
     """
     basis, rows, vector = np.empty((0, first.size)), np.empty((0, first.size)), first
-    mode, best = None, None
+    growing: list[_RitzPair] = []
+    search_weights = weights * evolves
     for size in range(1, most_vectors + 1):
-        if (vector := _orthonormal(vector, basis, weights, total)) is None:  # type: ignore[assignment]
+        if (vector := _orthonormal(vector, basis, search_weights, total)) is None:  # type: ignore[assignment]
             break
         basis, rows = np.vstack([basis, vector]), np.vstack([rows, *images(vector)])
-        weighted = rows * weights
-        products = total(np.vstack([basis * weights, weighted]) @ weighted.T)
+        weighted = rows * search_weights
+        products = total(np.vstack([basis * search_weights, weighted]) @ weighted.T)
         if not np.isfinite(products).all():
             return None
         pairs = _ritz_pairs(products[:size], products[size:])
         growing = [p for p in pairs if p.value.real > max(LEAST_GROWTH * abs(p.value), LEAST_STEP_GROWTH)]
-        best = max(growing, key=lambda p: (p.is_within(CONFIRMED), abs(p.value)), default=None)
-        mode = best and Mode(best.value, np.array([best.vector.real, best.vector.imag]) @ basis, False)
         is_settled = all(p.is_within(CONVERGED) for p in growing)
         if size >= VECTORS and is_settled:
             break
         open_pairs = [p for p in pairs if p.residual > LEAST_GROWTH * CONVERGED * max(abs(p.value), 1.0)]
         target = max(open_pairs, key=lambda p: p.value.real, default=None)
         vector = rows[-1] if target is None else (target.combination.real + target.combination.imag) @ rows
-    if mode is None or best is None or most_vectors <= VECTORS or not best.is_within(CONFIRMED):
-        return mode
 
     def norms(vector: Array) -> Array:
         return np.sqrt(total(np.array([np.linalg.norm((vector * weights)[part]) ** 2 for part in components])))
 
-    force, inertia = (best.vector @ rows[i : 2 * len(best.vector) : 2] for i in (0, 1))
-    return Mode(*mode[:2], _holds_in_each_component(mode, (force, inertia), images, norms, components))
+    growing.sort(key=lambda p: (p.is_within(CONFIRMED), abs(p.value)), reverse=True)
+    modes = [Mode(p.value, np.array([p.vector.real, p.vector.imag]) @ basis, False) for p in growing]
+    for pair, mode in zip(growing, modes, strict=True):
+        is_candidate = most_vectors > VECTORS and pair.is_within(CONFIRMED)
+        if is_candidate and _holds_in_each_component(mode, images, norms, components):
+            return Mode(mode.eigenvalue, mode.parts, True)
+    return modes[0] if modes else None
 
 
 def _holds_in_each_component(
     mode: Mode,
-    products: tuple[Array, Array],
     images: Callable[[Array], tuple[Array, Array]],
     norms: Callable[[Array], Array],
     components: Sequence[slice],
@@ -96,23 +101,21 @@ def _holds_in_each_component(
     """Tell whether the residual is small beside each component's own part, once those where it is not are dropped.
 
     A small residual in one norm proves nothing: in a wave, a displacement too small to count can feign any growth of
-    the velocity. This test does not depend on the components' units.
+    the velocity. Nor does a sum of the search's images, in which the errors of the solves may cancel the residual.
+    This test does not depend on the components' units.
     """
-    parts, (force, inertia) = mode.parts.copy(), products
-    is_kept = norms(inertia) > 0
+    parts, is_kept = mode.parts.copy(), np.full(len(components), True)
     while is_kept.any():
-        is_off = is_kept & (
-            norms(force + mode.eigenvalue * inertia) > CONFIRMED * mode.eigenvalue.real * norms(inertia)
-        )
+        force, inertia = images(parts[0])
+        if mode.eigenvalue.imag:
+            force, inertia = (a + 1j * b for a, b in zip((force, inertia), images(parts[1]), strict=True))
+        residuals, sizes = norms(force + mode.eigenvalue * inertia), norms(inertia)
+        is_off = is_kept & ~(residuals <= CONFIRMED * mode.eigenvalue.real * sizes)
         if not is_off.any():
-            return True
+            return bool(sizes[is_kept].any())
         is_kept &= ~is_off
         for i in np.flatnonzero(is_off).tolist():
             parts[:, components[i]] = 0
-        if is_kept.any():
-            force, inertia = images(parts[0])
-            if mode.eigenvalue.imag:
-                force, inertia = (a + 1j * b for a, b in zip((force, inertia), images(parts[1]), strict=True))
     return False
 
 

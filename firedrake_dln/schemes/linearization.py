@@ -99,9 +99,8 @@ class Linearization:
                 return force, mass(vector) if is_thorough or not is_implicit else vector - force
 
             first, most = mass(self._layout.noise() * free * takes_part), MOST_VECTORS if is_thorough else VECTORS
-            mode = fastest_mode(
-                images, first, self._layout.counted_once(free), self._layout.sum, self._layout.components, most
-            )
+            counted = self._layout.counted_once(~problem.boundary.mask)
+            mode = fastest_mode(images, first, counted, free, self._layout.sum, self._layout.components, most)
         if mode is None:
             return None
         return Mode(mode.eigenvalue / weights.backward_euler_step, mode.parts, mode.is_confirmed)
