@@ -109,6 +109,36 @@ def test_short_pulse_in_a_long_step(scheme, control, is_square):
     assert values(stepper.u0) == pytest.approx([expected], rel=0.01)
 
 
+@pytest.mark.parametrize("lead", [2.0, 1.0, 0.3, 0.1])
+def test_kink_late_in_the_last_step(lead):
+    stepper = AdaptiveStepper(ode(lambda t, y: max_value(t - Constant(10 - lead), 0), 0.0, step=0.01))
+    integrate(stepper, 10.0)
+    assert values(stepper.u0) == pytest.approx(lead**2 / 2, rel=0.02)
+
+
+@pytest.mark.parametrize("scheme", [DLN, VariableOrder])
+@pytest.mark.parametrize(("low", "high"), [(5.0, 7.0), (6.3, 6.5), (9.0, 11.0)])
+def test_reaction_in_a_window_of_a_steadily_rising_temperature(scheme, low, high):
+    def right_side(t, y):
+        return as_vector([1, -conditional(And(y[0] > Constant(low), y[0] < Constant(high)), y[1], 0)])
+
+    stepper = AdaptiveStepper(ode(right_side, [0.0, 1.0], 0.01, scheme()))
+    integrate(stepper, 10.0)
+    assert values(stepper.u0)[1] == pytest.approx(np.exp(low - min(high, 10)), rel=0.01)
+
+
+@pytest.mark.parametrize("scheme", [DLN, VariableOrder])
+@pytest.mark.parametrize("is_field", [False, True], ids=["constant", "function"])
+def test_latent_heat_as_an_apparent_capacity(scheme, is_field):
+    """Of the 10 units of heat that enter, 3 melt the slab."""
+    V, _ = interval(16, 1)
+    T, v, melting = Function(V), TestFunction(V), Function(V).assign(5.0) if is_field else Constant(5.0)
+    capacity = 1 + 3 / (0.2 * sqrt(pi)) * exp(-(((T - melting) / 0.2) ** 2))
+    F = (capacity * Dt(T) * v + 10 * T.dx(0) * v.dx(0)) * dx - v * ds(1)
+    integrate(AdaptiveStepper(TimeStepper(F, scheme(), *clock(0.01), T)), 10.0)
+    assert assemble(T * dx) == pytest.approx(7, rel=0.01)
+
+
 def test_pulse_at_a_wall_and_in_a_source_that_holds_x():
     V, x = interval(16)
     u, v, (t, dt) = Function(V), TestFunction(V), clock(0.1)

@@ -74,7 +74,7 @@ def test_cooling_from_noise_whose_short_waves_die_first(scheme, control):
 
 def test_rounding_that_overtakes_the_noise_gets_a_warning():
     alloy, expected = cooled_noise(-100.0)
-    with pytest.warns(RuntimeWarning, match="rounding errors set the onset"):
+    with pytest.warns(RuntimeWarning, match="rounding errors may set the onset"):
         assert 110 < alloy.onset(VariableOrder(), {"tol": 1e-5}, 2e-3) < 0.95 * expected
 
 
@@ -91,8 +91,27 @@ def test_quench_by_a_callback_after_an_anneal():
 
 def test_seed_that_has_decayed_to_rounding_gets_a_warning():
     alloy = Alloy(-0.5, 1 / 200, lambda x: 1e-3 * np.cos(WAVE * x))
-    with pytest.warns(RuntimeWarning, match="rounding errors set the onset"):
+    with pytest.warns(RuntimeWarning, match="rounding errors may set the onset"):
         integrate(AdaptiveStepper(TimeStepper(alloy.F, VariableOrder(), alloy.t, alloy.dt, alloy.z), 1e-5), 300.0)
+
+
+@pytest.mark.parametrize(("gain", "end"), [(60.0, 3.0), (61.0, 3.0), (60.0, 1.8)])
+def test_rest_that_becomes_unstable_between_two_searches_gets_a_warning(gain, end):
+    """By the end, the mode has grown by at least 19 e-foldings since t = 1."""
+    stepper = AdaptiveStepper(ode(lambda t, y: Constant(gain) * ((t - 1) * y - y**3), 0.1, step=1e-3))
+    with pytest.warns(RuntimeWarning, match="rounding errors may set the onset"):
+        integrate(stepper, end)
+
+
+@pytest.mark.parametrize("control", [{"tol": 1e-5}, {}], ids=["tol", "default"])
+@pytest.mark.parametrize("start", [5.0, 50.0, 100.0, 300.0])
+def test_instability_that_begins_late_in_the_last_step(start, control):
+    def right_side(t, y):
+        return as_vector([-1, -min_value(y[0], 0) * y[1]])
+
+    stepper = AdaptiveStepper(ode(right_side, [start, 1e-8], step=0.01), **control)
+    integrate(stepper, start + 4)
+    assert np.log(values(stepper.u0)[1] / 1e-8) == pytest.approx(4**2 / 2, rel=0.05)
 
 
 def test_steps_that_may_not_follow_the_mode_get_a_warning():

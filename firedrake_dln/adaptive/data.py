@@ -1,4 +1,7 @@
-"""Data in ``t`` that a step's few samples miss, such as a short pulse or whole periods of a forcing."""
+"""What the few samples of a step miss of ``F``: a short pulse, whole periods of a forcing, a threshold of the solution.
+
+The error test sees none of these while the solution has been a polynomial, and the steps keep doubling.
+"""
 
 from __future__ import annotations
 
@@ -8,30 +11,40 @@ from ..numerics.coefficients import lagrange_weights
 from ..numerics.history import Array
 from ..stepping.multistep import Attempt, MultistepStepper
 
-#: The step's start, middle and end, as shares of it. They keep clear of a jump at a stop time.
-NODES = [1e-6, 0.5, 1 - 1e-6]
+#: About Lobatto's nodes, as fractions of the step. They keep clear of a jump at a stop time.
+NODES = np.array([1e-6, 0.17, 0.5, 0.83, 1 - 1e-6])
 #: The samples lie evenly, but on no grid whose spacing a period could divide. Each has a place of its own.
 SAMPLES = 1e-3 + (1 - 2e-3) * (np.arange(1, 988) * (np.sqrt(5) - 1) / 2 % 1)
-_PARABOLA = np.array([lagrange_weights(NODES, share) for share in SAMPLES])
-_SHARES = np.column_stack([np.tile(NODES, (len(SAMPLES), 1)), SAMPLES])
-#: Data are missed if they leave the parabola through the nodes by the first share of what those show, and by more than
-#: the second share of their size.
-MISSED, ROUNDING = 0.3, 1e-12
+_QUARTIC = np.array([lagrange_weights(NODES.tolist(), fraction) for fraction in SAMPLES])
+_CHORD = np.array([lagrange_weights(NODES[[0, -1]].tolist(), fraction) for fraction in NODES])
+_FRACTIONS = np.column_stack([np.tile(NODES, (len(SAMPLES), 1)), SAMPLES])
+#: A formula is missed if it leaves the quartic through the nodes by these fractions of: the nodes' distance from their
+#: chord, its whole range, and its size. A kink exceeds the first wherever it lies.
+OF_BEND, OF_RANGE, OF_SIZE = 0.05, 2e-3, 1e-12
 
 
 def missed_data(stepper: MultistepStepper, attempt: Attempt) -> Array | None:
-    """Return what the data that the last attempt has missed could do to its result, or None if it has missed none."""
-    linearization, step = stepper.estimates.linearization, sum(attempt.steps)
-    times = attempt.time + step * _SHARES
-    if linearization is None or (values := linearization.sampled_data(times)) is None:
+    """Return what the last attempt has missed could do to its result, or None if it has missed nothing."""
+    linearization, step, layout = stepper.estimates.linearization, sum(attempt.steps), stepper.layout
+    old, new = attempt.history.levels[len(attempt.start) - 1].values, attempt.history.newest.values
+    if linearization is None:
         return None
-    nodes, samples = values[..., :3], values[..., 3]
-    gaps = np.abs(samples - (nodes * _PARABOLA).sum(axis=2))
-    shown = MISSED * np.ptp(nodes, axis=2).max(axis=1) + ROUNDING * np.abs(values).max(axis=(1, 2))
-    effects = []
-    for worst in sorted({int(gap.argmax()) for gap, limit in zip(gaps, shown, strict=True) if gap.max() > limit}):
-        effects.append(
-            linearization.data_effect(attempt.history.newest.values, times[worst].tolist(), [*-_PARABOLA[worst], 1.0])
-        )
-    found = [np.abs(effect) for effect in effects if effect is not None]
-    return np.max(found, axis=0) if found else None
+    values = linearization.sampled_step(attempt.time + step * _FRACTIONS, _FRACTIONS, old, new)
+    if values is None:
+        return None
+    nodes = values[..., :-1]
+    gaps = np.abs(values[..., -1] - (nodes * _QUARTIC).sum(axis=2))
+    parts = gaps, np.abs(nodes - nodes[..., [0, -1]] @ _CHORD.T), values, -values
+    gap, bend, high, low = layout.max(np.array([part.reshape(len(values), -1).max(axis=1) for part in parts]))
+    is_missed = gap > OF_BEND * bend + OF_RANGE * (high + low) + OF_SIZE * np.maximum(high, low)
+    if not is_missed.any():
+        return None
+    worst = np.unique(layout.max(gaps[is_missed]).argmax(axis=1))
+    fractions = np.append(NODES, SAMPLES[worst])
+    effects = linearization.effects(
+        (attempt.time + step * fractions).tolist(),
+        [old + fraction * (new - old) for fraction in fractions],
+        np.hstack([-_QUARTIC[worst], np.eye(len(worst))]),
+        new,
+    )
+    return np.abs(effects).max(axis=0) if effects else None

@@ -16,7 +16,7 @@ from ..solvers.component_norms import ComponentNorms, Moments
 from ..solvers.layout import Mask
 from ..stepping.multistep import Attempt, MultistepStepper
 from .memory import Foreseen, Memory, Sample
-from .motion import BINDING, FAINT_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, MotionTest, Observed
+from .motion import AT_REST, BINDING, FAINT_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, MotionTest, Observed
 from .ranges import DEFAULT_SHARE, Ranges
 from .tolerance import FieldNorms, Tolerance, ratio
 
@@ -114,6 +114,15 @@ class ErrorEstimator:
         scale, unit = np.maximum(change.sizes, foreseen.changes), nodal[components.fields] / np.sqrt(components.counts)
         seen = Observed(level, ranges, change.sizes, scale, errors[count:].reshape(2, -1), rounding, noise, unit)
         return self._with_motion(estimate, attempt, seen)
+
+    def scaled_effect(self, estimate: ErrorEstimate, effect: Array) -> float:
+        """Return the effect of missed data over what is allowed. They may wake a resting component at any tolerance."""
+        motion, memory, (moments,) = estimate.motion, estimate.memory, self.components(effect)
+        assert estimate.allowed is not None and motion is not None and memory.foreseen is not None
+        rounding, before = AT_REST * motion.rounding[0], memory.trend.changes[-1] if memory.trend else motion.scale
+        waking = ratio(moments.sizes[0], DEFAULT_SHARE * memory.foreseen.widths + rounding)
+        scaled = ratio(self.measure(effect, moments), estimate.allowed)
+        return float(max(scaled.max(), waking[(before[0] <= rounding) & self._tested].max(initial=0.0)))
 
     def foreseeing(self, estimate: ErrorEstimate, before: Ranges | None, effect: Array) -> Foreseen | None:
         """Return what is foreseen once it is known how far some missed data may move the components."""

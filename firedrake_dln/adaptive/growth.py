@@ -23,8 +23,8 @@ GROWTH_LIMITS = {1: 0.1, 2: 0.35, 3: 0.6, 4: 0.8, 5: 1.0}
 NEAR, TOO_LONG, FAR_TOO_LONG = 0.8, 1.4, 5.0
 #: A search serves for this many steps, and up to a step this many times longer.
 LIFE, REACH = 64, 8.0
-#: Its life while it limits the step, and while a faded seed may grow again; and its reach while a component is at rest.
-SHORT_LIFE, FADED_LIFE, SHORT_REACH = 12, 2, 1.9
+#: Its shorter lives, while the rates may change fast; and its reach while a component is at rest.
+SHORT_LIFE, SHORTEST_LIFE, SHORT_REACH = 12, 2, 1.9
 #: The limit allows for an oscillation whose frequency is up to this many times its growth rate.
 WEAKEST_GROWTH = 100.0
 #: A mode lives in the components that hold this share of its largest part.
@@ -46,7 +46,7 @@ class GrowthState:
     #: The step at the last search, and the steps since then.
     step: float = 0.0
     age: int = 0
-    #: The components that carry the mode, and its e-foldings since their pattern was found faded or at rest, if it was.
+    #: What carries the mode, as flat indices into a `Motion`; and its e-foldings since that was found faded or at rest.
     components: list[int] = field(default_factory=list)
     unseeded: float | None = None
     was_at_rest: bool = False
@@ -67,6 +67,11 @@ def _modulus(mode: Mode) -> float:
     return size * min(size / mode.eigenvalue.real, WEAKEST_GROWTH) ** (1 / 3)
 
 
+def _unseeded_growth(state: GrowthState, rate: float) -> float:
+    """Return about the e-foldings of a resting mode, whose rate has risen to ``rate`` since the last search."""
+    return (state.unseeded or 0.0) + max(rate - state.rate, 0.0) * max(state.age - 1, 0) * state.step / 2
+
+
 class GrowthLimit:
     """Searches the linearized equation now and then, and warns of an onset that the run cannot have right."""
 
@@ -82,6 +87,7 @@ class GrowthLimit:
     def restore(self, stored: Mapping[str, Any]) -> None:
         """Take up what `stored` has given, or start afresh."""
         self.state, self._dormant = GrowthState(**stored.get("growth", {})), Dormant(**stored.get("dormant", {}))
+        self._resting: tuple[Attempt, Motion, Array] | None = None
 
     def longest_step(self, order: int) -> float:
         """Return the longest step that follows the mode."""
@@ -97,15 +103,18 @@ class GrowthLimit:
         rests = trend is not None and bool(motion.is_at_rest[0, self._components.evolving & (sizes > 0)].any())
         is_near = step * old.modulus > NEAR * limit
         # At rest the solver's matrix may be of any age.
-        is_urgent = is_sudden or (rests and step > SHORT_REACH * old.step) or (is_near and not old.is_confirmed)
-        life = FADED_LIFE if motion.holds_faded_seed else SHORT_LIFE if is_near else LIFE
+        life_at_rest = SHORTEST_LIFE if old.was_at_rest else SHORT_LIFE
+        is_stale = rests and (step > SHORT_REACH * old.step or old.age >= life_at_rest)
+        is_urgent = is_sudden or is_stale or (is_near and not old.is_confirmed)
+        self._resting = (attempt, motion, sizes) if rests else None
+        life = LIFE if trend is None else self._life(motion, trend, limit, is_near)
         if not (is_urgent or trend is None or step > REACH * old.step or old.age >= life):
             return
         self.state = GrowthState(step=step)
         if (mode := self._seeded_mode(attempt, motion, sizes, old, is_urgent)) is None:
             return
         is_carried, rate = self._carriers(mode), mode.eigenvalue.real
-        components, unseeded = np.flatnonzero(is_carried[0]).tolist(), old.unseeded
+        components, unseeded = np.flatnonzero(is_carried).tolist(), old.unseeded
         unseeded = 0.0 if motion.holds_faded_seed and unseeded is None else unseeded
         self.state = GrowthState(
             _modulus(mode), rate, mode.is_confirmed, step, 0, components, unseeded, old.was_at_rest
@@ -115,13 +124,21 @@ class GrowthLimit:
         is_growing = motion.change / motion.step > trend.rates * math.exp(min(rate * step / 4, 1.0))
         is_at_rest = bool((is_carried & motion.is_at_rest).any())
         if is_at_rest and not (is_growing & is_carried & ~motion.is_at_rest).any():
-            self.state.unseeded, self.state.was_at_rest = unseeded or 0.0, True
+            self.state.unseeded, self.state.was_at_rest = _unseeded_growth(old, rate), True
         is_late = trend.steps[-1] * abs(mode.eigenvalue) > FAR_TOO_LONG * limit
         was_let_go = (is_carried & ~trend.is_followed & (trend.ratios > FAR_TOO_LONG)).any()
         if (was_let_go and rate < abs(mode.eigenvalue) / 2) or (
-            is_late and old.age > FADED_LIFE and not (is_sudden or is_at_rest)
+            is_late and old.age > SHORTEST_LIFE and not (is_sudden or is_at_rest)
         ):
             self.warn_of_long_steps(attempt.time)
+
+    def _life(self, motion: Motion, trend: Trend, limit: float, is_near: bool) -> int:
+        """Return the steps for which the last search serves. A motion that outruns the limit shows a faster mode."""
+        state = self.state
+        outruns = (motion.change / motion.step > math.exp(TOO_LONG * limit) * trend.rates) & ~motion.is_at_rest
+        if motion.holds_faded_seed or (state.modulus < 2 * state.rate and outruns.flat[state.components].any()):
+            return SHORTEST_LIFE
+        return SHORT_LIFE if is_near or outruns.any() else LIFE
 
     def _seeded_mode(
         self, attempt: Attempt, motion: Motion, sizes: Array, old: GrowthState, is_urgent: bool
@@ -154,16 +171,28 @@ class GrowthLimit:
             self._warn_of_no_seed(attempt.time + step, self._dormant.rate)
         if state.unseeded is not None:
             state.unseeded += state.rate * step
-            amplified = LAST_DIGIT * motion.rounding * math.exp(min(state.unseeded, NO_SEED))
-            is_overtaken = (amplified > motion.scale)[1, state.components].any() and motion.scale[1].any()
-            if state.unseeded > UNSEEDED and (state.was_at_rest or is_overtaken):
+            amplified = motion.rounding * math.exp(min(state.unseeded, NO_SEED))
+            is_rounding = amplified * (1.0 if state.was_at_rest else LAST_DIGIT) > motion.scale
+            if state.unseeded > UNSEEDED and is_rounding.flat[state.components].any():
                 self._warn_of_no_seed(attempt.time + step, state.rate)
+            elif state.unseeded > UNSEEDED:  # It has risen too far to have come from rounding.
+                state.was_at_rest = False
+
+    def review(self) -> None:
+        """Warn if a run is about to end with a resting component that has become unstable since the last search."""
+        if self._resting is None or self.state.age < 2:
+            return
+        attempt, motion, sizes = self._resting
+        mode = self._search(attempt, sizes, is_thorough=True)
+        is_unstable = mode is not None and mode.is_confirmed and (self._carriers(mode) & motion.is_at_rest).any()
+        if mode is not None and is_unstable and _unseeded_growth(self.state, mode.eigenvalue.real) > UNSEEDED:
+            self._warn_of_no_seed(attempt.time + sum(attempt.steps), mode.eigenvalue.real)
 
     def _warn_of_no_seed(self, time: float, rate: float) -> None:
         self._warn(
             "unseeded",
             f"By t = {time:.6g} a mode has been unstable for long, at a rate of {rate:.3g}, but its seed was zero or "
-            "had decayed below what the steps resolve. So rounding errors set the onset, if there is one. Add a "
+            "had decayed below what the steps resolve. So rounding errors may set the onset, if there is one. Add a "
             "perturbation when the state becomes unstable.",
         )
 

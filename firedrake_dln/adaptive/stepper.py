@@ -26,7 +26,7 @@ from .estimator import ErrorEstimate, ErrorEstimator
 from .growth import FAR_TOO_LONG, TOO_LONG, GrowthLimit
 from .memory import Memory, Sample
 from .ranges import DEFAULT_SHARE, loose_tolerance
-from .tolerance import IN_OWN_NORM, Norm, Tolerance, ratio
+from .tolerance import IN_OWN_NORM, Norm, Tolerance
 
 logger = logging.getLogger("firedrake_dln")
 _ESTIMATE = PETSc.Log.Event("DLNEstimate")
@@ -255,7 +255,7 @@ class AdaptiveStepper(Wrapper):
 
     def readings(self) -> dict[str, Any]:
         """Return what else the driver should know of the run, by name."""
-        return {**self.stepper.readings(), "judge_tolerance": self._judge_tolerance}
+        return {**self.stepper.readings(), "review": self._review}
 
     def snapshot(self) -> Snapshot:
         """Return the state, for a checkpoint."""
@@ -290,6 +290,11 @@ class AdaptiveStepper(Wrapper):
         self.stepper.estimates.ask_for_damping(self._memory.trend is not None and self._memory.trend.holds_faded_seed)
         if not state.outcomes:
             self._set_accuracy(self._estimator.first_tolerance(self.layout.read(self.u0)))
+
+    def _review(self) -> None:
+        self._judge_tolerance()
+        with stop_annotating():
+            self._growth.review()
 
     def _judge_tolerance(self) -> None:
         if self._memory.ranges is not None and not self._has_judged:
@@ -377,11 +382,11 @@ class AdaptiveStepper(Wrapper):
     def _step_for_unseen(self, attempt: Attempt, estimate: ErrorEstimate, shortest: float, cuts: int) -> float | None:
         """Return a shorter step if one that meets the tolerance has passed over data, a seed or a growing mode."""
         motion, memory, step = estimate.motion, estimate.memory, sum(attempt.steps)
-        if motion is None or memory.ranges is None or estimate.allowed is None:
+        if motion is None or memory.ranges is None:
             return None
         may_cut = step > 1.01 * shortest and cuts < self.max_reject
         if may_cut and (missed := missed_data(self.stepper, attempt)) is not None:
-            excess = float(ratio(self._estimator.measure(missed), estimate.allowed).max())
+            excess = self._estimator.scaled_effect(estimate, missed)
             if excess > 1:
                 foreseen = self._estimator.foreseeing(estimate, self._memory.ranges, missed)
                 self._memory = replace(self._memory, foreseen=foreseen)

@@ -18,7 +18,7 @@ from .checkpoint import check_writable, read
 from .clock import rounding
 from .files import on_first_rank
 from .law import LawCheck, RiseCheck
-from .observer import Callback, Callbacks, Observer, Recording, ToleranceCheck
+from .observer import Callback, Callbacks, Observer, Recording, Review
 from .output import Deliveries, Output, Writer
 from .progress import Progress
 from .result import Result
@@ -105,7 +105,7 @@ def integrate(
     observers = [
         LawCheck(run) if check_energy else None,
         Events(_listed("events", events, lambda event: isinstance(event, Event))),
-        ToleranceCheck(),
+        Review(),
         Recording(),
         None if check_energy else RiseCheck(),
         None if output is None else Deliveries(Output(output, output_times, append=resumes), resumes),

@@ -45,14 +45,14 @@ class Recording(Observer):
             )
 
 
-class ToleranceCheck(Observer):
-    """Has step control warn of a tolerance that means nothing. Only a whole run shows the solution's range."""
+class Review(Observer):
+    """Has step control warn of what only a whole run shows: a tolerance that means nothing, or an unstable end."""
 
     def finish(self, run: Run) -> None:
-        """Let it judge, unless the run was cut short."""
-        judge = run.stepper.readings().get("judge_tolerance")
-        if judge is not None and run.reason in ("finished", "steady_state", "event"):
-            judge()
+        """Ask it, unless the run was cut short."""
+        review = run.stepper.readings().get("review")
+        if review is not None and run.reason in ("finished", "steady_state", "event"):
+            review()
 
 
 class Callbacks(Observer):

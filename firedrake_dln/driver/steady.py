@@ -117,8 +117,8 @@ class _SteadyTest:
         gaps = [gap for gap in (*changes, *-changes) if gap.max() > 0]
         extremes = {times[gap.argmax(), 1] for gap in gaps}
         for later in sorted(extremes | {times[gap >= gap.max() / 2, 1].min() for gap in gaps}):
-            effect = linearization.data_effect(level, [seen, later], [-1.0, 1.0])
-            if effect is not None and not self._is_slow(effect / step):
+            effects = linearization.effects([seen, later], [level, level], np.array([[-1.0, 1.0]]), level)
+            if effects and not self._is_slow(effects[0] / step):
                 return True
         if not linearization.holds_time:
             return False

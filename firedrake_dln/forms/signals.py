@@ -1,9 +1,10 @@
-"""Data that are formulas in ``t`` and ``x``. NumPy samples them far more densely than a step does."""
+"""Formulas in ``t``, ``x`` and the unknown, which NumPy samples far more densely than a step does."""
 
 from __future__ import annotations
 
+import math
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -14,8 +15,9 @@ import ufl
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from .._dofs import field_values
+from .._private import TimeDerivative
 from ..numerics.history import Array
-from .expressions import Expr, find, involves
+from .expressions import Expr, degrees, find, involves
 
 kinds = ufl.classes
 _FUNCTIONS: dict[type, Any] = {
@@ -62,35 +64,60 @@ _OF_TENSORS = (
     kinds.Variable,
 )
 _LEAVES = kinds.ScalarValue, kinds.Zero, kinds.MultiIndex, kinds.Label, kinds.SpatialCoordinate, fd.Constant
+_ARITHMETIC = kinds.Sum, kinds.Product, *_OF_TENSORS
+
+
+def at_nodes(function: fd.Function, fields: Sequence[Array], count: int) -> Array:
+    """Return values of a Function's fields at some of this rank's nodes, by component and node, with a third axis.
+
+    Fields of one space get the same nodes. One whose unknowns are not its components counts as zero.
+    """
+    parts = []
+    for space, values in zip(function.function_space(), fields, strict=True):
+        rows = values.reshape(-1, space.block_size)
+        is_sampled = len(rows) and space.block_size == space.value_size
+        chosen = (np.arange(count) * np.sqrt(11) % 1 * len(rows)).astype(int)
+        parts.append(rows[chosen].T if is_sampled else np.zeros((space.value_size, count)))
+    return np.concatenate(parts)[..., None]
 
 
 class Signals:
-    """The largest parts of some expressions that hold ``t`` and constants; and those that hold ``x`` as well."""
+    """Parts of some expressions that hold ``t``: the largest with and without ``x``, and each function within those.
 
-    def __init__(self, expressions: Iterable[Expr], t: Expr) -> None:
+    With the unknown ``u`` they are instead the parts that are no polynomials in it. These may hold any Function.
+    """
+
+    def __init__(self, expressions: Iterable[Expr], t: Expr, u: fd.Function | None = None) -> None:
         self._t, found = t, dict[Expr, None]()
+
+        def is_wanted(node: Expr) -> bool:
+            return involves(node, [t]) if u is None else math.isinf(degrees(node, [u])[1])
 
         @cache
         def is_formula(node: Expr) -> bool:
             if isinstance(node, fd.Function):
-                return bool(node.ufl_element().family() == "Real")
+                return u is not None or node.ufl_element().family() == "Real"
             is_known = type(node) in _FUNCTIONS or isinstance(node, _OF_TENSORS + _LEAVES)
             return is_known and all(map(is_formula, node.ufl_operands))
 
         @cache
-        def visit(node: Expr) -> None:
-            if node.ufl_operands and (not is_formula(node) or _free_indices(node)):
+        def visit(node: Expr, is_largest: bool) -> None:
+            # A step of any length keeps what is stored under Dt.
+            if (not node.ufl_operands and node is not t) or (u is not None and isinstance(node, TimeDerivative)):
+                return
+            if not is_formula(node) or _free_indices(node):
                 for operand in node.ufl_operands:
-                    visit(operand)
-            elif node.ufl_operands or node is t:
-                if involves(node, [t]):
+                    visit(operand, is_largest)
+            elif is_wanted(node):
+                if is_largest or (node.ufl_operands and not isinstance(node, _ARITHMETIC)):
                     found[node] = None
-                for operand in node.ufl_operands if find(node, kinds.SpatialCoordinate) else ():
-                    visit(operand)
+                holds_place = is_largest and u is None and bool(find(node, kinds.SpatialCoordinate))
+                for operand in node.ufl_operands:
+                    visit(operand, holds_place)
 
         for expression in expressions:
-            if involves(expression, [t]):
-                visit(expression)
+            if involves(expression, [t if u is None else u]):
+                visit(expression, True)
         # A condition is no expression of its own, to UFL.
         whole = (ufl.conditional(node, 1.0, 0.0) if isinstance(node, kinds.Condition) else node for node in found)
         self._formulas = [apply_algebra_lowering(node) for node in whole]
@@ -98,9 +125,12 @@ class Signals:
     def __bool__(self) -> bool:
         return bool(self._formulas)
 
-    def __call__(self, times: Array, points: Array) -> Array:
-        """Return their values, by signal, point and that point's times. What is not finite counts as zero."""
-        sampler, shape = _Sampler(self._t, times, points), times.shape
+    def __call__(self, times: Array, points: Array, functions: Mapping[Expr, Array]) -> Array:
+        """Return their values, by signal, point and that point's times. What is not finite counts as zero.
+
+        ``functions`` gives values in the shape of `at_nodes`, to those that are not to be taken as they stand.
+        """
+        sampler, shape = _Sampler(self._t, times, points, functions), times.shape
         with np.errstate(all="ignore"):
             entries = [sampler(node, index, {}) for node in self._formulas for index in np.ndindex(node.ufl_shape)]
         return np.nan_to_num([np.broadcast_to(entry, shape) for entry in entries], posinf=0.0, neginf=0.0)
@@ -113,8 +143,9 @@ def _free_indices(node: Expr) -> tuple[int, ...]:
 class _Sampler:
     """Evaluates one entry of an expression."""
 
-    def __init__(self, t: Expr, times: Array, points: Array) -> None:
+    def __init__(self, t: Expr, times: Array, points: Array, functions: Mapping[Expr, Array]) -> None:
         self._t, self._times, self._points, self._known = t, times, points, dict[Any, Any]()
+        self._functions = dict(functions)
 
     def __call__(self, node: Expr, entry: tuple[int, ...], indices: Mapping[int, int]) -> Any:
         key = id(node), entry, tuple(indices[i] for i in _free_indices(node))
@@ -128,8 +159,12 @@ class _Sampler:
             return self._times
         if isinstance(node, kinds.SpatialCoordinate):
             return self._points[:, entry[0], None]
-        if isinstance(node, fd.Constant | fd.Function):
+        if isinstance(node, fd.Constant):
             return field_values(node)[0].reshape(node.ufl_shape)[entry]
+        if isinstance(node, fd.Function):
+            if node not in self._functions:
+                self._functions[node] = at_nodes(node, field_values(node), len(self._times))
+            return self._functions[node][np.ravel_multi_index(entry, node.ufl_shape) if entry else 0]
         if not operands:
             return 0.0 if isinstance(node, kinds.Zero) else float(node)
         if isinstance(node, kinds.Indexed):

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._dofs import own_values, set_constant, value_of
 from ..forms.expressions import involves
-from ..forms.signals import Signals
+from ..forms.signals import Signals, at_nodes
 from ..numerics.coefficients import backward_euler_weights
 from ..numerics.growth import MOST_VECTORS, VECTORS, Mode, fastest_mode
 from ..numerics.history import Array
@@ -105,22 +105,28 @@ class Linearization:
             return None
         return Mode(mode.eigenvalue / weights.backward_euler_step, mode.parts, mode.is_confirmed)
 
-    def data_effect(self, level: Array, times: Sequence[float], weights: Sequence[float]) -> Array | None:
-        """Return how far a weighted sum of the data at some times would move the result of the last step."""
+    def effects(self, times: Sequence[float], states: Sequence[Array], weights: Array, level: Array) -> list[Array]:
+        """Return how far weighted sums of ``F``, at some times and states, would move the last step's result.
+
+        Each row of ``weights`` is a sum, and ``level`` is that result. Sums that cannot be carried are left out.
+        """
         if not self._one_leg.solver.can_respond:
-            return None
+            return []
         boundary, last, solver = self._problem.boundary, self._one_leg.last, self._one_leg.solver
-        rate = last.rate(level - last.current)
+        rate, effects = last.rate(level - last.current), []
         with self._borrowed_symbols():
-            levels = [np.where(boundary.mask, boundary.values(time), level) for time in times]
-            forces = [self._residual(last, level, moved, time, rate) for moved, time in zip(levels, times, strict=True)]
-            if (effect := solver.response(force := np.asarray(weights) @ forces)) is None:
-                return None
-            if "bounds" in self._problem.options:  # The matrix holds entries that these data may lift off a bound.
-                still = Step(last.weights, (level,) * len(last.levels), level)
-                lumped = np.abs(solver.inertia(still, level + 1))
-                effect = np.where((effect == 0) & (lumped > 0), -force / lumped, effect)
-            return np.where(boundary.mask, np.asarray(weights) @ levels, effect)
+            states = [np.where(boundary.mask, boundary.values(t), u) for t, u in zip(times, states, strict=True)]
+            forces = [self._residual(last, level, u, t, rate) for t, u in zip(times, states, strict=True)]
+            for force, on_boundary in zip(weights @ forces, weights @ states, strict=True):
+                if (effect := solver.response(force)) is None:
+                    continue
+                if "bounds" in self._problem.options:  # The matrix holds entries that these data may lift off a bound.
+                    still = Step(last.weights, (level,) * len(last.levels), level)
+                    self._load_symbols(last, level, times[-1])
+                    lumped = np.abs(solver.inertia(still, level + 1))
+                    effect = np.where((effect == 0) & (lumped > 0), -force / lumped, effect)
+                effects.append(np.where(boundary.mask, on_boundary, effect))
+        return effects
 
     def solve_error(self, level: Array, time: float, left: Array) -> Array | None:
         """Return about how far rounding, and an error that solves have ``left``, move the result of the last step."""
@@ -164,8 +170,23 @@ class Linearization:
         """
         if not self._signals:
             return None
+        return self._signals(times, self._places(len(times)), {})
+
+    def sampled_step(self, times: Array, fractions: Array, old: Array, new: Array) -> Array | None:
+        """Return those data, and the formulas that are no polynomials in the unknown, on its way between two levels.
+
+        ``fractions`` tell how far it has come at each of ``times``. Each row gets a node of its own, of this rank.
+        """
+        data, u, count = self.sampled_data(times), self._problem.equation.u, len(times)
+        if not self._nonlinearities:
+            return data
+        start, end = (at_nodes(u, [level[field] for field in self._layout.fields], count) for level in (old, new))
+        values = self._nonlinearities(times, self._places(count), {u: start + fractions * (end - start)})
+        return values if data is None else np.concatenate([data, values])
+
+    def _places(self, count: int) -> Array:
         low, high = self._box
-        return self._signals(times, low + (high - low) * (np.outer(range(len(times)), STRIDES[: len(low)]) % 1))
+        return low + (high - low) * (np.outer(range(count), STRIDES[: len(low)]) % 1)
 
     def _units(self, sizes: Array, is_thorough: bool) -> Array:
         """Return the size of each entry. A component that has always been zero takes that of its field."""
@@ -186,6 +207,11 @@ class Linearization:
     def _signals(self) -> Signals:
         data = [g for g in self._problem.boundary.expressions() if g is not None]
         return Signals([*self._problem.equation.expressions(), *data], self._problem.equation.t)
+
+    @cached_property
+    def _nonlinearities(self) -> Signals:
+        equation = self._problem.equation
+        return Signals(equation.expressions(), equation.t, equation.u)
 
     @cached_property
     def _box(self) -> tuple[Array, Array]:
