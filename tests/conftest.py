@@ -18,6 +18,13 @@ settings.load_profile("seeded")
 KEPT_TO_THE_END = []
 
 
+def pytest_collection():
+    import firedrake  # noqa: F401 (it sets the folder of the cache)
+    from compiler import precompile_headers
+
+    precompile_headers()
+
+
 def pytest_collection_finish():
     """Spare the collector a walk through all modules at each new mesh."""
     from firedrake.petsc import PETSc
