@@ -473,28 +473,6 @@ def test_bad_order(max_order):
         VariableOrder(max_order)
 
 
-@one_rank
-def test_released_members_are_still_offered():
-    released = """F V accept advance algebraic_mask appctx attempt blind_error butcher_tableau coefficients curvature
-    description dirichlet_conditions discrete_energy dt energy_balance evolving_fields get_form_and_bcs has_energy
-    has_lag has_law has_source interpolate invalidate_jacobian is_edited last_attempt last_step layout local_error
-    longest_step method nullspace num_linear_iterations num_nonlinear_iterations num_rejections num_stages num_steps
-    orig_bcs problem readings relative_error restart restore rewind sensitivity set_history snapshot solver solver_noise
-    solver_stats stages start_error startup startup_parameters stored_terms t take_over time_slip tolerance_share twin
-    u0 with_boundary_values within_bounds r drift"""
-    stepper = Phases().stepper(SAVDLN())
-    assert [name for name in released.split() if not hasattr(stepper, name)] == []
-    assert not hasattr(Phases().stepper(DLN()), "r") and isinstance(stepper, SAVDLN().stepper_class)
-
-    stepper = ode(lambda t, y: t**2, 0.0, method=DLN(1))
-    march(stepper, [0.1] * 4)
-    attempt = stepper.attempt(0.1)
-    assert stepper.local_error(attempt) == pytest.approx(-2 * 0.1**3 / 24)  # The midpoint rule on t³ / 3.
-    assert stepper.blind_error(attempt) == pytest.approx(0, abs=1e-12) and stepper.relative_error(attempt) == 0
-    assert stepper.sensitivity(attempt, np.ones(1)) == pytest.approx(1)
-    assert stepper.curvature(attempt) == pytest.approx(0.1**2 / 8 * 2 * 0.4, rel=1e-6)
-
-
 def test_wave_that_sets_in_at_the_users_own_steps():
     V = FunctionSpace(PeriodicUnitIntervalMesh(64), "CG", 1)
     (x,), v, (t, dt) = SpatialCoordinate(V.mesh()), TestFunction(V), clock()

@@ -164,7 +164,7 @@ def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
         if isinstance(stepper, RemeshingStepper):
             try:
                 nested = stepper.mesh_of(header["state"].get("tree"))
-                model = stepper.built_on(nested or storage.load_mesh(path, header["meshes"][0], comm))
+                model = stepper.built_on(where=nested or storage.load_mesh(path, header["meshes"][0], comm))
             except _UNREADABLE as error:
                 raise CheckpointError(f"{path} is damaged, or does not fit this stepper: {error}") from error
         elif header.get("coefficients"):
@@ -184,7 +184,7 @@ def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
 
     storage.move(places)
     if isinstance(stepper, RemeshingStepper) and model is not None:
-        stepper.adopt(model)
+        stepper.adopt(discretization=model)
     set_constant(stepper.t, header["t"])
     set_constant(stepper.dt, header["dt"])
     companion = history("companion_") if "companion_levels" in header else None

@@ -101,7 +101,7 @@ class History:
         return History((*self.levels[:-1], replace(self.newest, **changes)))
 
     def weighted(self, weights: Sequence[float]) -> Terms:
-        """Presb ``weights`` with the values of as many of the last levels."""
+        """Pair ``weights`` with the values of as many of the last levels."""
         return [(w, level.values) for w, level in zip(weights, self.levels[-len(weights) :], strict=True)]
 
     def combined(self, weights: Sequence[float] | None) -> Array | None:

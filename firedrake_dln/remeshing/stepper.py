@@ -138,7 +138,7 @@ class RemeshingStepper(Wrapper):
         with stop_annotating():
             self._base, self._volume = None if levels is None else BaseMesh(mesh), fd.assemble(1 * fd.dx(mesh))
         try:
-            self.adopt(self.built_on(where if self._base is None else self._refined(self._even_marks())))
+            self._adopt(self._built_on(where if self._base is None else self._refined(self._even_marks())))
             self._state = _State([0.0] * len(self.layout.fields))
             if self._base is not None:
                 self._fit_to_start()
@@ -253,8 +253,22 @@ class RemeshingStepper(Wrapper):
         """Return the mesh of a stored tree, if there is one and this stepper has a base mesh."""
         return None if tree is None or self._base is None else NestedMesh.of(Tree.decoded(self._base, tree))
 
-    def built_on(self, where: fd.MeshGeometry | NestedMesh) -> Discretization:
-        """Return the user's model on a mesh, checked. This stepper stays as it is."""
+    def built_on(self, mesh: fd.MeshGeometry | None = None, *, where: Any = None) -> Any:
+        """Return the user's stepper on ``mesh``, or the whole model on ``where``. This stepper stays as it is."""
+        if where is not None:
+            return self._built_on(where)
+        self._offered = self._built_on(mesh)
+        return self._offered.stepper
+
+    def adopt(self, stepper: Any = None, *, discretization: Discretization | None = None) -> None:
+        """Go on with what `built_on` has returned."""
+        if discretization is None and isinstance(stepper, Discretization):
+            discretization = stepper
+        elif discretization is None and self._offered is not None and self._offered.stepper is stepper:
+            discretization = self._offered
+        self._adopt(discretization or Discretization(stepper, None, Coefficients(stepper, fd.Constant(0.0).count())))
+
+    def _built_on(self, where: fd.MeshGeometry | NestedMesh) -> Discretization:
         nested = where if isinstance(where, NestedMesh) else None
         mesh, first_constant = where if nested is None else nested.mesh, fd.Constant(0.0).count()
         is_mesh = isinstance(mesh, fd.MeshGeometry)
@@ -286,9 +300,9 @@ class RemeshingStepper(Wrapper):
             setattr(stepper, name, value)
         return Discretization(stepper, nested, Coefficients(stepper, first_constant))
 
-    def adopt(self, discretization: Discretization) -> None:
-        """Go on with a model from `built_on`."""
+    def _adopt(self, discretization: Discretization) -> None:
         self.discretization, self.stepper = discretization, discretization.stepper
+        self._offered: Discretization | None = None
         self._marking: Marking | None = None
         self._seen = self.layout.read(self.u0)
 
@@ -352,7 +366,7 @@ class RemeshingStepper(Wrapper):
                 tree = self._tree(marking.marks(self._max_cells, keeps_cells=False))
                 if excess_before <= DUE and marking.cell_count < SPARE * len(tree.leaves):
                     break
-                self.adopt(self.built_on(NestedMesh.of(tree)))
+                self._adopt(self._built_on(NestedMesh.of(tree)))
             marking = self._evaluated()
             if max(excess_before, marking.excess) <= DUE:
                 break
@@ -400,7 +414,7 @@ class RemeshingStepper(Wrapper):
 
     def _carried_to(self, mesh: fd.MeshGeometry | NestedMesh) -> tuple[Discretization, float]:
         """Return the model with the present state on a mesh, and by how much that changes the energy."""
-        model = self.built_on(mesh)
+        model = self._built_on(mesh)
         set_constant(model.stepper.t, value_of(self.t))
         set_constant(model.stepper.dt, value_of(self.dt))
         StateTransfer(self.discretization, model).carry()
@@ -409,7 +423,7 @@ class RemeshingStepper(Wrapper):
     def _move_to(self, model: Discretization, energy_change: float) -> None:
         remesh = Remesh(value_of(self.t), int(model.stepper.layout.V.dim()), energy_change)
         self._state = replace(self._state, age=0, is_due=False, remeshes=[*self._state.remeshes, remesh])
-        self.adopt(model)
+        self._adopt(model)
         if self.layout.comm.rank == 0:
             logger.debug("new mesh at t = %g: %d unknowns, energy changed by %g", *remesh)
         # A mesh and what is built on it refer to each other, and a collection costs as much as a small mesh.
