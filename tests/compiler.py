@@ -7,13 +7,14 @@ import tempfile
 from pathlib import Path
 
 import petsctools
+from firedrake import parameters
 from mpi4py import MPI
 from pyop2.compilation import sniff_compiler
-from pyop2.configuration import configuration
 
 
 def precompile_headers():
     """Let every kernel start from a precompiled header. A compiler that cannot use it reads the plain one."""
+    configuration = parameters["pyop2_options"]
     header = Path(configuration["cache_dir"]) / "headers" / "kernel.h"
     if str(header) in configuration["cflags"]:  # A parent process has done it.
         return

@@ -19,7 +19,6 @@ KEPT_TO_THE_END = []
 
 
 def pytest_collection():
-    import firedrake  # noqa: F401 (it sets the folder of the cache)
     from compiler import precompile_headers
 
     precompile_headers()
