@@ -181,7 +181,7 @@ def test_global_error_falls_with_the_tolerance_over_four_decades(name):
 
 
 def test_kept_jacobian_does_not_disturb_a_stiff_run():
-    runs = (solved("Robertson", [1e-5, 1e-6], **keywords) for keywords in ({}, {"solver_parameters": TIGHT}))
+    runs = (solved("Robertson", [1e-6, 1e-7], **keywords) for keywords in ({}, {"solver_parameters": TIGHT}))
     for (error, result), (tight_error, tight_result) in zip(*runs, strict=True):
         assert result.steps == pytest.approx(tight_result.steps, rel=0.05)
         assert error == pytest.approx(tight_error, rel=0.25)
