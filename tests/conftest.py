@@ -34,7 +34,11 @@ def pytest_collection_finish():
 
 
 def pytest_itemcollected(item):
-    """Hand the tests that suit any number of ranks to mpi-pytest, for as many as there are."""
+    """Mark what makes up the quick run, and hand the tests that suit any number of ranks to mpi-pytest."""
+    acceptance, case = item.get_closest_marker("acceptance"), getattr(item, "callspec", None)
+    is_quick = acceptance is None or (case is not None and case.id in acceptance.kwargs.get("but", ()))
+    if is_quick and not item.get_closest_marker("slow") and item.path.parent.name != "acceptance":
+        item.add_marker("quick")
     if MPI.COMM_WORLD.size > 1 and item.get_closest_marker("any_ranks") and not item.get_closest_marker("one_rank"):
         item.add_marker(pytest.mark.parallel(MPI.COMM_WORLD.size))
 

@@ -1,4 +1,4 @@
-"""Small problems and loops that many tests share. Few distinct forms keep the compile time low."""
+"""The marks, loops and processes that many tests share."""
 
 import os
 import shutil
@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
-from irksome import Dt, RadauIIA
+from firedrake.petsc import PETSc
+from irksome import RadauIIA
 
-from firedrake_dln import DLN, SAVDLN, AllenCahn, ConvexSplittingDLN, ModifiedDLN, TimeStepper
+from firedrake_dln import DLN, SAVDLN, ConvexSplittingDLN, ModifiedDLN, TimeStepper
 
 ROOT = Path(__file__).parents[1]
 THETAS = (2 / 3, 2 / sqrt(5), 1.0)
@@ -24,6 +25,8 @@ both_solvers = pytest.mark.parametrize("solver", [{}, {"solver_parameters": TIGH
 
 #: Under mpiexec such a test runs on all ranks, unless it is for one alone.
 any_ranks, one_rank, three_ranks = pytest.mark.any_ranks, pytest.mark.one_rank, pytest.mark.three_ranks
+#: Left out of the quick run, and run by .ci/run. The cases whose ids are listed in `but` stay in the quick run.
+acceptance = pytest.mark.acceptance
 
 
 def slow(*arguments):
@@ -106,53 +109,18 @@ def taping(is_on=True):
             pause_annotation()
 
 
+@contextmanager
+def counting(*names):
+    """How often this rank has entered each of PETSc's log events, once the block has ended."""
+    PETSc.Log.begin()
+    events, counts = {name: PETSc.Log.Event(name) for name in names}, {}
+    before = {name: event.getPerfInfo()["count"] for name, event in events.items()}
+    yield counts
+    counts.update({name: event.getPerfInfo()["count"] - before[name] for name, event in events.items()})
+
+
 def never_rises(energies):
     return np.diff(energies).max() <= 1e-10 * np.abs(energies).max()
-
-
-class Phases:
-    """Allen-Cahn on an interval, with a source whose strength is a Constant."""
-
-    def __init__(self, cells=16, step=0.01, time=0.0):
-        self.V, self.x = interval(cells)
-        self.t, self.dt = clock(step, time)
-        self.u = Function(self.V, name="u").interpolate(0.4 * cos(2 * pi * self.x) + 0.1)
-        self.start = self.u.copy(deepcopy=True)
-        self.epsilon, self.source = Constant(0.1), Constant(0.0)
-        self.model = AllenCahn(self.u, self.epsilon, self.source)
-
-    def stepper(self, method, **keywords):
-        return TimeStepper(self.model.form, method, self.t, self.dt, self.u, **keywords)
-
-
-class Heat:
-    """The heat equation with a solution that P2 holds exactly, so that all error is in time."""
-
-    def __init__(self, step=0.1, cells=8):
-        self.V, self.x = interval(cells)
-        self.t, self.dt = clock(step)
-        self.exact = (1 + self.x**2) * cos(2 * self.t)
-        self.source = -2 * (1 + self.x**2) * sin(2 * self.t) - 2 * cos(2 * self.t)
-        self.u, self.v = Function(self.V).interpolate(self.exact), TestFunction(self.V)
-        self.F = Dt(self.u) * self.v * dx + inner(grad(self.u), grad(self.v)) * dx - self.source * self.v * dx
-        self.bc = DirichletBC(self.V, self.exact, "on_boundary")
-
-    def stepper(self, method=None, F=None, **keywords):
-        keywords = {"bcs": self.bc, **keywords}
-        return TimeStepper(self.F if F is None else F, method or DLN(), self.t, self.dt, self.u, **keywords)
-
-    def error(self):
-        return np.abs(values(self.u) - values(Function(self.V).interpolate(self.exact))).max()
-
-
-def ode(right_side, start, step=0.1, method=None, **keywords):
-    """A stepper for y' = right_side(t, y), as a constant field on a unit cell, where the L² norm is |y|."""
-    mesh = UnitIntervalMesh(1)
-    V = FunctionSpace(mesh, "DG", 0) if np.isscalar(start) else VectorFunctionSpace(mesh, "DG", 0, dim=len(start))
-    t, dt = clock(step)
-    y = Function(V).assign(Constant(start))
-    F = inner(Dt(y) - right_side(t, y), TestFunction(V)) * dx
-    return TimeStepper(F, method or DLN(), t, dt, y, **keywords)
 
 
 def copy_of(fixture, folder):

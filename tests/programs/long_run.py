@@ -5,7 +5,7 @@ import signal
 import sys
 from pathlib import Path
 
-from support import Phases
+from catalogue import Phases
 
 from firedrake_dln import SAVDLN, AdaptiveStepper, CheckpointError, integrate, save_checkpoint
 
