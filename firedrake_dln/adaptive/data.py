@@ -5,11 +5,16 @@ The error test sees none of these while the solution has been a polynomial, and 
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..numerics.coefficients import lagrange_weights
 from ..numerics.history import Array
+from ..schemes.linearization import Linearization
+from ..solvers.layout import Layout
 from ..stepping.multistep import Attempt, MultistepStepper
+from .estimator import ErrorEstimate
 
 #: About Lobatto's nodes, as fractions of the step. They keep clear of a jump at a stop time.
 NODES = np.array([1e-6, 0.17, 0.5, 0.83, 1 - 1e-6])
@@ -21,30 +26,67 @@ _FRACTIONS = np.column_stack([np.tile(NODES, (len(SAMPLES), 1)), SAMPLES])
 #: A formula is missed if it leaves the quartic through the nodes by these fractions of: the nodes' distance from their
 #: chord, its whole range, and its size. A kink exceeds the first wherever it lies.
 OF_BEND, OF_RANGE, OF_SIZE = 0.05, 2e-3, 1e-12
+#: What NumPy cannot sample is assembled this often, in a long step.
+ASSEMBLED = 64
+#: A step is long if it covers the first fraction of a component's range, or of the time since the last start. The
+#: second is enough while its error is below the third fraction of the tolerance, which then limits no step.
+LONG, LONG_IF_UNLIMITED, UNLIMITED = 0.2, 0.01, 0.05
 
 
-def missed_data(stepper: MultistepStepper, attempt: Attempt) -> Array | None:
-    """Return what the last attempt has missed could do to its result, or None if it has missed nothing."""
-    linearization, step, layout = stepper.estimates.linearization, sum(attempt.steps), stepper.layout
-    old, new = attempt.history.levels[len(attempt.start) - 1].values, attempt.history.newest.values
-    if linearization is None:
+def missed_data(stepper: MultistepStepper, attempt: Attempt, estimate: ErrorEstimate, elapsed: float) -> Array | None:
+    """Return how far the data that the last attempt has missed could move its result, or None if it has missed none."""
+    linearization, motion, ranges = stepper.estimates.linearization, estimate.motion, estimate.memory.ranges
+    if linearization is None or motion is None or ranges is None:
         return None
-    values = linearization.sampled_step(attempt.time + step * _FRACTIONS, _FRACTIONS, old, new)
-    if values is None:
-        return None
-    nodes = values[..., :-1]
-    gaps = np.abs(values[..., -1] - (nodes * _QUARTIC).sum(axis=2))
-    parts = gaps, np.abs(nodes - nodes[..., [0, -1]] @ _CHORD.T), values, -values
-    gap, bend, high, low = layout.max(np.array([part.reshape(len(values), -1).max(axis=1) for part in parts]))
-    is_missed = gap > OF_BEND * bend + OF_RANGE * (high + low) + OF_SIZE * np.maximum(high, low)
-    if not is_missed.any():
-        return None
-    worst = np.unique(layout.max(gaps[is_missed]).argmax(axis=1))
-    fractions = np.append(NODES, SAMPLES[worst])
-    effects = linearization.effects(
-        (attempt.time + step * fractions).tolist(),
-        [old + fraction * (new - old) for fraction in fractions],
-        np.hstack([-_QUARTIC[worst], np.eye(len(worst))]),
-        new,
-    )
-    return np.abs(effects).max(axis=0) if effects else None
+    path, (in_time, in_unknown) = _Path(attempt, linearization, stepper.layout), linearization.unsampled
+    worst, long = path.worst_samples(), LONG_IF_UNLIMITED if estimate.scaled < UNLIMITED else LONG
+    has_come_far = ((motion.change > long * ranges.widths) & ~motion.is_at_rest)[0, linearization.components.evolving]
+    if (in_time and motion.step > long * elapsed) or (in_unknown and has_come_far.any()):
+        worst |= path.worst_assembled_samples()
+    return path.largest_effect(sorted(worst)) if worst else None
+
+
+class _Path:
+    """``F`` along the straight line from the level before an attempt to its result."""
+
+    def __init__(self, attempt: Attempt, linearization: Linearization, layout: Layout) -> None:
+        self._linearization, self._layout = linearization, layout
+        self._time, self._step = attempt.time, sum(attempt.steps)
+        self._old, self._new = attempt.history.levels[len(attempt.start) - 1].values, attempt.history.newest.values
+
+    def worst_samples(self) -> set[int]:
+        """Return, for each formula that is missed, the sample at which it is missed most."""
+        times = self._time + self._step * _FRACTIONS
+        if (values := self._linearization.sampled_step(times, _FRACTIONS, self._old, self._new)) is None:
+            return set()
+        nodes = values[..., :-1]
+        gaps = np.abs(values[..., -1] - (nodes * _QUARTIC).sum(axis=2))
+        parts = gaps, np.abs(nodes - nodes[..., [0, -1]] @ _CHORD.T), values, -values
+        gap, bend, high, low = self._layout.max(np.array([p.reshape(len(values), -1).max(axis=1) for p in parts]))
+        is_missed = gap > OF_BEND * bend + OF_RANGE * (high + low) + OF_SIZE * np.maximum(high, low)
+        return set(self._layout.max(gaps[is_missed]).argmax(axis=1).tolist()) if is_missed.any() else set()
+
+    def worst_assembled_samples(self) -> set[int]:
+        """Return the same for each component's equation."""
+
+        def force(fraction: float) -> Array:
+            return self._linearization.force(*self._at(fraction), self._new)
+
+        def sizes(vectors: Iterable[Array]) -> Array:
+            peaks = [[np.abs(vector[part]).max(initial=0.0) for part in self._layout.components] for vector in vectors]
+            return self._layout.max(np.nan_to_num(peaks, posinf=0.0))
+
+        nodes = np.array([force(fraction) for fraction in NODES])
+        gaps = sizes(force(SAMPLES[i]) - _QUARTIC[i] @ nodes for i in range(ASSEMBLED))
+        shown = OF_BEND * sizes(nodes - _CHORD @ nodes[[0, -1]]).max(axis=0) + OF_SIZE * sizes(nodes).max(axis=0)
+        return set(gaps.argmax(axis=0)[gaps.max(axis=0) > shown].tolist())
+
+    def largest_effect(self, samples: list[int]) -> Array | None:
+        """Return how far each entry would move, if ``F`` were off the quartic all along as at one of the samples."""
+        times, states = zip(*map(self._at, np.append(NODES, SAMPLES[samples])), strict=True)
+        weights = np.hstack([-_QUARTIC[samples], np.eye(len(samples))])
+        effects = self._linearization.effects(times, states, weights, self._new)
+        return np.abs(effects).max(axis=0) if effects else None
+
+    def _at(self, fraction: float) -> tuple[float, Array]:
+        return float(self._time + self._step * fraction), self._old + fraction * (self._new - self._old)

@@ -16,7 +16,7 @@ from ..solvers.component_norms import ComponentNorms, Moments
 from ..solvers.layout import Mask
 from ..stepping.multistep import Attempt, MultistepStepper
 from .memory import Foreseen, Memory, Sample
-from .motion import AT_REST, BINDING, FAINT_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, MotionTest, Observed
+from .motion import AT_REST, BINDING, FAINT_SHARE, OTHER_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, MotionTest, Observed
 from .ranges import DEFAULT_SHARE, Ranges
 from .tolerance import FieldNorms, Tolerance, ratio
 
@@ -116,13 +116,14 @@ class ErrorEstimator:
         return self._with_motion(estimate, attempt, seen)
 
     def scaled_effect(self, estimate: ErrorEstimate, effect: Array) -> float:
-        """Return the effect of missed data over what is allowed. They may wake a resting component at any tolerance."""
+        """Return the effect of missed data over what is allowed. At any tolerance, it must not outweigh the motion."""
         motion, memory, (moments,) = estimate.motion, estimate.memory, self.components(effect)
-        assert estimate.allowed is not None and motion is not None and memory.foreseen is not None
-        rounding, before = AT_REST * motion.rounding[0], memory.trend.changes[-1] if memory.trend else motion.scale
-        waking = ratio(moments.sizes[0], DEFAULT_SHARE * memory.foreseen.widths + rounding)
-        scaled = ratio(self.measure(effect, moments), estimate.allowed)
-        return float(max(scaled.max(), waking[(before[0] <= rounding) & self._tested].max(initial=0.0)))
+        assert estimate.allowed is not None and motion and memory.foreseen and memory.ranges
+        rounding, trend, pattern = AT_REST * motion.rounding, memory.trend, memory.ranges.deviation
+        scale = motion.scale if trend is None else np.where(trend.is_followed, trend.rates * motion.step, math.inf)
+        least = DEFAULT_SHARE * np.array([memory.foreseen.widths, np.where(pattern > rounding[1], pattern, math.inf)])
+        outweighing = ratio(moments.sizes * self._tested, OTHER_SHARE * scale + least + rounding)
+        return float(max(ratio(self.measure(effect, moments), estimate.allowed).max(), outweighing.max()))
 
     def foreseeing(self, estimate: ErrorEstimate, before: Ranges | None, effect: Array) -> Foreseen | None:
         """Return what is foreseen once it is known how far some missed data may move the components."""

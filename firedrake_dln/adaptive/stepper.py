@@ -385,7 +385,7 @@ class AdaptiveStepper(Wrapper):
         if motion is None or memory.ranges is None:
             return None
         may_cut = step > 1.01 * shortest and cuts < self.max_reject
-        if may_cut and (missed := missed_data(self.stepper, attempt)) is not None:
+        if may_cut and (missed := missed_data(self.stepper, attempt, estimate, self._state.elapsed)) is not None:
             excess = self._estimator.scaled_effect(estimate, missed)
             if excess > 1:
                 foreseen = self._estimator.foreseeing(estimate, self._memory.ranges, missed)

@@ -64,31 +64,46 @@ _OF_TENSORS = (
     kinds.Variable,
 )
 _LEAVES = kinds.ScalarValue, kinds.Zero, kinds.MultiIndex, kinds.Label, kinds.SpatialCoordinate, fd.Constant
+_NONLINEAR = (
+    kinds.MathFunction,
+    kinds.BesselFunction,
+    kinds.Atan2,
+    kinds.Abs,
+    kinds.Conditional,
+    kinds.MinValue,
+    kinds.MaxValue,
+    kinds.Division,
+    kinds.Power,
+)
 _ARITHMETIC = kinds.Sum, kinds.Product, *_OF_TENSORS
 
 
 def at_nodes(function: fd.Function, fields: Sequence[Array], count: int) -> Array:
     """Return values of a Function's fields at some of this rank's nodes, by component and node, with a third axis.
 
-    Fields of one space get the same nodes. One whose unknowns are not its components counts as zero.
+    Fields of one space get the same nodes.
     """
     parts = []
     for space, values in zip(function.function_space(), fields, strict=True):
         rows = values.reshape(-1, space.block_size)
-        is_sampled = len(rows) and space.block_size == space.value_size
         chosen = (np.arange(count) * np.sqrt(11) % 1 * len(rows)).astype(int)
-        parts.append(rows[chosen].T if is_sampled else np.zeros((space.value_size, count)))
+        parts.append(rows[chosen].T if len(rows) else np.zeros((space.value_size, count)))
     return np.concatenate(parts)[..., None]
 
 
 class Signals:
     """Parts of some expressions that hold ``t``: the largest with and without ``x``, and each function within those.
 
-    With the unknown ``u`` they are instead the parts that are no polynomials in it. These may hold any Function.
+    With the unknown ``u`` they are instead the parts that are no polynomials in it. These may hold Functions.
+
+    Attributes
+    ----------
+    is_complete : bool
+        False if a nonlinear function of ``t``, or of ``u``, holds what NumPy cannot evaluate, such as a gradient.
     """
 
     def __init__(self, expressions: Iterable[Expr], t: Expr, u: fd.Function | None = None) -> None:
-        self._t, found = t, dict[Expr, None]()
+        self._t, self.is_complete, found = t, True, dict[Expr, None]()
 
         def is_wanted(node: Expr) -> bool:
             return involves(node, [t]) if u is None else math.isinf(degrees(node, [u])[1])
@@ -96,7 +111,8 @@ class Signals:
         @cache
         def is_formula(node: Expr) -> bool:
             if isinstance(node, fd.Function):
-                return u is not None or node.ufl_element().family() == "Real"
+                has_components = all(space.block_size == space.value_size for space in node.function_space())
+                return has_components and (u is not None or node.ufl_element().family() == "Real")
             is_known = type(node) in _FUNCTIONS or isinstance(node, _OF_TENSORS + _LEAVES)
             return is_known and all(map(is_formula, node.ufl_operands))
 
@@ -106,6 +122,8 @@ class Signals:
             if (not node.ufl_operands and node is not t) or (u is not None and isinstance(node, TimeDerivative)):
                 return
             if not is_formula(node) or _free_indices(node):
+                if isinstance(node, _NONLINEAR) and math.isinf(degrees(node, [t if u is None else u])[1]):
+                    self.is_complete = False
                 for operand in node.ufl_operands:
                     visit(operand, is_largest)
             elif is_wanted(node):

@@ -184,6 +184,18 @@ class Linearization:
         values = self._nonlinearities(times, self._places(count), {u: start + fractions * (end - start)})
         return values if data is None else np.concatenate([data, values])
 
+    @property
+    def unsampled(self) -> tuple[bool, bool]:
+        """Whether ``F`` has nonlinear functions of ``t``, and of the unknown, that `sampled_step` leaves out."""
+        return not self._signals.is_complete, not self._nonlinearities.is_complete
+
+    def force(self, time: float, state: Array, level: Array) -> Array:
+        """Return ``F`` at a time and a state, with the rate of the last step, whose result is ``level``."""
+        boundary, last = self._problem.boundary, self._one_leg.last
+        with self._borrowed_symbols():
+            state = np.where(boundary.mask, boundary.values(time), state)
+            return self._residual(last, level, state, time, last.rate(level - last.current))
+
     def _places(self, count: int) -> Array:
         low, high = self._box
         return low + (high - low) * (np.outer(range(count), STRIDES[: len(low)]) % 1)

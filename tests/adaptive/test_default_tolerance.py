@@ -180,3 +180,40 @@ def test_format_5_opens(tmp_path):
     assert 1.0 in result.times
     expected = by_radau(whole.model.form, whole.t, whole.dt, whole.u, T=2.0)
     assert values(resumed.u) == pytest.approx(values(expected), abs=2e-3)
+
+
+@acceptance(but=["tensor"])
+@pytest.mark.parametrize("kind", ["tensor", "RT", "normal", "dS"])
+def test_window_in_a_formula_that_only_assembly_can_evaluate(kind):
+    """Each value rises at the rate 1, but for a tenth of that between 0.6 and 0.7."""
+    mesh = UnitSquareMesh(2, 2, quadrilateral=True)
+    if kind in ("tensor", "RT"):
+        V = TensorFunctionSpace(mesh, "DG", 0) if kind == "tensor" else FunctionSpace(mesh, "RTCF", 1)
+        u, v = Function(V), TestFunction(V)
+        value, test, measure = (tr(u), v[0, 0], dx) if kind == "tensor" else (u[0], v[0], dx)
+        F = inner(Dt(u), v) * dx
+    else:  # Each cell has two outer sides and two inner ones, of twice its area each.
+        V, n = FunctionSpace(mesh, "DG", 0), FacetNormal(mesh)
+        u, v = Function(V), TestFunction(V)
+        value, test, measure = (u * dot(n, n), v / 4, ds) if kind == "normal" else (avg(u), avg(v) / 2, dS)
+        F = Dt(u) * v * dx
+    F -= conditional(abs(value - 0.65) < 0.05, 0.1, 1.0) * test * measure
+    integrate(AdaptiveStepper(TimeStepper(F, VariableOrder(), *clock(0.01), u)), 2.0)
+    assert assemble((value if measure is dx else u) * dx) == pytest.approx(1.1, rel=0.01)
+
+
+def test_pulse_as_wide_as_a_cell():
+    (V, x), (t, dt) = interval(8, 1), clock(0.01)
+    u, v, h = Function(V), TestFunction(V), CellDiameter(V.mesh())
+    laser = exp(-(((t - 1.3) / 0.02) ** 2) - ((x - 0.5) / h) ** 2) / (0.02 * h * pi)
+    integrate(AdaptiveStepper(TimeStepper(Dt(u) * v * dx - laser * v * dx(degree=6), VariableOrder(), t, dt, u)), 2.0)
+    assert assemble(u * dx) == pytest.approx(1, rel=0.01)
+
+
+@both_kinds
+def test_passing_instability_of_a_drifting_field(scheme):
+    (V, x), (t, dt) = interval(8, 1), clock(0.01)
+    u, v = Function(V).interpolate(1e-5 * cos(pi * x)), TestFunction(V)
+    seed, F = np.ptp(values(u)), (Dt(u) - 1 - 5 * exp(-((t - 10) ** 2)) * (u - t)) * v * dx
+    integrate(AdaptiveStepper(TimeStepper(F, scheme(), t, dt, u)), 20.0)
+    assert np.log(np.ptp(values(u)) / seed) == pytest.approx(5 * np.sqrt(np.pi), rel=0.1)
