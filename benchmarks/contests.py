@@ -18,7 +18,7 @@ GMRES = {**EXPERT, "ksp_type": "gmres"}
 
 
 class FinalField:
-    """The race's problem. Its error is the relative L² distance from a reference at the end."""
+    """The Allen-Cahn benchmark. Its error is the relative L² distance from a reference at the end."""
 
     T, epsilon, output = 20.0, EPSILON, {}
 
@@ -79,7 +79,7 @@ def race(cells: int = 100) -> None:
         Entrant("PETSc TS ARKIMEX", petsc_ts(imex), 4.08e-3, 1),
     ]
     entrants = [*our_entrants, expert, bdf2, *petsc, adaptive, default]
-    contest("The race", entrants, partial(FinalField, cells, reference), 1e-3, "race.png")
+    contest("Allen-Cahn", entrants, partial(FinalField, cells, reference), 1e-3, "race.png")
     for label, peers, target in (
         ("default Irksome", [default], 30),
         ("adaptive Irksome", [adaptive], 10),
@@ -87,8 +87,8 @@ def race(cells: int = 100) -> None:
         ("Irksome's BDF2", [bdf2], None),
         ("the best PETSc TS of order 2", petsc, 2),
     ):
-        finding(f"race: ModifiedDLN(), times faster than {label}", ratio(peers, our_entrants[0]), at_least=target)
-    finding("race: SAVDLN(), times faster than expert Irksome", ratio([expert], our_entrants[2]), at_least=1)
+        finding(f"Allen-Cahn: ModifiedDLN(), times faster than {label}", ratio(peers, our_entrants[0]), at_least=target)
+    finding("Allen-Cahn: SAVDLN(), times faster than expert Irksome", ratio([expert], our_entrants[2]), at_least=1)
 
 
 def long_coarsening(cells: int = 100) -> None:
@@ -131,7 +131,7 @@ def pfhub(cells: int = 64) -> None:
 
 
 def tight_race(cells: int = 100) -> None:
-    """The race at an error of 1e-5, with the work for each error from 1e-2 to 1e-6."""
+    """The Allen-Cahn benchmark at an error of 1e-5, with the work for each error from 1e-2 to 1e-6."""
     tight = {**GMRES, "snes_rtol": 1e-7}
     reference = FinalField(cells)
     irksome_fixed(RadauIIA(3), {**GMRES, "snes_rtol": 1e-9})(reference, 0.0625)
@@ -151,9 +151,11 @@ def tight_race(cells: int = 100) -> None:
         ),
     ]
     build = partial(FinalField, cells, reference)
-    contest("The race to 1e-5", entrants, build, 1e-5, "tight_race.png", (0.08, 1, 30, 1000), patience=np.inf)
+    contest("Allen-Cahn to 1e-5", entrants, build, 1e-5, "tight_race.png", (0.08, 1, 30, 1000), patience=np.inf)
     finding(
-        "race to 1e-5: extrapolation, times faster than the plain run", ratio(entrants[1:2], entrants[0]), at_least=3
+        "Allen-Cahn to 1e-5: extrapolation, times faster than the plain run",
+        ratio(entrants[1:2], entrants[0]),
+        at_least=3,
     )
     for label, peers in (("Irksome's best", entrants[2:4]), ("the best PETSc TS", entrants[4:])):
-        finding(f"race to 1e-5: extrapolation, times faster than {label}", ratio(peers, entrants[0]), at_least=1)
+        finding(f"Allen-Cahn to 1e-5: extrapolation, times faster than {label}", ratio(peers, entrants[0]), at_least=1)

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from measure import finding, in_own_process, megabytes, seconds
 from pfhub_3a_dendrite import REFERENCE, crystal, tip_and_area
 
-from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, RemeshingStepper, TimeStepper, integrate
+from firedrake_dln import AdaptiveStepper, AllenCahn, RemeshingStepper, TimeStepper, VariableOrder, integrate
 
 
 def drop(epsilon: float, radius: float) -> Callable[[Mesh], AdaptiveStepper]:
@@ -26,9 +26,7 @@ def drop(epsilon: float, radius: float) -> Callable[[Mesh], AdaptiveStepper]:
         u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(
             tanh((Constant(radius) - sqrt(dot(x, x))) / (sqrt(2) * width))
         )
-        return AdaptiveStepper(
-            TimeStepper(AllenCahn(u, width).form, ModifiedDLN(), Constant(0.0), Constant(0.1), u), 1e-4
-        )
+        return AdaptiveStepper(TimeStepper(AllenCahn(u, width).form, VariableOrder(), Constant(0.0), Constant(0.1), u))
 
     return build
 
@@ -89,9 +87,9 @@ def dendrite() -> None:
 
 
 def circle() -> None:
-    """A circle with ε = 0.0025 shrinks from the radius 0.5 to 0.39."""
+    """A circle with ε = 0.005 shrinks from the radius 0.5 to 0.39."""
     faster, _ = both(
-        "circle", drop(0.0025, 0.5), lambda n: UnitSquareMesh(n, n), 8, 5, 8000.0, shrinkage_error(0.0025, 0.5, 8000)
+        "circle", drop(0.005, 0.5), lambda n: UnitSquareMesh(n, n), 8, 5, 2000.0, shrinkage_error(0.005, 0.5, 2000)
     )
     finding("circle: times faster than the even mesh", faster, at_least=3)
 

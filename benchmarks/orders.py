@@ -37,7 +37,7 @@ def time_to(error: float, entrant: Entrant) -> float:
 
 
 def variable_order(cells: int = 100) -> None:
-    """The race at each error from 1e-2 to 1e-6."""
+    """The Allen-Cahn benchmark at each error from 1e-2 to 1e-6."""
     exact = {"ts_type": "bdf", "ts_bdf_order": 5, "ksp_rtol": 1e-6, "snes_type": "newtonls", "snes_rtol": 1e-6}
     petsc_ts(exact)(reference := FinalField(cells), 1e-10)
     build, own = partial(FinalField, cells, reference), Entrant("VariableOrder()", ours(VariableOrder(), "rtol"), 0, 1)
@@ -69,17 +69,19 @@ def variable_order(cells: int = 100) -> None:
     curves([(irksome[1][0], [irksome[1][0].setting])], build, rounds=1)
     for error in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
         best = min(time_to(error, peer) for peer, _ in peers)
-        finding(f"race to {error:g}: times faster than the best PETSc TS", best / time_to(error, own), at_least=1)
-    finding("race to 0.001: times faster than ModifiedDLN()", time_to(1e-3, modified) / time_to(1e-3, own))
+        finding(f"Allen-Cahn to {error:g}: times faster than the best PETSc TS", best / time_to(error, own), at_least=1)
+    finding("Allen-Cahn to 0.001: times faster than ModifiedDLN()", time_to(1e-3, modified) / time_to(1e-3, own))
     for peer, target in irksome:
-        finding(f"race to 0.001: times faster than {peer.name}", peer.seconds / time_to(1e-3, own), at_least=target)
+        finding(
+            f"Allen-Cahn to 0.001: times faster than {peer.name}", peer.seconds / time_to(1e-3, own), at_least=target
+        )
 
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
     for entrant in (*(entrant for entrant, _ in entrants), *(peer for peer, _ in irksome)):
         times, errors, _ = zip(*entrant.runs.values(), strict=True)
         axes.loglog(errors, times, "o-" if entrant in (own, modified) else "s--", label=entrant.name)
-    axes.set(xlabel="error", ylabel="seconds", title="The race")
+    axes.set(xlabel="error", ylabel="seconds", title="Allen-Cahn")
     figure.legend(loc="outside right upper", fontsize="small")
     figure.savefig("variable_order.png", dpi=100)
 

@@ -7,7 +7,7 @@ from firedrake import *
 from helpers.flags import parse
 from helpers.pictures import new_figure, report, save
 
-from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln import AdaptiveStepper, AllenCahn, TimeStepper, VariableOrder, integrate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--epsilon", type=float, default=0.03, help="the law holds as this goes to zero")
@@ -26,11 +26,11 @@ def shrink(mesh: Mesh, axes: object) -> float:
         shell = (1 - field**2) ** 2  # It peaks at the interface.
         squares.append(assemble(shell * dot(x, x) * dx(degree=6)) / assemble(shell * dx(degree=6)))
 
-    stepper = TimeStepper(AllenCahn(u, Constant(epsilon)).form, ModifiedDLN(), Constant(0.0), Constant(0.1), u)
+    stepper = TimeStepper(AllenCahn(u, Constant(epsilon)).form, VariableOrder(), Constant(0.0), Constant(0.1), u)
     result = integrate(AdaptiveStepper(stepper, tol=1e-4), times[-1], output=measure, output_times=times, progress=True)
     error = -np.polyfit(times, squares, 1)[0] / speed - 1
     report(f"{dimension}D: {result.steps} steps; the rate of R² differs from the law's by {error:+.2%}")
-    axes.plot(times, squares, "o", label="modified DLN")
+    axes.plot(times, squares, "o", label="variable order")
     axes.plot(times, first_radius**2 - speed * times, "k", label="mean curvature flow")
     axes.set(xlabel="t", ylabel="R²", title="circle" if dimension == 2 else "sphere")
     axes.legend()

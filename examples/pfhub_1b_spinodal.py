@@ -7,7 +7,7 @@ from firedrake import *
 from helpers.flags import parse, writable
 from helpers.pictures import new_figure, report, save, save_energy_csv, show_field
 
-from firedrake_dln import AdaptiveStepper, CahnHilliard, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln import AdaptiveStepper, CahnHilliard, TimeStepper, VariableOrder, integrate
 
 #: The lowest and highest energy at some times, among the public uploads to PFHub (NIST and CHiMaD).
 PUBLIC_RANGE = {
@@ -48,7 +48,7 @@ if __name__ == "__main__":
         """Keep the energy at a time of the table."""
         energies[time] = assemble(replace(model.energy.form, {z: field}))
 
-    stepper = AdaptiveStepper(TimeStepper(model.form, ModifiedDLN(), t, dt, z), args.tol)
+    stepper = AdaptiveStepper(TimeStepper(model.form, VariableOrder(), t, dt, z), args.tol)
     result = integrate(stepper, args.end_time, output=measure, output_times=PUBLIC_RANGE, progress=True)
 
     mass_change = abs(assemble(c * dx) / mass - 1)
@@ -59,7 +59,7 @@ if __name__ == "__main__":
 
     figure, (field_axes, energy_axes) = new_figure(2)
     show_field(field_axes, c, f"c at t = {result.t:g}")
-    energy_axes.loglog(result.times, result.energies, label="modified DLN")
+    energy_axes.loglog(result.times, result.energies, label="variable order")
     ranges = np.reshape([PUBLIC_RANGE[time] for time in energies], (-1, 2)).T
     energy_axes.plot(list(energies), ranges.T, "k_", label=["public codes", None])
     energy_axes.set(xlabel="t", ylabel="free energy")

@@ -8,7 +8,7 @@ from helpers.flags import parse, writable
 from helpers.pictures import new_figure, report, save, save_csv, show_mesh
 from irksome import Dt
 
-from firedrake_dln import DLN, AdaptiveStepper, RemeshingStepper, TimeStepper, integrate
+from firedrake_dln import AdaptiveStepper, RemeshingStepper, TimeStepper, VariableOrder, integrate
 
 #: The tip and the solid area at some times, from finite differences, extrapolated from three spacings.
 REFERENCE = {100: (36.4, 812), 250: (66.3, 1893), 500: (113.6, 4128), 1000: (197.7, 9740), 1500: (274.7, 16400)}
@@ -34,7 +34,7 @@ def crystal(mesh: Mesh, degree: int = 2) -> AdaptiveStepper:
     flux = a**2 * grad(phi) + a * slope * perp(grad(phi))
     F = ((a**2 * Dt(phi) - force) * v + inner(flux, grad(v))) * dx(degree=2 * degree)
     F += ((Dt(U) - Dt(phi) / 2) * w + DIFFUSIVITY * inner(grad(U), grad(w))) * dx
-    return AdaptiveStepper(TimeStepper(F, DLN(), Constant(0.0), Constant(0.01), z), tol=0.1)
+    return AdaptiveStepper(TimeStepper(F, VariableOrder(), Constant(0.0), Constant(0.01), z))
 
 
 def tip_and_area(z: Function) -> tuple[float, float]:
@@ -86,7 +86,7 @@ if __name__ == "__main__":
     tip = rows[-1][3]
     show_mesh(whole, stepper.u0.sub(0), f"the crystal at t = {result.t:g}", (-1.2 * tip, 1.2 * tip) * 2, mirrors="xy")
     show_mesh(close, stepper.u0.sub(0), "its tip", (tip - 60, tip + 40, -50, 50), mirrors="xy")
-    history.plot([row[0] for row in rows], [row[3] for row in rows], label="DLN")
+    history.plot([row[0] for row in rows], [row[3] for row in rows], label="variable order")
     history.plot(list(errors), [REFERENCE[time][0] for time in errors], "ko", label="reference")
     history.set(xlabel="t", ylabel="tip")
     history.legend()

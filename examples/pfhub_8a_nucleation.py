@@ -6,7 +6,7 @@ from firedrake import *
 from helpers.flags import parse, writable
 from helpers.pictures import new_figure, report, save, save_energy_csv, show_field
 
-from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln import AdaptiveStepper, AllenCahn, TimeStepper, VariableOrder, integrate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=125, help="Q2 cells along each side")
@@ -26,7 +26,7 @@ figure, (field_axes, radius_axes, energy_axes) = new_figure(3)
 results, radii = {}, {}
 for seed in tables:
     phi.interpolate((1 - tanh((distance - seed) / sqrt(2))) / 2)
-    stepper = AdaptiveStepper(TimeStepper(model.form, ModifiedDLN(), Constant(0.0), Constant(0.01), phi), tol=1e-5)
+    stepper = AdaptiveStepper(TimeStepper(model.form, VariableOrder(), Constant(0.0), Constant(0.01), phi), tol=1e-5)
     radii[seed] = history = []
     results[seed] = result = integrate(
         stepper, args.end_time, callbacks=lambda _, to=history: to.append(sqrt(abs(assemble(phi * dx)) / pi))

@@ -7,7 +7,7 @@ from firedrake import *
 from helpers.flags import parse, writable
 from helpers.pictures import new_figure, report, save, save_energy_csv, show_mesh
 
-from firedrake_dln import AdaptiveStepper, AllenCahn, ModifiedDLN, RemeshingStepper, TimeStepper, integrate
+from firedrake_dln import AdaptiveStepper, AllenCahn, RemeshingStepper, TimeStepper, VariableOrder, integrate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--side", type=float, default=500.0, help="of the square; the nuclei keep their density")
@@ -26,7 +26,7 @@ def build(mesh: Mesh) -> AdaptiveStepper:
     phi = Function(V)
     phi.dat.data[:] = np.minimum(sum((1 - np.tanh((r - 2.2) / np.sqrt(2))) / 2 for r in distances), 1)
     model = AllenCahn(phi, 1, potential=lambda p: p**2 * (1 - p) ** 2 - drive * p**3 * (10 - 15 * p + 6 * p**2))
-    return AdaptiveStepper(TimeStepper(model.form, ModifiedDLN(), Constant(0.0), Constant(0.01), phi), tol=2e-2)
+    return AdaptiveStepper(TimeStepper(model.form, VariableOrder(), Constant(0.0), Constant(0.01), phi), tol=2e-2)
 
 
 stepper = RemeshingStepper(build, PeriodicSquareMesh(round(side / 25), round(side / 25), side), levels=4)

@@ -7,7 +7,7 @@ from helpers.flags import parse
 from helpers.pictures import new_figure, report, save, show_field
 from irksome import Dt
 
-from firedrake_dln import AdaptiveStepper, FreeEnergy, ModifiedDLN, TimeStepper, integrate
+from firedrake_dln import AdaptiveStepper, FreeEnergy, TimeStepper, VariableOrder, integrate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=48, help="Q2 cells along each side; a stripe needs about six")
@@ -26,7 +26,7 @@ energy = FreeEnergy(quadratic=w**2 / 2 * dx, potential=(u**4 / 4 - 0.3 * u**2 / 
 F = Dt(u) * v * dx + energy.variation(u, v) + (w * v - inner(grad(w), grad(v))) * dx
 F += (u * q - inner(grad(u), grad(q)) - w * q) * dx
 
-stepper = AdaptiveStepper(TimeStepper(F, ModifiedDLN(), Constant(0.0), Constant(0.01), z), tol=1e-3)
+stepper = AdaptiveStepper(TimeStepper(F, VariableOrder(), Constant(0.0), Constant(0.01), z), tol=1e-3)
 result = integrate(stepper, args.end_time, progress=True)
 report(f"{result.steps} steps, {result.rejections} rejections; final energy {result.energies[-1]:.4f}")
 

@@ -79,7 +79,8 @@ class Diagnosis:
             if (row := self._undefined_row(derivative)) is not None:
                 return (
                     f"The derivative of the term {self._text(term)} in the equation of {self._name(row)} is 0/0 or "
-                    f"infinite.{self._fields_in(term)} Smooth the term, or start from another value."
+                    f"infinite, or overflows, as that of a steep tanh does.{self._fields_in(term)} Smooth the term, or "
+                    "start from another value."
                 )
         return None
 

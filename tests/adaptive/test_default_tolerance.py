@@ -125,6 +125,7 @@ def test_reaction_in_a_window_of_a_steadily_rising_temperature(scheme, low, high
     assert values(stepper.u0)[1] == pytest.approx(np.exp(low - min(high, 10)), rel=0.01)
 
 
+@acceptance(but=["constant-VariableOrder"])
 @pytest.mark.parametrize("scheme", [DLN, VariableOrder])
 @pytest.mark.parametrize("is_field", [False, True], ids=["constant", "function"])
 def test_latent_heat_as_an_apparent_capacity(scheme, is_field):
@@ -202,6 +203,7 @@ def test_window_in_a_formula_that_only_assembly_can_evaluate(kind):
     assert assemble((value if measure is dx else u) * dx) == pytest.approx(1.1, rel=0.01)
 
 
+@acceptance
 def test_pulse_as_wide_as_a_cell():
     (V, x), (t, dt) = interval(8, 1), clock(0.01)
     u, v, h = Function(V), TestFunction(V), CellDiameter(V.mesh())
@@ -210,6 +212,7 @@ def test_pulse_as_wide_as_a_cell():
     assert assemble(u * dx) == pytest.approx(1, rel=0.01)
 
 
+@acceptance
 @both_kinds
 def test_passing_instability_of_a_drifting_field(scheme):
     (V, x), (t, dt) = interval(8, 1), clock(0.01)

@@ -314,3 +314,14 @@ def test_event_on_one_mesh_is_refused():
     with pytest.raises(ValueError, match="lambda u"):
         integrate(stepper, 1.0, events=Event(stepper.u0 * dx, 0.5))
     assert stepper.num_steps == 0
+
+
+def test_savs_variable_follows_the_potential_to_a_coarser_mesh():
+    def build(mesh):
+        u = Function(FunctionSpace(mesh, "CG", 2)).interpolate(0.4 * cos(2 * pi * SpatialCoordinate(mesh)[0]) + 0.1)
+        return TimeStepper(AllenCahn(u, Constant(0.1), Constant(0.0)).form, SAVDLN(relaxation=0), *clock(1e-3), u)
+
+    coarse = UnitIntervalMesh(3)
+    stepper = RemeshingStepper(build, UnitIntervalMesh(16), remesher=lambda s: coarse if s.num_steps == 2 else None)
+    (remesh,) = integrate(stepper, 4e-3).remeshes
+    assert abs(stepper.drift) < 1e-6 < abs(remesh.energy_change)

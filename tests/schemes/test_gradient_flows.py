@@ -122,3 +122,11 @@ def test_step_control_sees_the_drift_of_r():
     integrate(stepper, 6.0)
     assert stepper.drift == pytest.approx(stepper.r / sqrt(assemble(p.model.energy.potential)) - 1, abs=1e-12)
     assert abs(stepper.drift) < 0.02
+
+
+def test_source_of_cahn_hilliard_adds_its_mass():
+    V, x = interval()
+    z = Function(V * V)
+    z.sub(0).interpolate(0.1 * cos(pi * x))
+    march(TimeStepper(CahnHilliard(z, Constant(0.1), Constant(0.3)).form, DLN(), *clock(), z), [0.01] * 3)
+    assert assemble(z[0] * dx) == pytest.approx(0.3 * 0.03, rel=1e-6)

@@ -19,7 +19,6 @@ def radau():
     return values(by_radau(p.model.form, p.t, p.dt, p.u, count=200))
 
 
-@acceptance(but=["1.0-ConvexSplittingDLN"])
 @every_scheme
 @pytest.mark.parametrize("theta", [0.2, *THETAS])
 def test_second_order_toward_radau_on_the_same_form(scheme, theta, radau):
@@ -124,7 +123,7 @@ def test_energy_falls_under_step_control_with_loose_solves(scheme):
     assert never_rises(energies)
 
 
-@acceptance(but=["1.0-ModifiedDLN"])
+@acceptance(but=["1.0-ModifiedDLN", "0.6666666666666666-ModifiedDLN"])
 @pytest.mark.parametrize("scheme", [ModifiedDLN, ConvexSplittingDLN, SAVDLN])
 @pytest.mark.parametrize("theta", THETAS)
 def test_order_on_the_papers_scalar_equation(scheme, theta):

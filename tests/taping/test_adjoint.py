@@ -42,7 +42,7 @@ def check(J, control):
     return reduced
 
 
-@acceptance(but=["DLN-start"])
+@acceptance(but=["DLN-start", "ModifiedDLN-start"])
 @pytest.mark.parametrize(
     ("scheme", "control"),
     [*itertools.product([DLN, ModifiedDLN], ["start", "epsilon", "inflow"]), slow(ConvexSplittingDLN, "start")],
