@@ -7,7 +7,7 @@ from helpers.flags import parse, writable
 from helpers.pictures import new_figure, report, save, save_energy_csv, show_field
 from irksome import Dt
 
-from firedrake_dln import AdaptiveStepper, FreeEnergy, TimeStepper, VariableOrder, integrate
+from firedrake_dln import AdaptiveStepper, FreeEnergy, ModifiedDLN, TimeStepper, integrate
 
 #: The energy from a cosine spectral solver, whose runs at 200² and 300² points agree to 0.003%.
 REFERENCE = {0: 9023.5, 1: 3498.8, 5: 2789.3, 10: 2151.2, 20: 1434.6}
@@ -54,7 +54,7 @@ if __name__ == "__main__":
         """Keep the energy at a time of the table."""
         energies[time] = assemble(replace(energy.form, {z: field}))
 
-    stepper = AdaptiveStepper(TimeStepper(F, VariableOrder(), Constant(0.0), Constant(0.01), z), rtol=args.rtol)
+    stepper = AdaptiveStepper(TimeStepper(F, ModifiedDLN(), Constant(0.0), Constant(0.01), z), rtol=args.rtol)
     result = integrate(stepper, args.end_time, output=measure, output_times=REFERENCE, progress=True)
 
     report(repr(result))
@@ -66,7 +66,7 @@ if __name__ == "__main__":
     show_field(matter, z.sub(0), f"c at t = {result.t:g}")
     numbers = Function(z.sub(0).function_space()).interpolate(sum(i * z[i + 1] ** 2 for i in (1, 2, 3, 4)))
     show_field(grains, numbers, "the kind of each grain", colours="viridis")
-    history.loglog(result.times, result.energies, label="variable order")
+    history.loglog(result.times, result.energies, label="modified DLN")
     history.plot(list(energies)[1:], [REFERENCE[time] for time in energies][1:], "ko", label="reference")
     history.set(xlabel="t", ylabel="free energy")
     history.legend()
