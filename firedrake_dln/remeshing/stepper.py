@@ -257,8 +257,9 @@ class RemeshingStepper(Wrapper):
         """Return the user's stepper on ``mesh``, or the whole model on ``where``. This stepper stays as it is."""
         if where is not None:
             return self._built_on(where)
-        self._offered = self._built_on(mesh)
-        return self._offered.stepper
+        offered = self._built_on(mesh)
+        self._offered: Discretization | None = offered
+        return offered.stepper
 
     def adopt(self, stepper: Any = None, *, discretization: Discretization | None = None) -> None:
         """Go on with what `built_on` has returned."""
@@ -302,7 +303,7 @@ class RemeshingStepper(Wrapper):
 
     def _adopt(self, discretization: Discretization) -> None:
         self.discretization, self.stepper = discretization, discretization.stepper
-        self._offered: Discretization | None = None
+        self._offered = None
         self._marking: Marking | None = None
         self._seen = self.layout.read(self.u0)
 
