@@ -166,6 +166,7 @@ def test_adaptive_parameters(gains):
 def test_import_order_keeps_the_command_line(order):
     program = f"""
 import {order}
+from catalogue import Heat
 from support import *
 p = Heat()
 stepper = p.stepper(options_prefix="mine", solver_parameters={{"ksp_type": "gmres", "ksp_rtol": 1e-12}})
