@@ -90,9 +90,12 @@ def test_coupled_linear_fields_go_by_blocks():
     z.sub(0).assign(c)
     (a, b), (v, w) = split(z), TestFunctions(z.function_space())
     F = ((Dt(a) + b) * v + (Dt(b) - Dt(a) / 2 - a) * w + 0.01 * inner(grad(z), grad(as_vector([v, w])))) * dx
-    with counting("MatLUFactorSym", "MatILUFactorSym") as counts:
-        march(TimeStepper(F, DLN(), *clock(), z), [0.02] * 3)
-    assert counts["MatLUFactorSym"] == 0 < counts["MatILUFactorSym"]
+    stepper = TimeStepper(F, DLN(), *clock(), z)
+    march(stepper, [0.02])  # The start's tiny steps may be solved directly.
+    with counting("MatLUFactorSym") as counts:
+        _, nonlinear, linear = np.diff(march(stepper, [0.02] * 2, stepper.solver_stats), axis=0)[-1]
+    assert counts["MatLUFactorSym"] == 0
+    assert nonlinear < linear < 20  # The whole matrix's factors would take one for each solve.
     assert distance_to_direct(z, F, DLN(), [0.02] * 3) < 1e-8
 
 
