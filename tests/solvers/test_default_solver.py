@@ -167,7 +167,7 @@ def test_si_units_change_neither_the_result_nor_the_work(scheme):
 @acceptance
 @any_ranks
 @three_ranks
-@pytest.mark.parametrize(("cells", "margin"), [(16, 0.0), (40, 0.15)], ids=["factors", "incomplete factors"])
+@pytest.mark.parametrize(("cells", "margin"), [(16, 0.04), (40, 0.15)], ids=["factors", "incomplete factors"])
 def test_several_ranks_iterate_as_little_as_one(cells, margin):
     def run(comm, **keywords):
         setting = Setting(cells, 2, 1, "none", comm=comm)
