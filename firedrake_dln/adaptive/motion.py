@@ -157,7 +157,8 @@ class Trend:
 
     def step_factor(self, motion: Motion, order: int) -> float:
         """Return the most by which the next step may exceed this one. Only a smooth motion shortens it."""
-        ratio = float((np.minimum(motion.ratios, np.where(motion.is_smooth, 4.0, AIM / 2)) * self.is_followed).max())
+        steers = self.is_followed & (motion.scale > motion.rounding)
+        ratio = float((np.minimum(motion.ratios, np.where(motion.is_smooth, 4.0, AIM / 2)) * steers).max())
         # Half of the way at a time, since a jerk of the step is itself an error for modified DLN.
         return (AIM / ratio) ** (1 / (2 * order)) if ratio > 1e-30 else math.inf
 
