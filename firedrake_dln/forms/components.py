@@ -28,11 +28,11 @@ def like_fields(V: Any) -> list[list[int]]:
         is_plain = not (space.value_shape or space.boundary_set or space.ufl_element().family() == "Real")
         kinds[(space.ufl_element(), space.mesh()) if is_plain else i].append(i)
     is_on_one_mesh = len({space.mesh() for space in V}) == 1
-    return [
+    return sorted(  # Then fields that all stand alone keep their order.
         g
         for fields in kinds.values()
         for g in ([fields] if len(fields) >= MANY and is_on_one_mesh else [[i] for i in fields])
-    ]
+    )
 
 
 def in_groups(V: Any, groups: list[list[int]], grouped: Expr) -> Expr:

@@ -10,7 +10,8 @@ from support import any_ranks, clock, slow, taping, values
 from firedrake_dln import SAVDLN, TimeStepper
 
 pytestmark = [any_ranks, pytest.mark.filterwarnings("error::RuntimeWarning")]
-QUICK, ALL = (0, 1, 2, 3), range(800)
+# 788 couples five components, among which two like fields stand apart.
+QUICK, ALL = (1, 2, 3, 788), range(800)
 
 
 class Run:
