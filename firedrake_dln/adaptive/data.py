@@ -1,6 +1,7 @@
 """What the few samples of a step miss of ``F``: a short pulse, whole periods of a forcing, a threshold of the solution.
 
-The error test sees none of these while the solution has been a polynomial, and the steps keep doubling.
+The error test sees none of these while the solution has been a polynomial, and the steps keep doubling. Nor does it see
+a force that would have lifted the solution off a bound.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ NODES = np.array([1e-6, 0.17, 0.5, 0.83, 1 - 1e-6])
 #: The samples lie evenly, but on no grid whose spacing a period could divide. Each has a place of its own.
 SAMPLES = 1e-3 + (1 - 2e-3) * (np.arange(1, 988) * (np.sqrt(5) - 1) / 2 % 1)
 _QUARTIC = np.array([lagrange_weights(NODES.tolist(), fraction) for fraction in SAMPLES])
+_ALONG = np.array([lagrange_weights(NODES.tolist(), fraction) for fraction in np.linspace(0, 1, 65)])
 _CHORD = np.array([lagrange_weights(NODES[[0, -1]].tolist(), fraction) for fraction in NODES])
 _FRACTIONS = np.column_stack([np.tile(NODES, (len(SAMPLES), 1)), SAMPLES])
 #: A formula is missed if it leaves the quartic through the nodes by these fractions of: the nodes' distance from their
@@ -43,7 +45,14 @@ def missed_data(stepper: MultistepStepper, attempt: Attempt, estimate: ErrorEsti
     has_come_far = ((motion.change > long * ranges.widths) & ~motion.is_at_rest)[0, linearization.components.evolving]
     if (in_time and motion.step > long * elapsed) or (in_unknown and has_come_far.any()):
         worst |= path.worst_assembled_samples()
-    return path.largest_effect(sorted(worst)) if worst else None
+    effects = path.largest_effect(sorted(worst)) if worst else None, path.release(sorted(worst))
+    found = [effect for effect in effects if effect is not None]
+    return np.max(found, axis=0) if found else None
+
+
+def _gap_weights(samples: list[int]) -> Array:
+    """Return, for each sample, the weights of the nodes and samples that give its distance from the quartic."""
+    return np.hstack([-_QUARTIC[samples], np.eye(len(samples))])
 
 
 class _Path:
@@ -83,10 +92,23 @@ class _Path:
 
     def largest_effect(self, samples: list[int]) -> Array | None:
         """Return how far each entry would move, if ``F`` were off the quartic all along as at one of the samples."""
-        times, states = zip(*map(self._at, np.append(NODES, SAMPLES[samples])), strict=True)
-        weights = np.hstack([-_QUARTIC[samples], np.eye(len(samples))])
-        effects = self._linearization.effects(times, states, weights, self._new)
+        effects = self._linearization.effects(*self._points(samples), _gap_weights(samples), self._new)
         return np.abs(effects).max(axis=0) if effects else None
+
+    def release(self, samples: list[int]) -> Array | None:
+        """Return how far the entries that have rested on a bound could have left it, by the quartic and its gaps."""
+        if (sides := self._linearization.resting_sides(self._old, self._new)) is None:
+            return None
+        lifts = sides * self._linearization.drifts(*self._points(samples), self._new)
+        gap, nodes = np.abs(_gap_weights(samples) @ lifts).max(axis=0, initial=0.0), lifts[: len(NODES)]
+        release, may_lift = np.zeros(len(sides)), nodes.max(axis=0) + np.ptp(nodes, axis=0) + gap > 0
+        release[may_lift] = (_ALONG @ nodes[:, may_lift] + gap[may_lift]).clip(min=0).mean(axis=0)
+        return release
+
+    def _points(self, samples: list[int]) -> tuple[list[float], list[Array]]:
+        """Return the times and the states at the nodes, and then at some samples."""
+        points = [self._at(fraction) for fraction in np.append(NODES, SAMPLES[samples])]
+        return [time for time, _ in points], [state for _, state in points]
 
     def _at(self, fraction: float) -> tuple[float, Array]:
         return float(self._time + self._step * fraction), self._old + fraction * (self._new - self._old)

@@ -91,6 +91,8 @@ class ErrorEstimator:
 
         widths = np.maximum(ranges.widths, foreseen.widths)
         rounding = ROUNDING * np.maximum(ranges.size, widths) + TIGHTEST_SOLVE * change.sizes[0]
+        if self._is_full and (linearization := self._estimates.linearization) is not None:
+            rounding += ROUNDING * linearization.held_back(new, attempt.time + sum(attempt.steps))
         unlimited = np.full(len(widths), math.inf)
         limits = DEFAULT_SHARE * widths + rounding if tolerance.is_default else unlimited
         sample = self._sample(attempt, memory.sample, error, ratio(of_error.sizes[0], limits), ranges)

@@ -38,6 +38,7 @@ class Linearization:
     def __init__(self, scheme: Scheme, one_leg: OneLegStep) -> None:
         self._scheme, self._one_leg, self._problem = scheme, one_leg, scheme.problem
         self._layout, self._symbols = scheme.problem.layout, scheme.problem.symbols
+        self._known_compliance: tuple[Step, Array] | None = None
 
     def growing_mode(
         self,
@@ -121,12 +122,29 @@ class Linearization:
                 if (effect := solver.response(force)) is None:
                     continue
                 if "bounds" in self._problem.options:  # The matrix holds entries that these data may lift off a bound.
-                    still = Step(last.weights, (level,) * len(last.levels), level)
-                    self._load_symbols(last, level, times[-1])
-                    lumped = np.abs(solver.inertia(still, level + 1))
-                    effect = np.where((effect == 0) & (lumped > 0), -force / lumped, effect)
+                    effect = np.where(effect == 0, -force * self._compliance(level, times[-1]), effect)
                 effects.append(np.where(boundary.mask, on_boundary, effect))
         return effects
+
+    def resting_sides(self, old: Array, new: Array) -> Array | None:
+        """Return 1 where both levels lie on the lower bound and -1 on the upper, or None if that is nowhere."""
+        return self._one_leg.solver.resting_sides(old, new)
+
+    def drifts(self, times: Sequence[float], states: Sequence[Array], level: Array) -> Array:
+        """Return how far ``F``, at some times and states, would move each entry in the last step without bounds."""
+        boundary, last, solver = self._problem.boundary, self._one_leg.last, self._one_leg.solver
+        rate, forces = last.rate(level - last.current), []
+        with self._borrowed_symbols():
+            for time, state in zip(times, states, strict=True):
+                given = self._load_state(last, np.where(boundary.mask, boundary.values(time), state), time, rate)
+                forces.append(solver.probe_without_bounds(last, level, self._scheme.explicit_force(), given))
+            return np.nan_to_num(-self._compliance(level, times[-1]) * np.array(forces), posinf=0.0, neginf=0.0)
+
+    def held_back(self, level: Array, time: float) -> Array | float:
+        """Return the root mean square by which the bounds have held back each component in the last step."""
+        if self.resting_sides(level, level) is None:
+            return 0.0
+        return self.components(self.drifts([time], [level], level)[0])[0].sizes[0]
 
     def solve_error(self, level: Array, time: float, left: Array) -> Array | None:
         """Return about how far rounding, and an error that solves have ``left``, move the result of the last step."""
@@ -238,9 +256,25 @@ class Linearization:
 
     def _residual(self, step: Step, level: Array, state: Array, time: float, rate: Array) -> Array:
         """Return ``F`` at ``time``, with ``state`` for each approximation of it. The bounds hold as on ``level``."""
-        self._load_symbols(step, state, time)
-        given = {RATE: rate, STAGE: state, AVERAGE: state, NEW: state}
+        given = self._load_state(step, state, time, rate)
         return self._one_leg.solver.probe(step, level, self._scheme.explicit_force(), given)
+
+    def _load_state(self, step: Step, state: Array, time: float, rate: Array) -> dict[int, Array]:
+        self._load_symbols(step, state, time)
+        return {RATE: rate, STAGE: state, AVERAGE: state, NEW: state}
+
+    def _compliance(self, level: Array, time: float) -> Array:
+        """Return about how far a unit force moves each entry in the last step, by its mass alone; or 0 without one."""
+        last, solver = self._one_leg.last, self._one_leg.solver
+        if self._known_compliance is not None and self._known_compliance[0] is last:
+            return self._known_compliance[1]
+        still = Step(last.weights, (level,) * len(last.levels), level)
+        self._load_symbols(last, level, time)
+        # The row sums vanish at the vertices of quadratic elements, so random vectors are tried too.
+        changes = np.ones(len(level)), *map(self._layout.noise, range(3))
+        masses = np.fmax.reduce([np.abs(solver.inertia(still, level + change)) for change in changes])
+        self._known_compliance = last, np.where(masses > 0, 1 / masses, 0.0)
+        return self._known_compliance[1]
 
     def _load_symbols(self, step: Step, state: Array, time: float) -> None:
         symbols = self._symbols

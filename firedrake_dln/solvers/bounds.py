@@ -95,6 +95,11 @@ class Bounds:
         slack = ROUNDING * np.abs(values) + margin
         return ((values - slack <= lower) & (residual > 0)) | ((values + slack >= upper) & (residual < 0))
 
+    def sides(self, values: Array) -> Array:
+        """Return 1 for the entries on the lower bound, -1 for those on the upper, and 0 for the rest."""
+        push = np.ones(len(values))
+        return push * self.held(values, push) - self.held(values, -push)
+
 
 def functions_in(bounds: Any) -> list[fd.Function]:
     """Return the user's Functions among the bounds, in any spelling."""

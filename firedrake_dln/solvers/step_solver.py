@@ -237,12 +237,27 @@ class StepSolver:
         self, step: Step, new: Array, load: Array | None = None, given: Mapping[int, Array] | None = None
     ) -> Array:
         """Return the residual of the last step, with some of its unknowns overruled."""
-        self._refresh()
-        residual = self._terms(step, new, self._load(step, load), given)
-        residual[self.boundary.equation_rows] = 0
+        residual = self.probe_without_bounds(step, new, load, given)
         if self._bounds is not None:
             residual[self._bounds.held(new, residual)] = 0
         return residual
+
+    def probe_without_bounds(
+        self, step: Step, new: Array, load: Array | None, given: Mapping[int, Array] | None
+    ) -> Array:
+        """Return that residual together with the reaction of the bounds."""
+        self._refresh()
+        residual = self._terms(step, new, self._load(step, load), given)
+        residual[self.boundary.equation_rows] = 0
+        return residual
+
+    def resting_sides(self, old: Array, new: Array) -> Array | None:
+        """Return 1 where both levels lie on the lower bound and -1 on the upper, or None if that is nowhere."""
+        if self._bounds is None:
+            return None
+        sides = self._bounds.sides(new)
+        sides *= sides == self._bounds.sides(old)
+        return sides if self.layout.anywhere(bool(sides.any())) else None
 
     def reaction(self, step: Step, new: Array) -> Array:
         """Return the residual in the rows that a bound holds, with zeros in the others."""
