@@ -44,13 +44,19 @@ class _Iterate:
     """A level with its residual, and the correction that led to it."""
 
     candidate: Candidate
+    #: Zero in the entries that push against a bound.
     residual: Array
+    #: Those entries, and the ones that the correction has taken across a bound: the next correction leaves them alone.
     held: Mask | None
     #: By field: the size of the correction, the error that may be left, the size of the level, and its largest so far.
     corrections: Array
     targets: Array
     sizes: Array
     largest: Array
+
+    @property
+    def free_residual(self) -> Array:
+        return self.residual if self.held is None else np.where(self.held, 0.0, self.residual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +82,7 @@ class _Progress:
 
 
 class Newton:
-    """Solves a step. With bounds, it holds the entries that push against them, and clips the others."""
+    """Solves a step. With bounds it is an active-set method: it holds the entries that cross or push against them."""
 
     def __init__(
         self,
@@ -111,12 +117,13 @@ class Newton:
     def _iterate(self, guess: Candidate) -> Array:
         experience, is_controlled = self._experience, guess.step.accuracy is not None
         is_patient = not is_controlled or self._bounds is not None
+        most_linearizations = MAX_LINEARIZATIONS if is_patient else MAX_LINEARIZATIONS_UNDER_CONTROL
         if (now := self._evaluated(guess)) is None:
             raise not_finite(guess.step, guess.new)
         linearizations, corrections, needed, cause = 0, 0, experience.first_excess, NONLINEAR
         for count in range(MAX_ITERATIONS):
             if experience.wants_jacobian:
-                if linearizations == (MAX_LINEARIZATIONS if is_patient else MAX_LINEARIZATIONS_UNDER_CONTROL):
+                if linearizations == most_linearizations:
                     break
                 # The precise Jacobian may take minutes to compile, and under step control a shorter step does as well.
                 self._jacobian.linearize(guess.step, now.candidate.new, linearizations > 1 and not is_controlled)
@@ -128,7 +135,7 @@ class Newton:
             self._jacobian.update(guess.step, now.held)
             rtol = experience.linear_tolerance(needed, self._jacobian.is_exact)
             work_before = self._work.linear
-            update, reduction = self._linear.solve(now.residual, rtol, now.targets)
+            update, reduction = self._linear.solve(now.free_residual, rtol, now.targets)
             self._work.nonlinear += 1
             if (after := self._evaluated(now.candidate, update, now.largest)) is None:
                 if not is_lagged:
@@ -142,6 +149,7 @@ class Newton:
                 experience.optimism = max(experience.optimism * FORGIVENESS, 1.0)
                 return after.candidate.new
 
+            most_linearizations += self._holds_others(now, after)  # Slow progress is then no sign of failure.
             needed, cause = max(progress.after, progress.error), NONLINEAR
             if progress.report.hidden.any() and (progress.report.passed or not self._residual.by_kernels):
                 self._residual.by_kernels = True
@@ -169,8 +177,10 @@ class Newton:
     def _evaluated(self, old: Candidate, update: Array | None = None, largest: Array | float = 0.0) -> _Iterate | None:
         """Return the iterate that an update leads to, or None if its residual is not finite."""
         (step, new, load), layout = old, self._layout
+        wanted = new
         if update is not None:
-            new = self._clipped(new - update)
+            new = self._clipped(wanted := new - update)
+        crossed = False if self._bounds is None else new != wanted
         changes, sizes, *correction = layout.norms(new - step.current, new, *([] if update is None else [update]))
         if (cancelled := (sizes < CANCELLED * largest) & (sizes == changes)).any():
             new = self._clipped(np.where(layout.spread(cancelled), step.boundary_values, new))
@@ -181,6 +191,7 @@ class Newton:
         held = None if self._bounds is None else self._bounds.held(new, residual)
         if held is not None:
             residual[held] = 0
+            held |= crossed
         corrections, targets = correction[0] if correction else 0 * sizes, newton.targets(step.accuracy, changes, sizes)
         return _Iterate(
             Candidate(step, new, load), residual, held, corrections, targets, sizes, np.maximum(largest, sizes)
@@ -188,6 +199,9 @@ class Newton:
 
     def _clipped(self, values: Array) -> Array:
         return values if self._bounds is None else self._bounds.clipped(values)
+
+    def _holds_others(self, now: _Iterate, after: _Iterate) -> bool:
+        return now.held is not None and self._layout.anywhere(bool((now.held != after.held).any()))
 
     def _progress(self, now: _Iterate, after: _Iterate, has_same_jacobian: bool) -> _Progress:
         for effort in range(2):  # If the residual has hardly fallen, it may be rounding.

@@ -93,6 +93,10 @@ class StepSolver:
         self._parameters = parameters = Parameters(options)
         parameters.refuse_split_stages(layout.V)
         self._bounds = Bounds(options["bounds"], layout) if "bounds" in options else None
+        #: Whether an equation conserves other fields than its own, and so must hold even where those are at a bound.
+        self._conserves_within_bounds = self._bounds is not None and any(
+            set(form.equation.fields_in_rows(only_under_dt=True)[i]) != {i} for i in form.equation.conserving_rows()
+        )
         self._loads, self._share = Loads(form, layout), parameters.allowed_share(form.is_linear)
         self._is_users = bool(options.keys() & METHOD_KEYWORDS)
         self._given_null, self._has_warned = given_null_vectors(options, layout), False
@@ -202,8 +206,10 @@ class StepSolver:
         return self._terms(step, new, None, given)
 
     def _solve_or_fall_back(self, step: Step, guess: Array, load: Array | None) -> Array:
-        # A loose solve keeps what the equation conserves only with our Jacobian's help, and only if that is linear.
-        if step.accuracy is not None and (self._jacobian is None or self.form.has_nonlinear_storage):
+        # A loose solve keeps what the equation conserves only with our Jacobian's help, which shifts a whole field:
+        # that needs a linear storage term, and no bounds.
+        is_exposed = self._jacobian is None or self.form.has_nonlinear_storage or self._conserves_within_bounds
+        if step.accuracy is not None and is_exposed:
             step = replace(step, accuracy=np.zeros_like(step.accuracy))
         try:
             return self._solve(step, guess, self._load(step, load))
