@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pyadjoint import annotate_tape
 
 from .._dofs import value_of
@@ -122,12 +124,26 @@ def integrate(
             "Start afresh, or call load_checkpoint before the taping begins."
         )
     if path is not None and resumes:
-        run.resume(*read(path, run.stepper))
+        _resume(run, path)
     elif run.clock.until(run.end) < -rounding(run.end, checks.positive("dt", value_of(run.stepper.dt))):
         raise ValueError(f"T = {run.end:g} lies before t = {run.clock.time:g}. DLN steps forward only.")
     if path is not None:
         check_writable(path, run.stepper)
     return _observed(run, [observer for observer in observers if observer is not None])
+
+
+def _resume(run: Run, path: Path) -> None:
+    stepper = run.stepper
+    time, values, has_stepped = run.clock.time, stepper.layout.read(stepper.u0), bool(stepper.solver_stats()[0])
+    run.resume(*read(path, stepper))
+    if has_stepped and run.clock.time == time:
+        stored = stepper.layout.read(stepper.u0)
+        if stepper.layout.anywhere(len(stored) == len(values) and (np.sort(stored) != np.sort(values)).any()):
+            message = f"Resuming from {path} has undone your edit of u. Pass resume=True only to the first call."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    if run.clock.until(run.end) < -rounding(run.end, value_of(stepper.dt)):
+        message = f"{path} is at t = {run.clock.time:g}, past T = {run.end:g}, and u now holds that later state."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _observed(run: Run, observers: list[Observer]) -> Result:

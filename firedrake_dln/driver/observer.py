@@ -6,6 +6,8 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import ufl
+
 from .result import COLUMNS
 from .run import Run
 
@@ -64,5 +66,6 @@ class Callbacks(Observer):
     def after_step(self, run: Run) -> None:
         """Call all of them, and end the run if one says so on any rank."""
         answers = [callback(self._stepper) for callback in self._callbacks]
-        if answers and run.stepper.layout.anywhere(any(answers)):
+        # A lambda that assigns to a Constant or a Function returns it, and does not mean to stop.
+        if answers and run.stepper.layout.anywhere(any(a for a in answers if not isinstance(a, ufl.classes.Terminal))):
             run.stop("callback")

@@ -45,7 +45,7 @@ class Event:
     functional : ufl.Form or callable
         A form in ``u0`` and ``t``; or a callable that takes a Function, and gives a form in it or the same float on
         every rank. Only a callable can follow a `RemeshingStepper` from mesh to mesh.
-    value : float
+    value : float, Constant, or a formula in Constants and ``t``
         What it crosses.
     direction : {0, 1, -1}
         Whether any crossing counts, or only a rising or a falling one.
@@ -58,7 +58,8 @@ class Event:
             raise TypeError("An Event needs a functional, such as u * dx, or a callable that takes a Function.")
         if direction not in (0, 1, -1):
             raise ValueError(f"direction must be 1 (rising), -1 (falling) or 0 (either), not {direction!r}.")
-        self._functional, self._value, self._direction = functional, checks.finite("value", value), direction
+        checks.finite("value", value)
+        self._functional, self._value, self._direction = functional, value, direction
         self._u0: fd.Function | None = None
         #: The end of the last step that was seen and the gap there, which is zero if the event has ended that step.
         self._seen = math.nan, math.nan
@@ -131,7 +132,7 @@ class Event:
         """Return how far rounding moves the gap. The lesser of two ways counts, since the functional may jump."""
         plain = self._gap(stepper, time)
         moves = [abs(self._gap(stepper, time, change) - plain) for change in (ROUNDING, -ROUNDING)]
-        return min(filter(math.isfinite, moves), default=0.0) + 8 * math.ulp(self._value)
+        return min(filter(math.isfinite, moves), default=0.0) + 8 * math.ulp(float(self._value))
 
     def _gap(self, stepper: Stepper, time: float, perturbation: float = 0.0) -> float:
         layout, u0 = stepper.layout, stepper.u0
@@ -149,9 +150,10 @@ class Event:
                 value = self._functional(self._u) if self._form is None else self._form()
                 if isinstance(value, ufl.Form):
                     value = fd.assemble(value)
+                crossed = float(self._value)
         finally:
             layout.write(u0, present)
-        return checks.number("The event's functional", value) - self._value
+        return checks.number("The event's functional", value) - crossed
 
     def look_at(self, stepper: Stepper) -> None:
         """Note the side of the value on which a run goes on, unless the event has just ended the run before."""
