@@ -16,11 +16,14 @@ class Coefficients:
     def __init__(self, stepper: Any, first_constant: int) -> None:
         """Constants that count from ``first_constant`` were made by ``build``. Older ones serve all meshes."""
         self._layout, mesh = stepper.layout, stepper.layout.V[0].mesh()
-        found = [c for c in stepper.coefficients() if not any(c is own for own in (stepper.u0, stepper.t, stepper.dt))]
-        constants = [c for c in found if isinstance(c, fd.Constant) and c.count() >= first_constant]
-        functions = [c for c in found if not isinstance(c, fd.Constant) and mesh in list(c.function_space().mesh())]
-        self.functions = sorted(functions, key=lambda c: c.count())
-        self._all = [*self.functions, *sorted(constants, key=lambda c: c.count())]
+        self._all: list[Any] = []
+        # Checkpoints store these numbers, and older ones lack the second group.
+        for group in (stepper.coefficients(), stepper.readings().get("data_of_bounds", ())):
+            found = [c for c in group if not any(c is own for own in (stepper.u0, stepper.t, stepper.dt, *self._all))]
+            constants = [c for c in found if isinstance(c, fd.Constant) and c.count() >= first_constant]
+            functions = [c for c in found if not isinstance(c, fd.Constant) and mesh in list(c.function_space().mesh())]
+            self._all += [*sorted(functions, key=lambda c: c.count()), *sorted(constants, key=lambda c: c.count())]
+        self.functions = [c for c in self._all if not isinstance(c, fd.Constant)]
         self._first = [flat(c) for c in self._all]
         self._taken_over: set[int] = set()
 

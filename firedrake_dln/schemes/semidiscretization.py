@@ -18,7 +18,7 @@ from ..forms.functionals import EnergyIntegrals
 from ..forms.step import Symbols
 from ..solvers.audit.audit import Audit
 from ..solvers.boundary import Boundary
-from ..solvers.bounds import functions_in
+from ..solvers.bounds import data_in, functions_in
 from ..solvers.layout import Layout, Mask
 from ..solvers.problem import Step, Work
 from ..solvers.step_solver import StepSolver
@@ -79,6 +79,11 @@ class Semidiscretization:
         """Return the Functions and Constants in the form, the boundary data and the bounds."""
         bounds = functions_in(self.options.get("bounds", ()))
         return list(dict.fromkeys([*self.equation.coefficients(), *self.boundary.coefficients(), *bounds]))
+
+    @cached_property
+    def data_of_bounds(self) -> list[Any]:
+        """The Functions and Constants that the bounds depend on, those in formulas included."""
+        return list(dict.fromkeys(data_in(self.options.get("bounds", ()))))
 
     def _warn_of_views(self, u: fd.Function) -> None:
         """Only ``u`` itself, in ``F`` or in an ``EquationBC``, follows a solve."""

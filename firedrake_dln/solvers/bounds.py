@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
 
 from .._dofs import fill, flat
+from ..forms.expressions import find
 from ..numerics.history import Array
 from ..numerics.newton import ROUNDING
+from .assembly import Watch
 from .layout import Layout, Mask
 
 #: Dirichlet data may miss a bound by this share of the field, as by rounding.
@@ -25,13 +29,16 @@ _SPELLINGS = (
 
 
 class Bounds:
-    """A lower and an upper bound, from Irksome's spellings or field by field. A Function may change between steps."""
+    """A lower and an upper bound, from Irksome's spellings or field by field. Their data may change between steps."""
 
     def __init__(self, bounds: Any, layout: Layout) -> None:
         self._layout, self._has_warned, V = layout, False, layout.V
         self._functions = [fd.Function(V).assign(limit) for limit in (PETSc.NINFINITY, PETSc.INFINITY)]
         #: The user's Functions for single fields, each with the part of ours that follows it.
         self._followed: list[tuple[fd.Function, fd.Function]] = []
+        #: The same for Constants and formulas, which are assigned again only if their data have changed.
+        self._formulas: list[tuple[Any, fd.Function, Watch]] = []
+        self._kept: list[fd.Function] | None = None
         for field, pair in bounds.items() if isinstance(bounds, Mapping) else [(None, bounds)]:
             if field is not None and not (isinstance(field, Integral) and 0 <= int(field) < len(V)):
                 raise ValueError(
@@ -46,9 +53,20 @@ class Bounds:
     @property
     def functions(self) -> tuple[fd.Function, fd.Function]:
         """The present lower and upper bound, on the space of the unknown."""
+        if self._kept is not None:
+            return self._kept[0], self._kept[1]
         for source, part in self._followed:
             fill(part, flat(source))
+        for formula, part, watch in self._formulas:
+            if self._layout.anywhere(watch.changed()):
+                with stop_annotating():
+                    part.assign(formula)
         return self._functions[0], self._functions[1]
+
+    def keep_present(self) -> None:
+        """Stay at the present values of the user's data, until the next call."""
+        self._kept = None
+        self._kept = [fill(fd.Function(self._layout.V), flat(bound)) for bound in self.functions]
 
     def _set(self, side: int, field: Any, bound: Any) -> None:
         whole = self._functions[side]
@@ -65,14 +83,18 @@ class Bounds:
                     f"A bound must be a number, a Constant, or a Function on the space of its field, not {bound!r}. "
                     + _SPELLINGS
                 ) from error
+            if isinstance(bound, ufl.classes.Expr):
+                self._formulas.append((bound, part, Watch([bound], [])))
 
     def margin(self, values: Array, share: float) -> Array:
         """Return a share of each field's largest value."""
         return self._layout.spread(share * self._layout.peaks(values)[0])
 
-    def clipped(self, values: Array) -> Array:
-        """Return the nearest values within the bounds."""
+    def clipped(self, values: Array, earlier: Sequence[Array] = ()) -> Array:
+        """Return the nearest values within the bounds, which may have moved since they admitted ``earlier`` levels."""
         lower, upper = map(self._layout.read, self.functions)
+        for level in earlier:
+            lower, upper = np.minimum(lower, level), np.maximum(upper, level)
         return np.minimum(np.maximum(values, lower), upper)
 
     def warn_of_conflict(self, values: Array) -> None:
@@ -103,8 +125,17 @@ class Bounds:
 
 def functions_in(bounds: Any) -> list[fd.Function]:
     """Return the user's Functions among the bounds, in any spelling."""
+    return [bound for bound in _expressions(bounds) if isinstance(bound, fd.Function)]
+
+
+def data_in(bounds: Any) -> list[Any]:
+    """Return all Functions and Constants that the bounds depend on."""
+    return [datum for bound in _expressions(bounds) for datum in find(bound, (fd.Function, fd.Constant))]
+
+
+def _expressions(bounds: Any) -> list[Any]:
     pairs = bounds.values() if isinstance(bounds, Mapping) else [bounds]
-    return [bound for pair in pairs for bound in pair if isinstance(bound, fd.Function)]
+    return [bound for pair in pairs for bound in pair if isinstance(bound, ufl.classes.Expr)]
 
 
 def _lower_and_upper(pair: Any) -> tuple[Any, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -92,7 +92,8 @@ class StepSolver:
         self._rough, self.boundary, self.options, self._work = rough, boundary, options, work
         self._parameters = parameters = Parameters(options)
         parameters.refuse_split_stages(layout.V)
-        self._bounds = Bounds(options["bounds"], layout) if "bounds" in options else None
+        bounds = options.get("bounds")
+        self._bounds = bounds if bounds is None or isinstance(bounds, Bounds) else Bounds(bounds, layout)
         #: Whether an equation conserves other fields than its own, and so must hold even where those are at a bound.
         self._conserves_within_bounds = self._bounds is not None and any(
             set(form.equation.fields_in_rows(only_under_dt=True)[i]) != {i} for i in form.equation.conserving_rows()
@@ -153,9 +154,14 @@ class StepSolver:
         """Return an array that holds the Dirichlet values at ``time``."""
         return self.boundary.values(time)
 
-    def within_bounds(self, values: Array) -> Array:
-        """Return ``values`` clipped to the user's bounds."""
-        return values if self._bounds is None else self._bounds.clipped(values)
+    def within_bounds(self, values: Array, earlier: Sequence[Array] = ()) -> Array:
+        """Return ``values`` clipped to the user's bounds, widened to admit some earlier levels."""
+        return values if self._bounds is None else self._bounds.clipped(values, earlier)
+
+    def keep_bounds(self) -> None:
+        """Have the bounds stay at their present values, until the next call."""
+        assert self._bounds is not None
+        self._bounds.keep_present()
 
     def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
         """Return the level at which the residual plus ``load`` vanishes, or raise ``ConvergenceError``."""
@@ -373,6 +379,7 @@ class StepSolver:
     def _fallback(self) -> StepSolver:
         """The solver of a user who has passed no options."""
         options = {name: value for name, value in self.options.items() if name not in METHOD_KEYWORDS}
+        options |= {} if self._bounds is None else {"bounds": self._bounds}
         return StepSolver(
             self.form, self._rough, self.boundary, self.layout, options, self._work, self.audit, self._residual_audit
         )

@@ -198,7 +198,7 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         with self.trace.following():
             self.trace.begin(history, self.u0)
             values = self.trace.combine((weight, level.values) for weight, level in history.interpolation(offset))
-        self.trace.deliver(out, self.within_bounds(values))
+        self.trace.deliver(out, self._between_levels(values, history))
         return out
 
     def attempt(
@@ -334,7 +334,14 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
 
     def _moved(self, history: History, offset: float) -> History:
         moved = history.moved(offset, self.trace.combine)
-        return moved.with_newest(values=self.within_bounds(moved.newest.values))
+        values = moved.newest.values
+        return moved.with_newest(
+            values=self._between_levels(values, history) if offset < 0 else self.within_bounds(values)
+        )
+
+    def _between_levels(self, values: Array, history: History) -> Array:
+        """Return interpolated values, clipped to the bounds that may have held at their time."""
+        return values
 
     def _time_of(self, history: History) -> float:
         return self._end_time if history is self._history else value_of(self.t)

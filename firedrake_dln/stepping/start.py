@@ -58,6 +58,8 @@ class Start:
         self._has_algebraic = bool(equation.algebraic)
         self._has_plain_mass = equation.has_plain_mass and not self._boundary.has_equations
         self._has_constraints = bool(equation.constraint_rows)
+        #: Whether the bounds are known at the start. What ``before_solve`` sets is known only within a step.
+        self._clips = "bounds" in problem.options and not (problem.data_of_bounds and "before_solve" in problem.options)
         #: A level that a jump of the data under ``Dt`` has made, which excites stiff modes as any jump does.
         self.rough_level: Array | None = None
         self.note(self._boundary.values(value_of(equation.t)))
@@ -86,6 +88,9 @@ class Start:
             values = trace.where(
                 self._algebraic & self._boundary.mask, trace.boundary_values(self._boundary, time), values
             )
+        if self._clips:  # Else the jump onto the bounds would stay in the history, as a rate.
+            clipped = np.where(self._boundary.mask, values, self._one_leg.solver.within_bounds(values))
+            values = clipped if self._layout.anywhere((clipped != values).any()) else values
         if values is not history.newest.values:
             history = history.with_newest(values=values, scalars=self._scheme.scalars(values))
         scheme, pieces = self._scheme, [step / DAMPING_STEPS] * DAMPING_STEPS if plan.is_rough else [step]

@@ -146,13 +146,17 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
             return self.scheme.energy_balance(self._one_leg, self.last_attempt.history)
 
     def readings(self) -> dict[str, Any]:
-        """Return the order of the last step, if the method chooses it."""
+        """Return the order of the last step, if the method chooses it, and the data of the bounds."""
         last = self._history if self.last_attempt is None else self.last_attempt.history
-        return {"order": last.newest.order} if self.method.has_variable_order and last is not None else {}
+        readings = {"order": last.newest.order} if self.method.has_variable_order and last is not None else {}
+        return {**readings, "data_of_bounds": data} if (data := self._problem.data_of_bounds) else readings
 
     def coefficients(self) -> list[Any]:
         """Return the Functions and Constants in the form, the boundary data and the bounds."""
         return self._problem.coefficients()
+
+    def _between_levels(self, values: Array, history: History) -> Array:
+        return self._one_leg.solver.within_bounds(values, [level.values for level in history.levels])
 
     def stored_terms(self, u: fd.Function) -> list[Any]:
         """Return what stands under ``Dt``, times its weight and its test function, with ``u`` for the unknown."""
@@ -290,9 +294,23 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         refuse_what_cannot_be_taped(self._one_leg.solver.form, self._problem.boundary, self._problem.options)
 
     def _check_bounded_rows(self) -> None:
-        """Warn if a bound would set aside a field's conservation law, and not its variation."""
+        """Refuse a bound in ``t``. Warn of one on other unknowns than values, or that sets aside a conservation law."""
+        if any(datum is self.t for datum in self._problem.data_of_bounds):
+            raise ValueError(
+                "A bound cannot hold t. Give it as a Constant or a Function, and set that in before_solve."
+            )
         layout, huge = self.layout, np.full(self.layout.size, 1e100)
         is_bounded = (self.within_bounds(huge) != huge) | (self.within_bounds(-huge) != -huge)
+        for field, V in enumerate(layout.V):
+            if layout.anywhere(is_bounded[layout.fields[field]].any()) and (
+                V.block_size != V.value_size or layout.anywhere(not np.allclose(layout.constant(field), 1))
+            ):
+                warnings.warn(
+                    f"Bounds hold for the degrees of freedom, and those of field {field} are not its values. "
+                    "To bound the field itself, use Lagrange or Bernstein elements.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
         for row, (column, _) in varied_rows(self._problem.equation).items():
             if row != column and layout.anywhere(is_bounded[layout.entries(column)].any()):
                 warnings.warn(
