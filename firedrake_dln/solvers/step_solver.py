@@ -271,6 +271,12 @@ class StepSolver:
         sides *= sides == self._bounds.sides(old)
         return sides if self.layout.anywhere(bool(sides.any())) else None
 
+    def changes_contact(self, levels: Sequence[Array]) -> bool:
+        """Tell whether an entry has reached or left a bound between these levels."""
+        assert self._bounds is not None
+        first, *others = (self._bounds.sides(level) for level in levels)
+        return self.layout.anywhere(any((sides != first).any() for sides in others))
+
     def reaction(self, step: Step, new: Array) -> Array:
         """Return the residual in the rows that a bound holds, with zeros in the others."""
         assert self._bounds is not None

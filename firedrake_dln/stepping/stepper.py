@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,6 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from .._dofs import set_constant, value_of
-from ..forms.law import varied_rows
 from ..numerics.history import Array, History
 from ..schemes.energy_balance import Balance
 from ..schemes.one_leg import OneLegStep
@@ -23,6 +21,7 @@ from ..solvers.layout import Mask
 from ..solvers.options import checked_keywords
 from ..solvers.problem import UndefinedError
 from ..taping.refusals import refuse_what_cannot_be_taped
+from .bound_checks import check_bounds, warn_of_negated_rates
 from .bound_losses import BoundLosses
 from .diagnosis import Diagnosis
 from .estimates import SchemeEstimates
@@ -78,7 +77,7 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
             self.estimates = SchemeEstimates(self.scheme, self._one_leg, self._diagnosis)
             self._bound_losses = BoundLosses(problem.equation, self.layout) if "bounds" in options else None
             if "bounds" in options:
-                self._check_bounded_rows()
+                check_bounds(problem, self._one_leg.solver)
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}; {self._one_leg.solver.choices}>"
@@ -191,6 +190,8 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         self._jumps.note_step(attempt)
         if self._bound_losses is not None and not attempt.is_sliver:
             self._bound_losses.note(*self._problem.last_solve, new)
+            if self.num_steps == 1:
+                warn_of_negated_rates(*self._problem.last_solve, new)
         self.layout.write(self._problem.symbols.new, new)
 
     def set_history(self, u_previous: fd.Function, dt_previous: float) -> None:
@@ -292,31 +293,3 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         if not self.scheme.can_be_taped:
             super()._require_tapeable()
         refuse_what_cannot_be_taped(self._one_leg.solver.form, self._problem.boundary, self._problem.options)
-
-    def _check_bounded_rows(self) -> None:
-        """Refuse a bound in ``t``. Warn of one on other unknowns than values, or that sets aside a conservation law."""
-        if any(datum is self.t for datum in self._problem.data_of_bounds):
-            raise ValueError(
-                "A bound cannot hold t. Give it as a Constant or a Function, and set that in before_solve."
-            )
-        layout, huge = self.layout, np.full(self.layout.size, 1e100)
-        is_bounded = (self.within_bounds(huge) != huge) | (self.within_bounds(-huge) != -huge)
-        for field, V in enumerate(layout.V):
-            if layout.anywhere(is_bounded[layout.fields[field]].any()) and (
-                V.block_size != V.value_size or layout.anywhere(not np.allclose(layout.constant(field), 1))
-            ):
-                warnings.warn(
-                    f"Bounds hold for the degrees of freedom, and those of field {field} are not its values. "
-                    "To bound the field itself, use Lagrange or Bernstein elements.",
-                    RuntimeWarning,
-                    stacklevel=4,
-                )
-        for row, (column, _) in varied_rows(self._problem.equation).items():
-            if row != column and layout.anywhere(is_bounded[layout.entries(column)].any()):
-                warnings.warn(
-                    "At a bound the equation of the field's own test function gives way, so the mass is not kept. "
-                    "Swap the test functions: write variation(c, q) with that of c, and the Dt term with that of μ.",
-                    RuntimeWarning,
-                    stacklevel=4,
-                )
-                return

@@ -94,3 +94,30 @@ def test_bound_on_unknowns_that_are_no_values_warns():
     u = Function(V)
     with pytest.warns(RuntimeWarning, match="Bernstein"):
         TimeStepper(Dt(u) * TestFunction(V) * dx, DLN(), *clock(), u, bounds=(None, 0.3))
+
+
+@both_kinds
+def test_jump_of_a_bound_between_fixed_steps_leaves_no_momentum(scheme):
+    floor, seen = Constant(0.0), []
+    stepper = ode(lambda t, y: -y, 0.1, 0.02, scheme(), bounds=(floor, None))
+    integrate(stepper, 0.2)
+    floor.assign(1.0)
+    integrate(stepper, 0.5, callbacks=lambda s: seen.append(mean(s.u0)))
+    assert seen == pytest.approx(np.ones(15))
+
+
+@both_kinds
+@pytest.mark.parametrize("decay", [0.0, 20.0])
+def test_fixed_steps_do_not_bounce_off_a_bound(scheme, decay):
+    rate, seen = Constant(decay), []
+    stepper = ode(lambda t, y: -30 * exp(-rate * t), 1.0, 0.05, scheme(), bounds=(0, None))
+    integrate(stepper, 1.0, callbacks=lambda s: seen.append(mean(s.u0)))
+    assert max(seen[2:]) == 0
+
+
+def test_negated_equation_warns():
+    V = FunctionSpace(UnitIntervalMesh(2), "DG", 0)
+    u = Function(V)
+    stepper = TimeStepper((1 - u - Dt(u)) * TestFunction(V) * dx, DLN(), *clock(), u, bounds=(0, None))
+    with pytest.warns(RuntimeWarning, match="sign"):
+        stepper.advance()
