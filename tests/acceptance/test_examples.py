@@ -24,10 +24,10 @@ def example(tmp_path, monkeypatch):
     return run
 
 
-def test_coarsening_with_output_and_a_resume(example, capsys, tmp_path):
+def test_coarsening_with_output_and_a_resume(example, capfd, tmp_path):
     def final_energy(flags):
         example("coarsening", f"--cells 20 --scheme sav --theta 0.9 {flags}")
-        return float(capsys.readouterr().out.split("final energy:")[1].split()[0])
+        return float(capfd.readouterr().out.split("final energy:")[1].split()[0])
 
     final_energy("--tol 1e-5 --end-time 4 --checkpoint run.h5")
     resumed = final_energy("--tol 1e-5 --end-time 9 --checkpoint run.h5 --resume")
@@ -46,26 +46,26 @@ def test_coarsening_with_output_and_a_resume(example, capsys, tmp_path):
         ("--picture a.txt", "ending"),
     ],
 )
-def test_coarsening_names_a_bad_flag(example, capsys, flags, cause):
+def test_coarsening_names_a_bad_flag(example, capfd, flags, cause):
     with pytest.raises(SystemExit):
         example("coarsening", f"--cells 4 {flags}")
-    assert cause in capsys.readouterr().err.splitlines()[-1]
+    assert cause in capfd.readouterr().err.splitlines()[-1]
 
 
 def test_coarsening_energies(example):
     assert max(example("coarsening_energies", "--cells 16 --end-time 7").gaps.values()) < 0.02
 
 
-def test_travelling_wave(example, capsys):
+def test_travelling_wave(example, capfd):
     example("travelling_wave", "--study adaptive --scheme sav --theta 1")
-    (row,) = (line.split("|") for line in capsys.readouterr().out.splitlines() if "| adaptive" in line)
+    (row,) = (line.split("|") for line in capfd.readouterr().out.splitlines() if "| adaptive" in line)
     assert float(row[3]) == pytest.approx(float(row[4]), rel=0.1)  # Our largest error, and the paper's.
     assert int(row[-2]) < 140
 
 
-def test_manufactured_solution(example, capsys):
+def test_manufactured_solution(example, capfd):
     example("manufactured_solution", "--study time --scheme modified --theta 1")
-    assert capsys.readouterr().out.count("3.18e-04") == 2  # Ours, and the paper's.
+    assert capfd.readouterr().out.count("3.18e-04") == 2  # Ours, and the paper's.
 
 
 def test_heat(example):
