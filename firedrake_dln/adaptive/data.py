@@ -7,6 +7,7 @@ a force that would have lifted the solution off a bound.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,11 +36,18 @@ ASSEMBLED = 64
 LONG, LONG_IF_UNLIMITED, UNLIMITED = 0.2, 0.01, 0.05
 
 
-def missed_data(stepper: MultistepStepper, attempt: Attempt, estimate: ErrorEstimate, elapsed: float) -> Array | None:
-    """Return how far the data that the last attempt has missed could move its result, or None if it has missed none."""
+class Missed(NamedTuple):
+    """How far the data that an attempt has missed could move its result, and the times and states where they lie."""
+
+    effect: Array | None
+    points: list[tuple[float, Array]]
+
+
+def missed_data(stepper: MultistepStepper, attempt: Attempt, estimate: ErrorEstimate, elapsed: float) -> Missed:
+    """Return what the last attempt has missed."""
     linearization, motion, ranges = stepper.estimates.linearization, estimate.motion, estimate.memory.ranges
     if linearization is None or motion is None or ranges is None:
-        return None
+        return Missed(None, [])
     path, (in_time, in_unknown) = _Path(attempt, linearization, stepper.layout), linearization.unsampled
     worst, long = path.worst_samples(), LONG_IF_UNLIMITED if estimate.scaled < UNLIMITED else LONG
     has_come_far = ((motion.change > long * ranges.widths) & ~motion.is_at_rest)[0, linearization.components.evolving]
@@ -47,7 +55,7 @@ def missed_data(stepper: MultistepStepper, attempt: Attempt, estimate: ErrorEsti
         worst |= path.worst_assembled_samples()
     effects = path.largest_effect(sorted(worst)) if worst else None, path.release(sorted(worst))
     found = [effect for effect in effects if effect is not None]
-    return np.max(found, axis=0) if found else None
+    return Missed(np.max(found, axis=0) if found else None, [path.at(SAMPLES[i]) for i in sorted(worst)])
 
 
 def _gap_weights(samples: list[int]) -> Array:
@@ -79,7 +87,7 @@ class _Path:
         """Return the same for each component's equation."""
 
         def force(fraction: float) -> Array:
-            return self._linearization.force(*self._at(fraction), self._new)
+            return self._linearization.force(*self.at(fraction), self._new)
 
         def sizes(vectors: Iterable[Array]) -> Array:
             peaks = [[np.abs(vector[part]).max(initial=0.0) for part in self._layout.components] for vector in vectors]
@@ -107,8 +115,9 @@ class _Path:
 
     def _points(self, samples: list[int]) -> tuple[list[float], list[Array]]:
         """Return the times and the states at the nodes, and then at some samples."""
-        points = [self._at(fraction) for fraction in np.append(NODES, SAMPLES[samples])]
+        points = [self.at(fraction) for fraction in np.append(NODES, SAMPLES[samples])]
         return [time for time, _ in points], [state for _, state in points]
 
-    def _at(self, fraction: float) -> tuple[float, Array]:
+    def at(self, fraction: float) -> tuple[float, Array]:
+        """Return the time and the state at a fraction of the step."""
         return float(self._time + self._step * fraction), self._old + fraction * (self._new - self._old)

@@ -77,6 +77,7 @@ class GrowthLimit:
 
     def __init__(self, stepper: MultistepStepper, components: ComponentNorms) -> None:
         self._linearization, self._components = stepper.estimates.linearization, components
+        self._holds_time = self._linearization is not None and self._linearization.holds_time
         self._warned: set[str] = set()
         self.restore({})
 
@@ -93,8 +94,19 @@ class GrowthLimit:
         """Return the longest step that follows the mode."""
         return GROWTH_LIMITS[order] / self.state.modulus if self.state.is_confirmed else math.inf
 
-    def update(self, attempt: Attempt, motion: Motion, trend: Trend | None, sizes: Array) -> None:
-        """Search round the attempt that was solved last, if that is due. A start has no ``trend``."""
+    def hides_growth(self, attempt: Attempt, points: list[tuple[float, Array]], sizes: Array) -> bool:
+        """Tell whether data within a step, at these times and states, make a mode grow too fast for it."""
+        if self._linearization is None or not self._holds_time:
+            return False
+        limit, ignored = TOO_LONG * GROWTH_LIMITS[attempt.history.newest.order], self._dormant.components
+        modes = (self._linearization.growing_mode(u, t, sizes, is_thorough=True, ignored=ignored) for t, u in points)
+        return any(m is not None and m.is_confirmed and m.eigenvalue.real * attempt.steps[-1] > limit for m in modes)
+
+    def update(self, attempt: Attempt, motion: Motion, trend: Trend | None, sizes: Array, is_long: bool) -> None:
+        """Search round the attempt that was solved last, if that is due.
+
+        A start has no ``trend``. A step ``is_long`` if the data may change much within it, unseen by its error.
+        """
         old, step, limit = self.state, attempt.steps[-1], GROWTH_LIMITS[attempt.history.newest.order]
         has_woken = not motion.is_at_rest[0, self._dormant.components].all()
         if has_woken:
@@ -105,6 +117,7 @@ class GrowthLimit:
         # At rest the solver's matrix may be of any age.
         life_at_rest = SHORTEST_LIFE if old.was_at_rest else SHORT_LIFE
         is_stale = rests and (step > SHORT_REACH * old.step or old.age >= life_at_rest)
+        is_stale |= is_long and self._holds_time and trend is not None and not rests
         is_urgent = is_sudden or is_stale or (is_near and not old.is_confirmed)
         self._resting = (attempt, motion, sizes) if rests else None
         life = LIFE if trend is None else self._life(motion, trend, limit, is_near)

@@ -21,7 +21,7 @@ from ..numerics.history import Array
 from ..solvers.assembly import assign
 from ..stepping.multistep import Attempt, MultistepStepper
 from ..stepping.protocol import Snapshot, Wrapper
-from .data import missed_data
+from .data import LONG, UNLIMITED, missed_data
 from .estimator import ErrorEstimate, ErrorEstimator
 from .growth import FAR_TOO_LONG, TOO_LONG, GrowthLimit
 from .memory import Memory, Sample
@@ -385,7 +385,8 @@ class AdaptiveStepper(Wrapper):
         if motion is None or memory.ranges is None:
             return None
         may_cut = step > 1.01 * shortest and cuts < self.max_reject
-        if may_cut and (missed := missed_data(self.stepper, attempt, estimate, self._state.elapsed)) is not None:
+        missed, points = missed_data(self.stepper, attempt, estimate, self._state.elapsed) if may_cut else (None, [])
+        if missed is not None:
             excess = self._estimator.scaled_effect(estimate, missed)
             if excess > 1:
                 foreseen = self._estimator.foreseeing(estimate, self._memory.ranges, missed)
@@ -393,7 +394,10 @@ class AdaptiveStepper(Wrapper):
                 return step * max(0.5 / excess, 0.2)
         if may_cut and memory.trend is None and cuts < MOST_CUTS_OF_A_START and motion.ratios.max() > 1:
             return step * max(0.7 / motion.ratios.max(), 0.2)
-        self._growth.update(attempt, motion, memory.trend, memory.ranges.size)
+        is_long = estimate.scaled < UNLIMITED or step > LONG / 2 * self._state.elapsed
+        if is_long and self._growth.hides_growth(attempt, points, memory.ranges.size):
+            return step / 2
+        self._growth.update(attempt, motion, memory.trend, memory.ranges.size, is_long)
         longest = len(attempt.steps) * self._growth.longest_step(attempt.history.newest.order)
         if step <= TOO_LONG * longest:
             return None

@@ -214,9 +214,10 @@ def test_pulse_as_wide_as_a_cell():
 
 @acceptance
 @both_kinds
-def test_passing_instability_of_a_drifting_field(scheme):
+@pytest.mark.parametrize("peak", [6.75, 10.0, 13.0])
+def test_passing_instability_of_a_drifting_field(scheme, peak):
     (V, x), (t, dt) = interval(8, 1), clock(0.01)
     u, v = Function(V).interpolate(1e-5 * cos(pi * x)), TestFunction(V)
-    seed, F = np.ptp(values(u)), (Dt(u) - 1 - 5 * exp(-((t - 10) ** 2)) * (u - t)) * v * dx
+    seed, F = np.ptp(values(u)), (Dt(u) - 1 - 5 * exp(-((t - Constant(peak)) ** 2)) * (u - t)) * v * dx
     integrate(AdaptiveStepper(TimeStepper(F, scheme(), t, dt, u)), 20.0)
     assert np.log(np.ptp(values(u)) / seed) == pytest.approx(5 * np.sqrt(np.pi), rel=0.1)
