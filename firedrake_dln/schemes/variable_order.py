@@ -29,7 +29,6 @@ from ..numerics.history import Array, History, combine
 from ..numerics.newton import UNDERFLOW
 from ..numerics.zero_stability import MIDPOINT_SHARE, admitted_weights, thinned, with_amplification
 from ..solvers.assembly import Watch
-from ..solvers.layout import Mask
 from .before_solve import changes_data
 from .energy_balance import Balance
 from .free_energy import FreeEnergyOfLevels, Sources
@@ -118,7 +117,7 @@ class VariableOrderScheme(Scheme):
         # Data that the user has set for the end of the step do not hold within it.
         is_set_by_hand = self.problem.layout.anywhere(self._end_data.changed())
         if "bounds" in self.problem.options and len(history) > 1:
-            is_set_by_hand |= self.problem.layout.anywhere(_is_outside(one_leg, history.newest.values).any())
+            is_set_by_hand |= self.problem.layout.anywhere(one_leg.solver.outside_bounds(history.newest.values).any())
             if weights.is_fully_implicit and weights.order > 1:
                 weights = self._across_kinks(one_leg, history, weights)
         if len(history) > 1 and not weights.is_fully_implicit and not is_set_by_hand:
@@ -133,7 +132,7 @@ class VariableOrderScheme(Scheme):
         """Return weights that do not turn the push of a bound into a rate, which would throw the solution off it."""
         solver, step, levels = one_leg.solver, weights.step, history.last_values(weights.order)
         midpoint = dln_weights(1.0, step, 0.0)
-        *were_outside, is_outside = (_is_outside(one_leg, level) for level in levels)
+        *were_outside, is_outside = map(solver.outside_bounds, levels)
         if self.problem.layout.anywhere((np.any(were_outside, axis=0) & ~is_outside).any()):
             return midpoint
         if weights.order > 2 and solver.changes_contact(levels):
@@ -239,10 +238,6 @@ class VariableOrderScheme(Scheme):
     @cached_property
     def _sources(self) -> Sources:
         return Sources(self.problem)
-
-
-def _is_outside(one_leg: OneLegStep, values: Array) -> Mask:
-    return one_leg.solver.within_bounds(values) != values
 
 
 def _step_by(one_leg: OneLegStep, history: History, weights: Weights, time: float, accuracy: Array | None) -> History:

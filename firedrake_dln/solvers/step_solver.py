@@ -30,7 +30,7 @@ from .choices import Choices, choose, is_restricted
 from .continuation import continued
 from .firedrake_solver import FiredrakeJacobian, FiredrakeSolver, PlainResidual, real_block_parameters
 from .jacobian import BlockJacobian
-from .layout import Layout
+from .layout import Layout, Mask
 from .linear.default import DefaultSolver
 from .linear.nullspace import given_null_vectors
 from .linear.users import UsersSolver
@@ -157,6 +157,10 @@ class StepSolver:
     def within_bounds(self, values: Array, earlier: Sequence[Array] = ()) -> Array:
         """Return ``values`` clipped to the user's bounds, widened to admit some earlier levels."""
         return values if self._bounds is None else self._bounds.clipped(values, earlier)
+
+    def outside_bounds(self, values: Array) -> Mask:
+        """Mark the entries that lie outside the user's bounds."""
+        return self.within_bounds(values) != values
 
     def keep_bounds(self) -> None:
         """Have the bounds stay at their present values, until the next call."""

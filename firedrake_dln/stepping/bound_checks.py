@@ -56,7 +56,7 @@ def warn_of_negated_rates(solver: StepSolver, step: Step, new: Array) -> None:
 
 def _bounded_entries(solver: StepSolver) -> Mask:
     huge = np.full(solver.layout.size, 1e100)
-    return (solver.within_bounds(huge) != huge) | (solver.within_bounds(-huge) != -huge)
+    return solver.outside_bounds(huge) | solver.outside_bounds(-huge)
 
 
 def _warn(message: str) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -198,7 +199,7 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         with self.trace.following():
             self.trace.begin(history, self.u0)
             values = self.trace.combine((weight, level.values) for weight, level in history.interpolation(offset))
-        self.trace.deliver(out, self._between_levels(values, history))
+        self.trace.deliver(out, self.within_bounds(values, history.last_values(len(history))))
         return out
 
     def attempt(
@@ -291,8 +292,8 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
         """Return ``values`` with the present Dirichlet data, as far as the stepper knows them."""
         return values
 
-    def within_bounds(self, values: Array) -> Array:
-        """Return ``values`` clipped to the user's bounds."""
+    def within_bounds(self, values: Array, earlier: Sequence[Array] = ()) -> Array:
+        """Return ``values`` clipped to the user's bounds, widened to admit some earlier levels."""
         return values
 
     def rewind(self, time: float) -> None:
@@ -334,14 +335,8 @@ class MultistepStepper(ReleasedMembers, BaseTimeStepper):  # type: ignore[misc]
 
     def _moved(self, history: History, offset: float) -> History:
         moved = history.moved(offset, self.trace.combine)
-        values = moved.newest.values
-        return moved.with_newest(
-            values=self._between_levels(values, history) if offset < 0 else self.within_bounds(values)
-        )
-
-    def _between_levels(self, values: Array, history: History) -> Array:
-        """Return interpolated values, clipped to the bounds that may have held at their time."""
-        return values
+        earlier = history.last_values(len(history)) if offset < 0 else ()
+        return moved.with_newest(values=self.within_bounds(moved.newest.values, earlier))
 
     def _time_of(self, history: History) -> float:
         return self._end_time if history is self._history else value_of(self.t)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -154,9 +155,6 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         """Return the Functions and Constants in the form, the boundary data and the bounds."""
         return self._problem.coefficients()
 
-    def _between_levels(self, values: Array, history: History) -> Array:
-        return self._one_leg.solver.within_bounds(values, [level.values for level in history.levels])
-
     def stored_terms(self, u: fd.Function) -> list[Any]:
         """Return what stands under ``Dt``, times its weight and its test function, with ``u`` for the unknown."""
         return self._problem.equation.stored_terms(u)
@@ -176,9 +174,9 @@ class DLNTimeStepper(IrksomeInterface, MultistepStepper):
         boundary = self._problem.boundary
         return self.trace.where(boundary.mask, self.trace.boundary_values(boundary, value_of(self.t)), values)
 
-    def within_bounds(self, values: Array) -> Array:
-        """Return ``values`` clipped to the user's bounds."""
-        return self._one_leg.solver.within_bounds(values)
+    def within_bounds(self, values: Array, earlier: Sequence[Array] = ()) -> Array:
+        """Return ``values`` clipped to the user's bounds, widened to admit some earlier levels."""
+        return self._one_leg.solver.within_bounds(values, earlier)
 
     def accept(self, attempt: Attempt) -> None:
         """Make an attempt the new state."""
