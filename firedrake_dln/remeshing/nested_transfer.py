@@ -19,14 +19,16 @@ from ..numerics.history import Array
 from ..solvers.layout import Mask, Space, has_nodal_values, is_real, is_trace
 from .bisection import Indices
 from .nested_mesh import NestedMesh
-from .projection import FieldTransfer, Projection, copy_values
+from .numbering import copy_values, renumbering
+from .projection import FieldTransfer, Projection
 
 
 class MatrixTransfer:
     """Carries each component of a field by one matrix."""
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix, self._vectors = matrix, matrix.createVecs()
+    def __init__(self, matrix: PETSc.Mat, columns: Indices | slice, rows: Indices | slice) -> None:
+        """``columns`` and ``rows`` say where the matrix has each own node of the old field and of the new one."""
+        self._matrix, self._sides = matrix, list(zip(matrix.createVecs(), (columns, rows), strict=True))
 
     def __call__(self, old: fd.Function, new: fd.Function) -> None:
         """Overwrite ``new``."""
@@ -34,12 +36,12 @@ class MatrixTransfer:
 
     def product(self, values: Array, components: int, transposed: bool = False) -> Array:
         """Return the flat values on the new mesh, or those of the transpose on the old one."""
-        given, result = self._vectors[::-1] if transposed else self._vectors
+        (given, given_nodes), (result, result_nodes) = self._sides[::-1] if transposed else self._sides
         image = np.empty((result.getLocalSize(), components))
         for before, after in zip(values.reshape(-1, components).T, image.T, strict=True):
-            given.array_w[:] = before
+            given.array_w[given_nodes] = before
             (self._matrix.multTranspose if transposed else self._matrix.mult)(given, result)
-            after[:] = result.array_r
+            after[:] = result.array_r[result_nodes]
         return image.ravel()
 
 
@@ -80,13 +82,13 @@ class NestedTransfers:
         return self._old.by_node(self._old.slots)
 
     def _by_matrix(self, source: Space, target: Space) -> FieldTransfer:
-        source, target = _scalar(source), _scalar(target)
-        if (key := source.ufl_element()) not in self._matrices:
+        old, new = _scalar(source), _scalar(target)
+        if (key := old.ufl_element()) not in self._matrices:
             is_continuous = key.family() == "Lagrange"
-            rows, nodes, values = (self._evaluation if is_continuous else self._projection)(target)
-            columns = self._old.by_node(global_cell_nodes(source))[nodes]
-            self._matrices[key] = _matrix(rows, columns, values, target, source)
-        return MatrixTransfer(self._matrices[key])
+            rows, nodes, values = (self._evaluation if is_continuous else self._projection)(new)
+            columns = self._old.by_node(global_cell_nodes(old))[nodes]
+            self._matrices[key] = _matrix(rows, columns, values, new, old)
+        return MatrixTransfer(self._matrices[key], renumbering(old, source), renumbering(new, target))
 
     def _evaluation(self, target: Space) -> tuple[Indices, Indices, Array]:
         """Return the new nodes of this rank, the old cell that holds each, and that cell's basis functions there."""

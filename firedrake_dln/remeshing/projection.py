@@ -10,8 +10,9 @@ import numpy as np
 import ufl
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER
 
-from .._dofs import as_vector, own_values, set_own_values, values_with_halo, writable_values_with_halo
+from .._dofs import as_vector, values_with_halo, writable_values_with_halo
 from ..solvers.layout import Space
+from .numbering import copy_values, unrestricted
 
 #: Overwrites its second argument with the first, which lives on the old mesh.
 FieldTransfer = Callable[[fd.Function, fd.Function], None]
@@ -33,7 +34,7 @@ class Projection:
     """
 
     def __init__(self, source: Space, target: Space, bcs: Any, between_dg_spaces: Callable[..., FieldTransfer]) -> None:
-        element, mesh = source.ufl_element(), target.mesh()
+        element, mesh, target = source.ufl_element(), target.mesh(), unrestricted(target)
         self._is_pointwise = element.family() == "Quadrature"
         degree = element.degree() // 2 if self._is_pointwise else element.embedded_superdegree
         self._derivative = {ufl.HDiv: fd.div, ufl.HCurl: fd.curl}.get(element.sobolev_space)
@@ -47,20 +48,19 @@ class Projection:
         self._transfers = [
             between_dg_spaces(a.function_space(), b.function_space()) for a, b in zip(self._old, self._new, strict=True)
         ]
-        self._result, self._update = fd.Function(target.collapse()), fd.Function(target.collapse())
-        self._bcs = bcs if self._derivative else ()
+        self._result, self._update = fd.Function(target), fd.Function(target)
+        self._bcs = [fd.DirichletBC(target, 0, bc.sub_domain) for bc in bcs] if self._derivative else []
         if self._is_pointwise:
             return
-        test, trial = fd.TestFunction(target.collapse()), fd.TrialFunction(target.collapse())
+        test, trial = fd.TestFunction(target), fd.TrialFunction(target)
         matrix, residual = fd.inner(trial, test), fd.inner(self._new[0] - self._result, test)
         if (d := self._derivative) is not None:
             weight = fd.Constant(PENALTY * fd.assemble(1 * fd.dx(mesh)) ** (2 / mesh.topological_dimension))
             self._multiplier = fd.Function(self._new[1].function_space())
             matrix += weight * fd.inner(d(trial), d(test))
             residual += weight * fd.inner(self._multiplier + self._new[1] - d(self._result), d(test))
-        held = [fd.DirichletBC(target.collapse(), 0, bc.sub_domain) for bc in self._bcs]
         problem = fd.LinearVariationalProblem(
-            matrix * fd.dx(mesh), residual * fd.dx(mesh), self._update, held, constant_jacobian=True
+            matrix * fd.dx(mesh), residual * fd.dx(mesh), self._update, self._bcs, constant_jacobian=True
         )
         self._solver = fd.LinearVariationalSolver(problem, solver_parameters=_DIRECT)
 
@@ -90,11 +90,6 @@ class Projection:
                 break
             self._multiplier.interpolate(self._multiplier + self._new[1] - self._derivative(self._result))
         copy_values(self._result, new)
-
-
-def copy_values(source: fd.Function, target: fd.Function) -> None:
-    """Overwrite a Function with the values of one of the same size."""
-    set_own_values(target, own_values(source))
 
 
 def _norm(function: fd.Function) -> float:

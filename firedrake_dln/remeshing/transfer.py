@@ -15,7 +15,8 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from .._dofs import as_vector, as_writable_vector, cell_nodes, flat, node_count, set_own_values
 from ..forms.expressions import over_cell_boundaries
 from ..solvers.layout import Space, has_nodal_values, is_real, is_trace
-from .projection import FieldTransfer, Projection, copy_values
+from .numbering import copy_values
+from .projection import FieldTransfer, Projection
 
 #: The samples in a cell for each function of an element that is no polynomial there.
 OVERSAMPLING = 3
