@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from ufl.classes import CellOrientation
 
 from .._dofs import cell_closures, cell_count, cell_nodes, global_cell_nodes, own_values, values_with_halo
 from ..numerics.history import Array
@@ -70,7 +71,7 @@ class BaseMesh:
     labels : dict
         For the name and value of a label, the cells that have it, or the facets opposite each vertex that do.
     normals : array or None
-        The orientation of a surface.
+        The orientation of a surface or a curve. A curve in space has no normal, and is oriented by its tangent.
     bodies : array
         For each cell, the number of its connected component.
     """
@@ -159,8 +160,9 @@ class BaseMesh:
             self.mesh.cell_orientations()
         except CellOrientationsRuntimeError:
             return None
-        normals = fd.Function(fd.VectorFunctionSpace(self.mesh, "DG", 0)).interpolate(fd.CellNormal(self.mesh))
-        return self._gathered(own_values(normals))
+        mesh, has_normal = self.mesh, self.mesh.geometric_dimension == self.dimension + 1
+        direction = fd.CellNormal(mesh) if has_normal else CellOrientation(mesh) * fd.Jacobian(mesh)[:, 0]
+        return self._gathered(own_values(fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(direction)))
 
     def _first_ways(self, unit: float) -> Indices:
         """Mark the longest edges. The numbers of their vertices break ties."""

@@ -115,18 +115,19 @@ class NestedTransfers:
         inner = np.flatnonzero(~self.coarsened)
         cells = np.concatenate([inner, holders[is_merged]])
         nodes = np.concatenate([self._under_centres[inner], old.leaves[is_merged]])
-        finer = np.concatenate([new.places[inner], old.places[old.leaves[is_merged]]])
+        old_places = np.take_along_axis(old.places[nodes], self._old_slots[nodes][:, :, None], axis=1)
+        finer = np.concatenate([new.places[inner], old_places[len(inner) :]])
         volumes = np.minimum(np.exp2(new.tree.generations[new.nodes[cells]] - old.generations[nodes]), 1.0)
 
-        rule = FIAT.quadrature_schemes.create_quadrature(element.get_reference_element(), 2 * element.degree())
-        points, weights = _barycentric(np.array(rule.get_points())), np.array(rule.get_weights())
-        old_places = np.take_along_axis(old.places[nodes], self._old_slots[nodes][:, :, None], axis=1)
+        points, weights = _quadrature(element)
         tests, trials = (
             _tabulated(element, points @ finer @ np.linalg.inv(p)) for p in (new.places[cells], old_places)
         )
-        basis = _tabulated(element, points)
-        inverse_mass = np.linalg.inv(basis.T * weights @ basis)
-        values = inverse_mass @ (tests.transpose(0, 2, 1) * weights) @ trials * volumes[:, None, None]
+        weighted = tests.transpose(0, 2, 1) * weights * volumes[:, None, None]
+        # The parts of a split cell are not nested. With the same rule for the mass, polynomials still stay as they are.
+        masses = np.zeros((len(new.nodes), *[element.space_dimension()] * 2))
+        np.add.at(masses, cells, weighted @ tests)
+        values = np.linalg.inv(masses)[cells] @ weighted @ trials
         rows = cell_nodes(target)[cells]
         return rows.ravel(), np.repeat(nodes, rows.shape[1]), values.reshape(-1, rows.shape[1])
 
@@ -134,6 +135,14 @@ class NestedTransfers:
 def _scalar(space: Space) -> Space:
     element = space.ufl_element()
     return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if element.sub_elements else element)
+
+
+def _quadrature(element: FIAT.FiniteElement) -> tuple[Array, Array]:
+    """Return the barycentric points and the weights of a rule that is exact for the mass matrix, part by part."""
+    parts = element.get_reference_complex()
+    degree = 2 * element.degree() + 2 * parts.is_macrocell()  # Each part of a coarser cell must get enough points.
+    rule = FIAT.quadrature_schemes.create_quadrature(parts, degree)
+    return _barycentric(np.array(rule.get_points())), np.array(rule.get_weights())
 
 
 def _barycentric(points: Array) -> Array:

@@ -6,10 +6,12 @@ from firedrake import *
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ROOT, any_ranks, one_rank, slow, three_ranks, values
+from ufl.classes import CellOrientation
 
 from firedrake_dln.remeshing.base_mesh import BaseMesh, sizes_of
 from firedrake_dln.remeshing.nested_mesh import NestedMesh
 from firedrake_dln.remeshing.nested_transfer import NestedTransfers
+from firedrake_dln.remeshing.transfer import between_unrelated
 from firedrake_dln.remeshing.tree import Marks, Tree
 
 pytestmark, ANY_PARTITION = any_ranks, True
@@ -143,3 +145,52 @@ def test_coarsening_keeps_a_field_free_of_divergence_or_curl(mesh, family, degre
     result = carried(field, fine, coarse)
     assert norm(derivative(result)) < 1e-11 * norm(result)
     assert norm(result) > 0.1 * norm(field)
+
+
+@pytest.mark.acceptance(but=["nested-CG-1-0", "unrelated-CG-1-0"])
+@pytest.mark.parametrize(("family", "degree", "rank"), [("CG", 1, 0), ("CG", 2, 1), ("CR", 1, 0), ("BDM", 1, 1)])
+@pytest.mark.parametrize("way", ["nested", "unrelated"])
+def test_restricted_space_keeps_a_linear_field(way, family, degree, rank):
+    def space(mesh):
+        V = (VectorFunctionSpace if rank and family == "CG" else FunctionSpace)(mesh, family, degree)
+        return RestrictedFunctionSpace(V, boundary_set=[1, 4])
+
+    def linear(mesh):
+        x, y = SpatialCoordinate(mesh)
+        return as_vector([1 + x - 2 * y, 3 * x + y]) if rank else 1 + x - 2 * y
+
+    base = BaseMesh(SQUARE())
+    old, new = (NestedMesh.of(random_tree(base, seed, 4)) for seed in (0, 1))
+    u, result = Function(space(old.mesh)).interpolate(linear(old.mesh)), Function(space(new.mesh))
+    between = NestedTransfers(old, new).between if way == "nested" else between_unrelated
+    between(u.function_space(), result.function_space())(u, result)
+    assert norm(result - linear(new.mesh)) < 1e-8
+
+
+@pytest.mark.acceptance(but=["<lambda>-1-alfeld"])
+@pytest.mark.parametrize(
+    ("mesh", "degree", "variant"),
+    [(SQUARE, 0, "alfeld"), (SQUARE, 1, "alfeld"), (SQUARE, 1, "iso"), slow(SQUARE, 0, "powell-sabin"), slow(CUBE, 2, "alfeld")],
+)
+def test_discontinuous_field_on_split_cells(mesh, degree, variant):
+    base = BaseMesh(mesh())
+    old, new = (NestedMesh.of(random_tree(base, seed, 4, 2)) for seed in (0, 1))
+    V = FunctionSpace(old.mesh, "DG", degree, variant=variant)
+    before, after = (1 + degree * SpatialCoordinate(side.mesh)[0] for side in (old, new))
+    assert norm(carried(Function(V).interpolate(before), old, new) - after) < 1e-11
+    u = random_field(V)
+    assert values(carried(u, old, old)) == pytest.approx(values(u), abs=1e-10)
+    coarse = carried(u, old, NestedMesh.of_base(base))
+    assert assemble(coarse * dx) == pytest.approx(assemble(u * dx), abs=1e-12)
+    assert norm(coarse) < norm(u)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_curve_in_space_keeps_its_orientation(sign):
+    line = UnitIntervalMesh(4)
+    (s,) = SpatialCoordinate(line)
+    curve = Mesh(Function(VectorFunctionSpace(line, "CG", 1, dim=3)).interpolate(as_vector([s, s * s, 2 * s])))
+    curve.init_cell_orientations(Constant([sign, 0, 0]))
+    fine = NestedMesh.of(random_tree(BaseMesh(curve), 0, 3)).mesh
+    tangent = CellOrientation(fine) * Jacobian(fine)[:, 0] / CellVolume(fine)
+    assert [assemble(tangent[i] * dx) for i in (0, 2)] == pytest.approx([sign, 2 * sign])
