@@ -152,6 +152,10 @@ class Layout:
         """Return the largest size of an entry of each array (rows) in each field (columns), in one reduction."""
         return self.max(np.array([[np.abs(a[field]).max(initial=0.0) for field in self.fields] for a in arrays]))
 
+    def component_peaks(self, values: Array) -> Array:
+        """Return the largest size of an entry of each component."""
+        return self.max(np.array([np.abs(values[entries]).max(initial=0.0) for entries in self.components]))
+
     def sum(self, numbers: Array) -> Array:
         """Return the sums over all ranks."""
         return self._reduced(numbers, MPI.SUM)
