@@ -139,7 +139,7 @@ class RemeshingStepper(Wrapper):
             self._base, self._volume = None if levels is None else BaseMesh(mesh), fd.assemble(1 * fd.dx(mesh))
         try:
             self._adopt(self._built_on(where if self._base is None else self._refined(self._even_marks())))
-            self._state = _State([0.0] * len(self.layout.fields))
+            self._state = _State([0.0] * len(self.layout.components))
             if self._base is not None:
                 self._fit_to_start()
         except TooManyCellsError as error:
@@ -248,6 +248,8 @@ class RemeshingStepper(Wrapper):
             **snapshot.state.get("remeshing", {"ranges": [0.0] * len(self.layout.fields), "is_due": True})
         )
         self._state.remeshes = [Remesh(*entry) for entry in self._state.remeshes]
+        if len(self._state.ranges) < len(self.layout.components):  # An older checkpoint has one for each field.
+            self._state.ranges = [self._state.ranges[i] for i in self.layout.component_fields]
 
     def mesh_of(self, tree: str | None) -> NestedMesh | None:
         """Return the mesh of a stored tree, if there is one and this stepper has a base mesh."""
