@@ -18,7 +18,7 @@ from ..solvers.assembly import Vector
 from ..solvers.boundary import holding
 from ..solvers.layout import Layout, Mask, is_real
 from .bisection import Indices
-from .indicators import evolving_fields
+from .indicators import evolving_components
 
 #: The weight of the cells that were carried over exactly, beside those that were coarsened.
 ELSEWHERE = 1e-4
@@ -89,10 +89,10 @@ class Conservation:
 
     def __init__(self, integrals: Integrals, stepper: Any, newest: Array, free: Mask, coarsened: Mask | None) -> None:
         self._integrals, self._stepper, layout = integrals, stepper, stepper.layout
-        evolving = evolving_fields(stepper)
+        evolving = [layout.components[n] for n in evolving_components(stepper)]
         self._shapes: list[tuple[slice, Array, Indices]] = []
         for field, entries, one, body in integrals.components:
-            if field in evolving:
+            if entries in evolving:
                 shape = _between_extremes(newest[entries], one, free[entries], layout)
                 if coarsened is not None:
                     shape *= ELSEWHERE + on_nodes(layout.V[field], coarsened)

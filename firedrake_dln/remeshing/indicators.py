@@ -13,18 +13,21 @@ import numpy as np
 import ufl
 
 from .._dofs import cell_count, cell_nodes, neighbouring_cells, own_values, values_with_halo
+from ..forms.expressions import Expr
 from ..numerics.history import Array
 from ..solvers.assembly import Vector
-from ..solvers.layout import Layout, has_nodal_values, is_real
+from ..solvers.layout import Layout, Space, has_nodal_values, is_real
 
 #: A cell may have this share of the error that the worst place would have at the finest level. So the mesh is about as
 #: good as the even one of that level, and ``levels`` alone sets the accuracy.
 SHARE_OF_WORST = 0.1
-#: As shares of a field's range: a jump excuses no more error elsewhere, and a smooth field needs no less than the
+#: As shares of a component's range: a jump excuses no more error elsewhere, and a smooth field needs no less than the
 #: second, which each level halves.
 MOST_ERROR, LEAST_ERROR = 3e-3, 8e-4
-#: A field counts with its present range, but with no less than these shares of its size and of its largest range.
+#: A component counts with its present range, but with no less than these shares of its size and its largest range.
 FLAT, DECAYED = 1e-6, 1e-6
+#: An error below this share of a field's size may be the rounding of any of its components.
+ROUNDING = 1e-13
 #: The error of a new cell, over that allowed. The slack lets the solution change before the next mesh is due.
 AIM = 0.4
 UsersIndicator = Callable[[fd.Function], Any]
@@ -36,8 +39,8 @@ class Estimate:
 
     excess: Array
     order: int
-    #: The fields whose motion carries the error along.
-    fields: tuple[int, ...]
+    #: The components whose motion carries the error along.
+    components: tuple[int, ...]
     #: The excess that a new cell should have.
     aim: float = 1.0
 
@@ -46,65 +49,91 @@ class Indicator(Protocol):
     """Measures the present solution on one mesh."""
 
     def __call__(self, ranges: Array) -> list[Estimate]:
-        """Return the estimates, and widen each field's ``ranges`` over the run so far in place."""
+        """Return the estimates, and widen each component's ``ranges`` over the run so far in place."""
+
+
+def evolving_components(stepper: Any) -> tuple[int, ...]:
+    """Return those of `Layout.components` that vary in space and stand under a ``Dt``."""
+    layout, algebraic = stepper.layout, stepper.algebraic_mask
+    evolves = layout.component_peaks(np.ones(layout.size) if algebraic is None else 1.0 * ~algebraic) > 0
+    return tuple(n for n, i in enumerate(layout.component_fields) if evolves[n] and not is_real(layout.V[i]))
 
 
 def evolving_fields(stepper: Any) -> tuple[int, ...]:
-    """Return the fields that vary in space and stand under a ``Dt``."""
-    layout, algebraic = stepper.layout, stepper.algebraic_mask
-    evolves = np.full(len(layout.fields), True) if algebraic is None else layout.peaks(1.0 * ~algebraic)[0] > 0
-    return tuple(i for i, space in enumerate(layout.V) if evolves[i] and not is_real(space))
+    """Return the fields that have such a component."""
+    return tuple(sorted({int(stepper.layout.component_fields[n]) for n in evolving_components(stepper)}))
+
+
+def components_of(function: fd.Function) -> list[Expr]:
+    """Return each of `Layout.components` as an expression. That of an element which mixes directions is a vector."""
+    components = []
+    for field in function.subfunctions:
+        element = field.ufl_element()
+        rank = len(field.ufl_shape) - len(element.sub_elements[0].reference_value_shape) if element.sub_elements else 0
+        copies = element.symmetry() if isinstance(element, fd.TensorElement) else {}
+        indices = [index for index in np.ndindex(field.ufl_shape[:rank]) if index not in copies]
+        components += [field[*index, ...] if index else field for index in indices]
+    return components
 
 
 class InterpolationError:
-    """Estimates each evolving field's error from the jumps of its highest derivative, as a share of its range."""
+    """Estimates each evolving component's error from the jumps of its highest derivative, as a share of its range."""
 
     def __init__(self, stepper: Any, sizes: Array, levels_left: Array, levels: int, strictness: float) -> None:
         self._stepper, self._layout, self._sizes, self._levels_left = stepper, stepper.layout, sizes, levels_left
         self._least, self._strictness = min(LEAST_ERROR / 2**levels, 1e-4), strictness
-        self._fields = {i: stepper.u0.subfunctions[i] for i in evolving_fields(stepper)}
-        self._degrees = {i: complete_degree(u.function_space()) for i, u in self._fields.items()}
-        self._jumps = {i: _mean_square_jumps(u, self._degrees[i]) for i, u in self._fields.items()}
+        self._expressions, spaces = components_of(stepper.u0), [self._layout.V[i] for i in self._layout.component_fields]
+        self._spaces = {n: spaces[n] for n in evolving_components(stepper)}
+        self._degrees = {n: complete_degree(space) for n, space in self._spaces.items()}
+        self._jumps = {n: _mean_square_jumps(self._expressions[n], V, self._degrees[n]) for n, V in self._spaces.items()}
 
     def __call__(self, ranges: Array) -> list[Estimate]:
-        """Return the estimates, and widen each field's ``ranges`` over the run so far in place."""
-        errors, floors = {}, {}
-        for i in self._fields:
-            span, size = self._span(self._fields[i])
-            ranges[i] = max(ranges[i], span)
-            scale = max(span, FLAT * size, DECAYED * ranges[i]) or math.inf
-            errors[i], floors[i] = self.errors(i) / scale, self._stepper.solver_noise(i) / scale
+        """Return the estimates, and widen each component's ``ranges`` over the run so far in place."""
+        errors, floors, fields = {}, {}, self._layout.component_fields
+        spans, sizes = self._extents()
+        for n in self._spaces:
+            ranges[n] = max(ranges[n], spans[n])
+            rounding = ROUNDING * sizes[fields == fields[n]].max()
+            scale = max(spans[n], FLAT * sizes[n], DECAYED * ranges[n], rounding / self._least) or math.inf
+            errors[n], floors[n] = self.errors(n) / scale, self._stepper.solver_noise(fields[n]) / scale
         at_finest = [
-            (e * 0.5 ** ((self._degrees[i] + 1) * self._levels_left)).max(initial=0.0) for i, e in errors.items()
+            (e * 0.5 ** ((self._degrees[n] + 1) * self._levels_left)).max(initial=0.0) for n, e in errors.items()
         ]
         worst = self._layout.max(np.array([max(at_finest, default=0.0)]))[0]
         allowed = min(max(SHARE_OF_WORST * worst, self._least), MOST_ERROR)
         return [
-            Estimate(error * self._strictness / max(allowed, floors[i]), self._degrees[i] + 1, (i,), AIM)
-            for i, error in errors.items()
+            Estimate(error * self._strictness / max(allowed, floors[n]), self._degrees[n] + 1, (n,), AIM)
+            for n, error in errors.items()
         ]
 
-    def errors(self, field: int) -> Array:
-        """Return a field's error in each cell. The constant is that of interpolation at Chebyshev's points."""
-        jumps = self._jumps[field].items()
+    def errors(self, component: int) -> Array:
+        """Return a component's error in each cell. The constant is that of interpolation at Chebyshev's points."""
+        jumps = self._jumps[component].items()
         return np.max([self._sizes**n * np.sqrt(jump()) / (2 * 4**n * math.factorial(n)) for n, jump in jumps], axis=0)
 
-    def _span(self, field: fd.Function) -> tuple[float, float]:
-        space = field.function_space()
-        if not has_nodal_values(space):
-            field = fd.Function(
-                fd.TensorFunctionSpace(space.mesh(), "DG", 0, shape=space.value_shape or (1,))
-            ).interpolate(field if space.value_shape else fd.as_vector([field]))
-        values = own_values(field).reshape(-1, field.function_space().block_size)
-        extremes = self._layout.max(np.array([(sign * values).max(axis=0, initial=-math.inf) for sign in (1, -1)]))
-        return float(extremes.sum(axis=0).max()), float(np.abs(extremes).max())
+    def _extents(self) -> Array:
+        """Return the range of each evolving component, and its size."""
+        entries, extents = self._layout.read(self._stepper.u0), np.zeros((2, len(self._expressions)))
+        for n, space in self._spaces.items():
+            is_nodal = has_nodal_values(space)
+            values = entries[self._layout.components[n], None] if is_nodal else _at_centres(self._expressions[n], space)
+            extremes = self._layout.max(np.array([(sign * values).max(axis=0, initial=-math.inf) for sign in (1, -1)]))
+            extents[:, n] = extremes.sum(axis=0).max(), np.abs(extremes).max()
+        return extents
+
+
+def _at_centres(expression: Expr, space: Space) -> Array:
+    """Return a row for each own cell."""
+    entries = [expression[index] for index in np.ndindex(expression.ufl_shape)]
+    cells = fd.VectorFunctionSpace(space.mesh(), "DG", 0, dim=len(entries))
+    return own_values(fd.Function(cells).interpolate(fd.as_vector(entries))).reshape(-1, len(entries))
 
 
 class WantedLevels:
     """The user's expression for the share of all levels that a place needs."""
 
     def __init__(self, stepper: Any, indicator: UsersIndicator, levels: int, levels_left: Array) -> None:
-        self._levels, self._levels_left, self._fields = levels, levels_left, evolving_fields(stepper)
+        self._levels, self._levels_left, self._components = levels, levels_left, evolving_components(stepper)
         self._indicator, self._u = indicator, stepper.u0
         self._samples = fd.Function(fd.FunctionSpace(stepper.layout.V[0].mesh(), "DG", 3))
 
@@ -116,15 +145,15 @@ class WantedLevels:
         samples = self._samples.interpolate(expression)
         shares = np.clip(values_with_halo(samples)[cell_nodes(samples.function_space())].max(axis=1, initial=0.0), 0, 1)
         missing = self._levels_left - self._levels * (1 - np.nan_to_num(shares, nan=1.0))
-        return [Estimate(8.0**missing, 3, self._fields)]
+        return [Estimate(8.0**missing, 3, self._components)]
 
 
-def velocities(now: fd.Function, rate: fd.Function, fields: tuple[int, ...]) -> Array:
-    """Return in each cell the speed and direction at which the contours of some fields move."""
+def velocities(now: fd.Function, rate: fd.Function, components: tuple[int, ...]) -> Array:
+    """Return in each cell the speed and direction at which the contours of some components move."""
     mesh = now.subfunctions[0].function_space().mesh()
     flux, square = fd.zero(mesh.geometric_dimension), fd.zero()
-    for i in fields:
-        u, u_t = now.subfunctions[i], rate.subfunctions[i]
+    pairs = list(zip(components_of(now), components_of(rate), strict=True))
+    for u, u_t in (pairs[n] for n in components):
         for index in np.ndindex(u.ufl_shape):
             slope = fd.grad(u[index] if index else u)
             flux, square = flux - (u_t[index] if index else u_t) * slope, square + fd.inner(slope, slope)
@@ -134,7 +163,7 @@ def velocities(now: fd.Function, rate: fd.Function, fields: tuple[int, ...]) -> 
     return np.divide(values[:, :-1], values[:, -1:], out=np.zeros_like(values[:, :-1]), where=values[:, -1:] > 0)
 
 
-def complete_degree(space: Any) -> int:
+def complete_degree(space: Space) -> int:
     """Return the highest degree of which an element holds all polynomials."""
     element = getattr(space.finat_element, "base_element", space.finat_element)
     count, degree = element.space_dimension() / math.prod(element.value_shape), space.ufl_element().embedded_superdegree
@@ -143,11 +172,11 @@ def complete_degree(space: Any) -> int:
     return int(degree)
 
 
-def _mean_square_jumps(field: fd.Function, degree: int) -> dict[int, Callable[[], Array]]:
+def _mean_square_jumps(field: Expr, space: Space, degree: int) -> dict[int, Callable[[], Array]]:
     """Return those of the highest derivative, and of the field itself if that may jump, by their orders."""
-    jumps: dict[int, Callable[[], Array]] = {degree: _JumpsOfMeans(field, degree)}
-    if degree and not field.ufl_element().sobolev_space <= ufl.H1:
-        mesh = field.function_space().mesh()
+    mesh = space.mesh()
+    jumps: dict[int, Callable[[], Array]] = {degree: _JumpsOfMeans(field, mesh, degree)}
+    if degree and not space.ufl_element().sobolev_space <= ufl.H1:
         cells, jump = fd.FunctionSpace(mesh, "DG", 0), field("+") - field("-")
         weight = 2 * fd.avg(fd.TestFunction(cells)) / (fd.FacetArea(mesh) * (mesh.topological_dimension + 1))
         jumps[0] = Vector(fd.inner(jump, jump) * weight * fd.dS(mesh), Layout(cells))
@@ -157,8 +186,8 @@ def _mean_square_jumps(field: fd.Function, degree: int) -> dict[int, Callable[[]
 class _JumpsOfMeans:
     """The mean square jump round each cell of a derivative's cell means. It needs none of the costly maps of ``dS``."""
 
-    def __init__(self, field: fd.Function, order: int) -> None:
-        mesh, derivative = field.function_space().mesh(), field
+    def __init__(self, field: Expr, mesh: fd.MeshGeometry, order: int) -> None:
+        derivative = field
         for _ in range(order):
             derivative = fd.grad(derivative)
         # The order of the directions plays no part, so each mixed derivative stands for several.

@@ -18,7 +18,7 @@ from .indicators import (
     InterpolationError,
     UsersIndicator,
     WantedLevels,
-    evolving_fields,
+    evolving_components,
     velocities,
 )
 from .nested_mesh import NestedMesh
@@ -28,7 +28,7 @@ from .tree import Marks, require_room
 STEPS_AHEAD = 40
 #: The longest such way, and the distance of the marks along it, in cells of the size that is asked for.
 CELLS_AHEAD, SPACING = 12, 1.5
-#: An edit counts above the first share of the field, and is rough if its error is above the second share of itself.
+#: An edit counts above the first share of its component, and is rough if its error is above the second share of itself.
 NEGLIGIBLE_EDIT, ROUGH_EDIT = 1e-4, 0.03
 
 
@@ -90,10 +90,10 @@ class Marking:
         """Tell whether a change of ``u0`` is negligible, or smooth on all cells that could be smaller."""
         layout, u0 = self._stepper.layout, self._stepper.u0
         present = layout.read(u0)
-        amounts, sizes = layout.peaks(edit, present)
-        fields = [i for i in evolving_fields(self._stepper) if amounts[i] > NEGLIGIBLE_EDIT * sizes[i]]
+        amounts, sizes = layout.component_peaks(edit), layout.component_peaks(present)
+        edited = [n for n in evolving_components(self._stepper) if amounts[n] > NEGLIGIBLE_EDIT * sizes[n]]
         layout.write(u0, edit)
-        errors = [self._default().errors(i)[self._can_shrink].max(initial=0.0) / amounts[i] for i in fields]
+        errors = [self._default().errors(n)[self._can_shrink].max(initial=0.0) / amounts[n] for n in edited]
         layout.write(u0, present)
         return not layout.anywhere(max(errors, default=0.0) > ROUGH_EDIT)
 
@@ -109,8 +109,8 @@ class Marking:
             parts = [self._nested.tree.marks(self._nested.nodes, wanted)]
         change = self._change_ahead()
         for estimate, generations in zip(self._estimates, self._wanted, strict=True):
-            if change is not None and estimate.fields:
-                parts += self._ahead(velocities(self._stepper.u0, change, estimate.fields), generations)
+            if change is not None and estimate.components:
+                parts += self._ahead(velocities(self._stepper.u0, change, estimate.components), generations)
         return Marks.joined(self._stepper.layout.comm.allgather(Marks.joined(parts)))
 
     def _ahead(self, ways: Array, generations: Indices) -> list[Marks]:

@@ -292,6 +292,75 @@ def test_other_values(is_tensor):
     assert norm(exp(-0.2) * start(stepper.mesh) - stepper.u0) < (0.01 if is_tensor else 0.15) * norm(stepper.u0)
 
 
+@acceptance
+def test_bump_drifts_in_a_restricted_space():
+    def exact(mesh, t):
+        square = 0.1**2 + 4 * 0.005 * t
+        return Constant(0.1**2 / square) * bump(SpatialCoordinate(mesh), [0.35 + t, 0.5], sqrt(square))
+
+    def build(mesh):
+        V = RestrictedFunctionSpace(FunctionSpace(mesh, "CG", 1), boundary_set=["on_boundary"])
+        u, v = Function(V).interpolate(exact(mesh, 0.0)), TestFunction(V)
+        F = (Dt(u) * v + u.dx(0) * v + 0.005 * inner(grad(u), grad(v))) * dx
+        return TimeStepper(F, DLN(), *clock(0.01), u, bcs=DirichletBC(V, 0, "on_boundary"))
+
+    stepper = RemeshingStepper(build, UnitSquareMesh(8, 8), 3)
+    assert integrate(stepper, 0.25).remeshes
+    assert errornorm(exact(stepper.mesh, 0.25), stepper.u0) < 0.01 * norm(stepper.u0)
+
+
+def dilute_pulse(kind, amplitude):
+    """A narrow pulse drifts in the last component, beside others that are smooth and of size 1."""
+
+    def pulse(mesh, t):
+        square = 2e-4 + 4e-4 * t
+        return Constant(amplitude * sqrt(2e-4 / square)) * bump(SpatialCoordinate(mesh), [0.3 + t], sqrt(square))
+
+    def build(mesh):
+        V, (x,) = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
+        spaces = {
+            "mixed": lambda: V * V,
+            "vector": lambda: VectorFunctionSpace(mesh, "CG", 2, dim=2),
+            "symmetric": lambda: TensorFunctionSpace(mesh, "CG", 2, shape=(2, 2), symmetry=True),
+        }
+        z, start = Function(spaces[kind]()), [1 + x, pulse(mesh, 0.0)]
+        z.interpolate(as_matrix([[x, x], start]) if kind == "symmetric" else as_vector(start))
+        w = TestFunction(z.function_space())
+        c, q = z[last], w[last]
+        return TimeStepper((inner(Dt(z), w) + c.dx(0) * (q + 1e-4 * q.dx(0))) * dx, DLN(), *clock(2e-4), z)
+
+    last = (1, 1) if kind == "symmetric" else 1
+    stepper = RemeshingStepper(build, UnitIntervalMesh(16), 5)
+    meshes, exact = [remesh[:2] for remesh in integrate(stepper, 0.05).remeshes], pulse(stepper.mesh, 0.05)
+    return norm(stepper.u0[last] - exact) / norm(exact), meshes
+
+
+@acceptance(but=["vector-0.0001"])
+@pytest.mark.parametrize(("kind", "amplitude"), [("vector", 1e-4), ("vector", 1e-8), ("symmetric", 1e-4)])
+def test_dilute_component_is_resolved_as_in_a_mixed_space(kind, amplitude):
+    error, meshes = dilute_pulse(kind, amplitude)
+    assert error < 1e-3
+    if kind == "vector":
+        assert meshes == dilute_pulse("mixed", amplitude)[1] != []
+
+
+@acceptance
+def test_component_that_holds_only_rounding_refines_nothing():
+    """The cross flow of a channel is zero, and Taylor-Hood elements hold the rest exactly."""
+
+    def build(mesh):
+        Z = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+        z, (_, y) = Function(Z), SpatialCoordinate(mesh)
+        (u, p), (v, q), profile = split(z), TestFunctions(Z), as_vector([y * (1 - y), 0])
+        z.sub(0).interpolate(profile)
+        F = (inner(Dt(u), v) + inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+        return TimeStepper(F, DLN(), *clock(), z, bcs=DirichletBC(Z.sub(0), profile, (1, 3, 4)))
+
+    stepper = RemeshingStepper(build, UnitSquareMesh(3, 3), 2)
+    assert not integrate(stepper, 1.0).remeshes
+    assert assemble(1 / CellVolume(stepper.mesh) * dx) == pytest.approx(18)
+
+
 def test_mesh_that_before_solve_moves_is_refused():
     def build(mesh):
         first = mesh.coordinates.dat.data_ro.copy()
