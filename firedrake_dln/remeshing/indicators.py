@@ -82,10 +82,15 @@ class InterpolationError:
     def __init__(self, stepper: Any, sizes: Array, levels_left: Array, levels: int, strictness: float) -> None:
         self._stepper, self._layout, self._sizes, self._levels_left = stepper, stepper.layout, sizes, levels_left
         self._least, self._strictness = min(LEAST_ERROR / 2**levels, 1e-4), strictness
-        self._expressions, spaces = components_of(stepper.u0), [self._layout.V[i] for i in self._layout.component_fields]
+        self._expressions, spaces = (
+            components_of(stepper.u0),
+            [self._layout.V[i] for i in self._layout.component_fields],
+        )
         self._spaces = {n: spaces[n] for n in evolving_components(stepper)}
         self._degrees = {n: complete_degree(space) for n, space in self._spaces.items()}
-        self._jumps = {n: _mean_square_jumps(self._expressions[n], V, self._degrees[n]) for n, V in self._spaces.items()}
+        self._jumps = {
+            n: _mean_square_jumps(self._expressions[n], V, self._degrees[n]) for n, V in self._spaces.items()
+        }
 
     def __call__(self, ranges: Array) -> list[Estimate]:
         """Return the estimates, and widen each component's ``ranges`` over the run so far in place."""

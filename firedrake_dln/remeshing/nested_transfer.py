@@ -123,11 +123,8 @@ class NestedTransfers:
         tests, trials = (
             _tabulated(element, points @ finer @ np.linalg.inv(p)) for p in (new.places[cells], old_places)
         )
-        weighted = tests.transpose(0, 2, 1) * weights * volumes[:, None, None]
-        # The parts of a split cell are not nested. With the same rule for the mass, polynomials still stay as they are.
-        masses = np.zeros((len(new.nodes), *[element.space_dimension()] * 2))
-        np.add.at(masses, cells, weighted @ tests)
-        values = np.linalg.inv(masses)[cells] @ weighted @ trials
+        values = _fitted(tests, trials, weights * volumes[:, None], cells)
+        values = _conserving(values, trials, volumes, element)
         rows = cell_nodes(target)[cells]
         return rows.ravel(), np.repeat(nodes, rows.shape[1]), values.reshape(-1, rows.shape[1])
 
@@ -135,6 +132,27 @@ class NestedTransfers:
 def _scalar(space: Space) -> Space:
     element = space.ufl_element()
     return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if element.sub_elements else element)
+
+
+def _fitted(tests: Array, trials: Array, weights: Array, cells: Indices) -> Array:
+    """Return each overlap's block of the least-squares fit on its new cell, given both bases at its points.
+
+    The parts of split cells are not nested, so the rule is inexact for them. With the same rule for the mass matrix,
+    polynomials still stay as they are.
+    """
+    weighted = tests.transpose(0, 2, 1) * weights[:, None, :]
+    masses = np.zeros((cells.max(initial=-1) + 1, tests.shape[2], tests.shape[2]))
+    np.add.at(masses, cells, weighted @ tests)
+    return np.linalg.inv(masses)[cells] @ weighted @ trials
+
+
+def _conserving(blocks: Array, trials: Array, volumes: Array, element: FIAT.FiniteElement) -> Array:
+    """Add the constant that gives each new cell the integral of the old ones in it, despite an inexact rule."""
+    points, weights = _quadrature(element)
+    basis = _tabulated(element, points)
+    one = np.linalg.solve(basis.T * weights @ basis, weights @ basis)
+    missing = volumes[:, None] * (weights @ trials) - weights @ basis @ blocks
+    return blocks + one[:, None] * missing[:, None, :] / weights.sum()
 
 
 def _quadrature(element: FIAT.FiniteElement) -> tuple[Array, Array]:

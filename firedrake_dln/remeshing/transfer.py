@@ -15,7 +15,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from .._dofs import as_vector, as_writable_vector, cell_nodes, flat, node_count, set_own_values
 from ..forms.expressions import over_cell_boundaries
 from ..solvers.layout import Space, has_nodal_values, is_real, is_trace
-from .numbering import copy_values
+from .numbering import copy_values, unrestricted
 from .projection import FieldTransfer, Projection
 
 #: The samples in a cell for each function of an element that is no polynomial there.
@@ -111,9 +111,9 @@ class Transfer:
     """Samples inside each cell, where even a discontinuous field has one value. On the same cells that is exact."""
 
     def __init__(self, source_space: Space, target_space: Space) -> None:
-        self._source, self._target_space = fd.Function(source_space), target_space
+        self._source, self._target_space = fd.Function(source_space), unrestricted(target_space)
         if not is_real(target_space):
-            self._samples = Samples(target_space)
+            self._samples = Samples(self._target_space)
             self._sampling = fd.interpolate(self._source, self._samples.space)
 
     def __call__(self, source: fd.Function, target: fd.Function) -> None:
@@ -122,13 +122,14 @@ class Transfer:
             copy_values(source, target)
             return
         copy_values(source, self._source)
-        sampled = fd.assemble(self._sampling)
+        sampled, result = fd.assemble(self._sampling), fd.Function(self._target_space)
         if needs_samples(self._target_space):
-            self._samples.recover(sampled, target)
+            self._samples.recover(sampled, result)
         elif get_embedding_method_for_checkpointing(target.ufl_element()) == "interpolate":
-            target.interpolate(sampled)
+            result.interpolate(sampled)
         else:
-            target.project(sampled, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+            result.project(sampled, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+        copy_values(result, target)
 
 
 def between_unrelated(source: Space, target: Space, bcs: Any = ()) -> FieldTransfer:

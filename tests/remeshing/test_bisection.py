@@ -170,7 +170,13 @@ def test_restricted_space_keeps_a_linear_field(way, family, degree, rank):
 @pytest.mark.acceptance(but=["<lambda>-1-alfeld"])
 @pytest.mark.parametrize(
     ("mesh", "degree", "variant"),
-    [(SQUARE, 0, "alfeld"), (SQUARE, 1, "alfeld"), (SQUARE, 1, "iso"), slow(SQUARE, 0, "powell-sabin"), slow(CUBE, 2, "alfeld")],
+    [
+        (SQUARE, 0, "alfeld"),
+        (SQUARE, 1, "alfeld"),
+        (SQUARE, 1, "iso"),
+        slow(SQUARE, 0, "powell-sabin"),
+        slow(CUBE, 2, "alfeld"),
+    ],
 )
 def test_discontinuous_field_on_split_cells(mesh, degree, variant):
     base = BaseMesh(mesh())
