@@ -44,8 +44,6 @@ WASTE = 1.7
 SPARE = 1.25
 #: A mesh that has lasted fewer steps than this was too tight, and the next one keeps all its cells.
 SHORT_LIFE = 4
-#: A remesh that changes the energy by more than this share of its start keeps all cells.
-ENERGY_SHARE = 5e-4
 #: A start value or an edit is first evaluated on an even mesh of this many cells, so that no small seed is missed.
 FIRST_CELLS = 20_000
 #: The unknowns of old meshes that may wait to be freed.
@@ -69,7 +67,6 @@ class _State:
     """What the wrapper carries from mesh to mesh, in types that JSON can hold."""
 
     ranges: list[float]
-    start_energy: float = math.nan
     #: The cells of a fresh mesh over those that its solution needs, and the steps that this mesh has served.
     margin: float = 1.0
     age: int = SHORT_LIFE
@@ -169,8 +166,6 @@ class RemeshingStepper(Wrapper):
             If the mesh would outgrow ``max_cells``. The state is then that before the call.
         """
         self._require_tapeable()
-        if self.has_energy and math.isnan(self._state.start_energy):
-            self._state.start_energy = self.discrete_energy()
         if self._remesher is not None:
             if (mesh := self._remesher(self)) is not None and mesh is not self.mesh:
                 with REMESH_EVENT:
@@ -244,9 +239,9 @@ class RemeshingStepper(Wrapper):
         """Take up the state of a snapshot on the present mesh. It may come from a run on a fixed one."""
         self.stepper.restore(snapshot)
         self._seen = self.layout.read(self.u0)
-        self._state = _State(
-            **snapshot.state.get("remeshing", {"ranges": [0.0] * len(self.layout.fields), "is_due": True})
-        )
+        stored = dict(snapshot.state.get("remeshing", {"ranges": [0.0] * len(self.layout.fields), "is_due": True}))
+        stored.pop("start_energy", None)  # Older checkpoints have it.
+        self._state = _State(**stored)
         self._state.remeshes = [Remesh(*entry) for entry in self._state.remeshes]
         if len(self._state.ranges) < len(self.layout.components):  # An older checkpoint has one for each field.
             self._state.ranges = [self._state.ranges[i] for i in self.layout.component_fields]
@@ -408,8 +403,6 @@ class RemeshingStepper(Wrapper):
         with REMESH_EVENT:
             keeps_cells = state.age < SHORT_LIFE
             model, change = self._carried_to(self._refined(marking.marks(self._max_cells, keeps_cells=keeps_cells)))
-            if not keeps_cells and abs(change) > ENERGY_SHARE * abs(state.start_energy):
-                model, change = self._carried_to(self._refined(marking.marks(self._max_cells, keeps_cells=True)))
             if not keeps_cells:
                 state.margin = self.mesh.comm.allreduce(cell_count(model.mesh)) / marking.wanted_cells
             del marking

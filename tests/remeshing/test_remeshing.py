@@ -71,6 +71,22 @@ def test_units_of_the_field_change_nothing():
 
 
 @acceptance
+def test_constant_in_the_energy_changes_no_mesh():
+    def meshes(origin):
+        def build(mesh):
+            V, (x,) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+            u, v = Function(V).interpolate(1e-3 * (cos(3 * pi * x) + 0.5 * cos(31 * pi * x) + 0.3)), TestFunction(V)
+            energy = FreeEnergy(0.01**2 / 2 * u.dx(0) ** 2 * dx, (u**4 / 4 - u**2 / 2 + Constant(origin)) * dx)
+            return TimeStepper(Dt(u) * v * dx + energy.variation(u, v), ModifiedDLN(), *clock(), u)
+
+        return [remesh[:2] for remesh in integrate(RemeshingStepper(build, UnitIntervalMesh(16), 6), 30.0).remeshes]
+
+    plain = meshes(0.25)
+    assert meshes(0.0) == plain == meshes(100.0)
+    assert plain[-1][1] < 0.7 * 1025
+
+
+@acceptance
 def test_second_order_in_time_with_a_new_mesh_at_every_step():
     def remesher(stepper):
         return UnitIntervalMesh(5 + stepper.num_steps % 3)
