@@ -14,6 +14,7 @@ from pyadjoint import no_annotations
 from .._dofs import cell_closures, cell_count, cell_nodes, own_values, set_own_values, writable_values_with_halo
 from .._private import distribution_of
 from ..numerics.history import Array
+from ..taping.refusals import FIXED_SHAPES, FixedShape
 from .base_mesh import CELL_LABEL, BaseMesh
 from .bisection import Indices
 from .tree import Tree
@@ -65,6 +66,7 @@ class NestedMesh:
             normals = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0))
             set_own_values(normals, tree.base.normals[tree.roots[nodes]])
             mesh.init_cell_orientations(normals)
+        FIXED_SHAPES[mesh] = FixedShape(mesh, base)
         return cls(tree, mesh, nodes, slots)
 
     @property

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 import firedrake as fd
+import numpy as np
 import pyadjoint
 import ufl
+from pyadjoint.block_variable import BlockVariable
 
+from .._dofs import fill, flat
 from .._private import boundary_expression
 from ..forms.expressions import find
 from ..forms.step import StepForm
@@ -90,7 +94,58 @@ def require_same_controls(old: fd.Function, new: fd.Function) -> None:
     pyadjoint.get_working_tape().add_block(_SameControls(old, new))
 
 
-def refuse_controls_among(variables: Iterable[Any]) -> None:
+class FixedShape:
+    """A mesh whose coordinates follow from those of a base mesh, in a way that is not on the tape."""
+
+    _MESSAGE = (
+        "firedrake.adjoint cannot follow the coordinates of an adaptive mesh, or of its base mesh, as a control. "
+        "Use a fixed mesh for a shape derivative."
+    )
+
+    def __init__(self, mesh: fd.MeshGeometry, base: fd.MeshGeometry) -> None:
+        self.base, self._mesh = base, ref(mesh)
+        self._coordinates = flat(mesh.coordinates), flat(base.coordinates)
+
+    def refuse_controls_among(self, variables: Iterable[BlockVariable]) -> None:
+        """Refuse a derivative in which either mesh depends on the control."""
+        meshes = (v for v in variables if v.output is self.base or v.output is self._mesh())
+        if any(variable.is_control or variable.is_control_dependent for variable in meshes):
+            raise NotImplementedError(self._MESSAGE)
+
+    def require_unmoved(self) -> None:
+        """Refuse a replay that has moved either mesh."""
+        pairs = zip((self._mesh(), self.base), self._coordinates, strict=True)
+        if self.base.comm.allreduce(any(not np.array_equal(flat(mesh.coordinates), x) for mesh, x in pairs if mesh)):
+            raise NotImplementedError(self._MESSAGE)
+
+
+#: Such meshes. They may be made before the tape begins to record, so each solve looks its own up here.
+FIXED_SHAPES: WeakKeyDictionary[fd.MeshGeometry, FixedShape] = WeakKeyDictionary()
+
+
+class _CopiedConstant(pyadjoint.Block):  # type: ignore[misc]
+    """Firedrake's own block cannot replay the assignment of one Constant to another."""
+
+    def recompute_component(self, inputs: list[fd.Constant], *_: object) -> fd.Constant:
+        return fd.Constant(inputs[0].values().reshape(inputs[0].ufl_shape))
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        refuse_controls_among(self.get_dependencies() if markings else ())
+
+    evaluate_tlm = evaluate_hessian = evaluate_adj
+
+
+def copy_constant(source: fd.Constant, target: fd.Constant) -> None:
+    """Overwrite a Constant with another. The tape refuses a control that reaches it in this way."""
+    fill(target, flat(source))
+    if pyadjoint.annotate_tape():
+        block = _CopiedConstant()
+        block.add_dependency(source)
+        pyadjoint.get_working_tape().add_block(block)
+        block.add_output(target.create_block_variable())
+
+
+def refuse_controls_among(variables: Iterable[BlockVariable]) -> None:
     """Refuse a control among numbers that every replay repeats, since its gradient would be zero."""
     if any(variable.is_control or variable.is_control_dependent for variable in variables):
         raise NotImplementedError(

@@ -17,7 +17,8 @@ from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
 from .blocks import ArrayBlock, Term, add_transposed, evaluated, known
 from .derivatives import StepDerivatives, Variable
-from .refusals import refuse_controls_among
+from .refusals import FIXED_SHAPES, refuse_controls_among
+from .rest import RestingSolve
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +37,11 @@ class SolveInputs:
 class SolveBlock(ArrayBlock):
     """The level at which a step's residual vanishes. Its first dependencies are those that the terms name."""
 
-    def __init__(self, solver: StepSolver, derivatives: StepDerivatives, inputs: SolveInputs) -> None:
+    def __init__(
+        self, solver: StepSolver, derivatives: StepDerivatives, inputs: SolveInputs, rest: RestingSolve
+    ) -> None:
         super().__init__(solver.layout.V)
-        self._solver, self._derivatives, self._inputs = solver, derivatives, inputs
+        self._solver, self._derivatives, self._inputs, self._rest = solver, derivatives, inputs, rest
 
     def depend_on_users_data(self) -> None:
         """Add the Functions, Cofunctions, meshes and numbers of the equation as further dependencies."""
@@ -50,6 +53,9 @@ class SolveBlock(ArrayBlock):
         numbers = [c for c in self._inputs.constants if c not in own]
         for source in (*functions, *loads, *form.meshes, *numbers, equation.t, equation.dt):
             self.add_dependency(source)
+        self._shapes = [FIXED_SHAPES[mesh] for mesh in form.meshes if mesh in FIXED_SHAPES]
+        for shape in self._shapes:
+            self.add_dependency(shape.base)
         first = self._traced + len(functions)
         self._loads = {first + n: float(weight) for n, (weight, _) in enumerate(equation.loads)}
 
@@ -60,13 +66,20 @@ class SolveBlock(ArrayBlock):
 
     def evaluate_adj(self, markings: bool = False) -> None:
         """Pass the adjoint on, unless one of its numbers depends on the control."""
-        refuse_controls_among(self.get_dependencies()[self._numbers :] if markings else ())
+        if markings:
+            self._refuse_fixed_inputs()
         super().evaluate_adj(markings)
 
     def evaluate_tlm(self, markings: bool = False) -> None:
         """Pass the tangent on, unless one of its numbers depends on the control."""
-        refuse_controls_among(self.get_dependencies()[self._numbers :] if markings else ())
+        if markings:
+            self._refuse_fixed_inputs()
         super().evaluate_tlm(markings)
+
+    def _refuse_fixed_inputs(self) -> None:
+        for shape in self._shapes:
+            shape.refuse_controls_among(self.get_dependencies())
+        refuse_controls_among(self.get_dependencies()[self._numbers :])
 
     def tangents(self) -> list[Array | None]:
         """Return the tangent of each dependency but the numbers."""
@@ -75,6 +88,8 @@ class SolveBlock(ArrayBlock):
 
     def value(self, inputs: list[Any]) -> Array:
         """Solve again."""
+        for shape in self._shapes:
+            shape.require_unmoved()
         with self._restored(inputs) as (step, sources):
             return self._solver.solve(step, known(self._inputs.predictor, sources))
 
@@ -90,7 +105,10 @@ class SolveBlock(ArrayBlock):
             for number, weight in self._loads.items():
                 if (load := tangents[number]) is not None:
                     change += weight * self._row_scales() * load
-            return new - self._derivatives.solve(self._inputs.weights, change, transposed=False)
+            new = new - self._derivatives.solve(self._inputs.weights, change, transposed=False)
+        if (entries := self._rest.unresolved(layout)) is not None and layout.anywhere(new[entries].any()):
+            self._rest.warn()
+        return new
 
     def pullback(self, inputs: list[Any], wanted: set[int], adjoint: Array, second: Array | None) -> dict[int, Array]:
         """Solve the transposed step, and for a Hessian solve it again."""
@@ -113,10 +131,24 @@ class SolveBlock(ArrayBlock):
                     gradient = derivatives.gradient(multiplier, variable)
                     add_transposed(terms, gradient + curvatures[variable] if curvatures else gradient, sums)
                     right = right + of_new * gradient if of_new and boundary else right
+            if second is None and self._control_acts_at_rest(wanted, multiplier):
+                self._rest.warn()
         add_transposed(boundary, right * self._solver.boundary.mask, sums)
         if len(self._solver.null_vectors().right):
             add_transposed(self._inputs.levels[-1], self._undetermined(right), sums)
         return sums | {n: weight * self._row_scales() * multiplier for n, weight in self._loads.items() if n in wanted}
+
+    def _control_acts_at_rest(self, wanted: set[int], multiplier: Array) -> bool:
+        """Tell whether the gradient has a part from the start value or the data of a component that is at rest."""
+        layout, inputs = self._solver.layout, self._inputs
+        if (entries := self._rest.unresolved(layout)) is None or not layout.anywhere(multiplier[entries].any()):
+            return False
+        has_walls = layout.anywhere((entries & self._solver.boundary.mask).any())
+        terms = [*(inputs.levels[-1] if self._rest.is_first else ()), *(inputs.boundary_values if has_walls else ())]
+        if wanted & {*self._loads, *(term.source for term in terms)}:
+            return True
+        data = (self.get_dependencies()[n].output for n in range(self._traced, self._numbers) if n in wanted)
+        return any(layout.anywhere(self._derivatives.gradient(multiplier * entries, datum).any()) for datum in data)
 
     def _multiplier(self, adjoint: Array) -> Array:
         return -self._derivatives.solve(self._inputs.weights, adjoint - self._undetermined(adjoint), transposed=True)

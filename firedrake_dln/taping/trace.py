@@ -27,6 +27,7 @@ from ..solvers.step_solver import StepSolver
 from .blocks import ArrayBlock, LinearBlock, LinearMap, Term, known
 from .boundary_values import TapedBoundary
 from .derivatives import StepDerivatives
+from .rest import Rest
 from .solve_block import SolveBlock, SolveInputs
 
 
@@ -83,7 +84,7 @@ class Trace:
 
     def __init__(self, layout: Layout, t: Any) -> None:
         self.layout, self._t = layout, t
-        self.is_on = False
+        self.is_on, self.rest = False, Rest()
         self._terms: dict[int, list[Term]] = {}
         self._symbols: dict[fd.Function, Array] = {}
         self._derivatives: dict[StepSolver, StepDerivatives] = {}
@@ -103,6 +104,7 @@ class Trace:
     def begin(self, history: History, u0: fd.Function) -> None:
         """Take note that the newest level is ``u0``, which the user may have made a control or edited."""
         if self.is_on:
+            self.rest.note_input(u0)
             self.note_read(history.newest.values, u0)
             for values in history.arrays():
                 if id(values) not in self._terms:  # The tape has not seen it made.
@@ -138,6 +140,8 @@ class Trace:
         if not self.is_on:
             return
         nodes: dict[_Node, int] = {}
+        parts = list(parts)
+        self.rest = next((trace.rest for _, trace, _ in parts if trace is not self), self.rest)  # It is the same run.
         sources = ((m, term) for m, trace, array in parts for term in trace.terms_of(array))
         terms = _numbered([Term(t.weight, (*t.maps, m), t.source) for m, t in sources], nodes)
         offset = values - known(terms, [node.values for node in nodes])
@@ -194,9 +198,9 @@ class Trace:
                 {symbol: _numbered(terms, nodes) for symbol, terms in written.items()},
                 constants,
             )
-            solve = SolveBlock(solver, self._derivatives[solver], inputs)
             for node in nodes:
                 node.renew()
+            solve = SolveBlock(solver, self._derivatives[solver], inputs, self.rest.note_solve(step, new, self.layout))
             _depend(solve, nodes)
             solve.depend_on_users_data()
             return solve
@@ -220,6 +224,7 @@ class Trace:
         get_working_tape().add_block(block)
         self.layout.write(function, values)
         block.add_output(function.create_block_variable())
+        self.rest.note_output(function)
 
     def record(self, values: Array) -> None:
         """Put the nodes of an array on the tape now."""

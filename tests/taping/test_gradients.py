@@ -170,6 +170,56 @@ def test_edit_and_changed_coefficient_on_an_adaptive_mesh():
     assert [values(g)[0] for g in gradients] == pytest.approx([1, 0.02 * sqrt(pi)], rel=1e-4)
 
 
+def spreading_bump(mesh, control):
+    """Far from the walls its ∫u² is w² √(π/2) / √(w² + 4 ∫κ dt), where κ is the control times a Constant."""
+    V, (x,), factor = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh), Constant(0.01)
+    u, v = Function(V).interpolate(exp(-400 * (x - 0.5) ** 2)), TestFunction(V)
+    F = (Dt(u) * v + on(mesh, control) * factor * u.dx(0) * v.dx(0)) * dx
+    return TimeStepper(F, DLN(), *clock(0.005), u, appctx={"factor": factor})
+
+
+def test_changed_constant_on_an_adaptive_mesh():
+    p = Controls()
+    with taping() as tape:
+        integrate(stepper := RemeshingStepper(lambda mesh: spreading_bump(mesh, p.mobility), p.V.mesh(), 3), 0.1)
+        stepper.appctx["factor"].assign(0.03)
+        stepper.restart()
+        assert integrate(stepper, 0.4).remeshes[-1].time > 0.1
+        J = assemble(stepper.u0**2 * dx)
+    reduced, scale = ReducedFunctional(J, Control(p.mobility), tape=tape), 0.05**2 * sqrt(pi / 2)
+    assert values(reduced.derivative()) == pytest.approx([-0.02 * scale / (0.05**2 + 0.04 * 0.7) ** 1.5], rel=2e-3)
+    assert reduced(p.wall) == pytest.approx(scale / sqrt(0.05**2 + 0.04 * 0.2), rel=2e-3)
+
+
+def test_constant_as_a_control_is_refused_on_the_next_mesh_too():
+    p, number = Controls(), AdjFloat(0.03)
+    with taping() as tape:
+        stepper = RemeshingStepper(lambda mesh: spreading_bump(mesh, p.mobility), p.V.mesh(), 3)
+        stepper.appctx["factor"].assign(number)
+        stepper.modify(lambda u: None)
+        integrate(stepper, 0.01)
+        J = assemble(stepper.u0**2 * dx)
+    with pytest.raises(NotImplementedError, match="or a Constant"):
+        ReducedFunctional(J, Control(number), tape=tape).derivative()
+
+
+@pytest.mark.parametrize("which", ["base", "present"])
+def test_shape_of_an_adaptive_mesh_is_refused(which):
+    p = Controls()
+    stepper = RemeshingStepper(lambda mesh: spreading_bump(mesh, p.mobility), p.V.mesh(), 3)
+    mesh = p.V.mesh() if which == "base" else stepper.mesh
+    shift = Function(mesh.coordinates.function_space())
+    stretch = Function(shift.function_space()).assign(0.1 * mesh.coordinates)
+    with taping() as tape:
+        mesh.coordinates.assign(mesh.coordinates + shift)
+        integrate(stepper, 0.01)
+        J = assemble(stepper.u0**2 * dx)
+    reduced = ReducedFunctional(J, Control(shift), tape=tape)
+    for use in (reduced.derivative, lambda: reduced.tlm(stretch), lambda: reduced(stretch)):
+        with pytest.raises(NotImplementedError, match="coordinates of an adaptive mesh"):
+            use()
+
+
 @acceptance
 def test_what_an_adaptive_mesh_cannot_tape_is_refused():
     p, made = Controls(), []
