@@ -13,7 +13,7 @@ from .._private import share_point_locator
 from ..numerics.history import Array, History
 from ..solvers.layout import Layout, Space
 from ..taping.blocks import record_image
-from ..taping.refusals import require_same_controls
+from ..taping.refusals import copy_constant, require_same_controls
 from .coefficients import Coefficients
 from .conservation import Conservation, Integrals
 from .linear_maps import Correction, FieldTransfers
@@ -70,7 +70,7 @@ class StateTransfer:
         for number, source in changed.items():
             target = self._new.coefficients.like(number, source)
             if isinstance(source, fd.Constant):
-                target.assign(source)
+                copy_constant(source, target)
                 continue
             with stop_annotating():
                 pairs = list(zip(source.subfunctions, target.subfunctions, strict=True))
