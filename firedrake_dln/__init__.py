@@ -2,8 +2,9 @@
 
 # This import comes first, so that Firedrake starts PETSc with the command line.
 from ._command_line import restore_command_line as _restore_command_line
+from .adaptive.control import StepControlError
 from .adaptive.richardson import RichardsonStepper
-from .adaptive.stepper import AdaptiveStepper, StepControlError
+from .adaptive.stepper import AdaptiveStepper
 from .driver.checkpoint import CheckpointError, load_checkpoint, save_checkpoint
 from .driver.error_study import estimate_error
 from .driver.integrate import integrate

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..numerics.history import Array, History
-from ..stepping.multistep import Attempt
+from ..stepping.state import Attempt
+from ..stepping.system import System
 
 #: The relative change of the levels that stands for their rounding.
 PERTURBATION = 2.0**-43
@@ -19,10 +19,10 @@ ACCUMULATION = 100.0
 
 
 class Components:
-    """The scalar components of a stepper's fields. Algebraic entries count as zeros."""
+    """The scalar components of a system's fields. Algebraic entries count as zeros."""
 
-    def __init__(self, stepper: Any) -> None:
-        self._layout, algebraic = stepper.layout, stepper.algebraic_mask
+    def __init__(self, system: System) -> None:
+        self._system, self._layout, algebraic = system, system.layout, system.algebraic
         self._kept = 1.0 if algebraic is None else 1.0 * ~algebraic
         self._entries, self.fields = self._layout.components, self._layout.component_fields
 
@@ -41,7 +41,7 @@ class Components:
         peaks: Array = self.extremes(values).max(axis=0)
         return peaks
 
-    def noise(self, stepper: Any, attempt: Attempt) -> Array:
+    def noise(self, attempt: Attempt) -> Array:
         """Return what rounding and the solves may leave in each component, from one more tight solve of an attempt.
 
         Only the equation can tell a component in small units from one that holds nothing but the others' rounding.
@@ -55,7 +55,7 @@ class Components:
         if not attempt.is_sliver:
             try:
                 for step in attempt.steps:
-                    again = stepper.attempt(step * (1 - PERTURBATION), after=again)
+                    again = self._system.after(again, step * (1 - PERTURBATION), None)
                 noise = np.maximum(noise, self.peaks(again.history.newest.values - newest))
             except fd.ConvergenceError:
                 pass  # Then less is excused.

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.coefficients import lagrange_weights
+from ..numerics.fields import Fields
 from ..numerics.history import Array
 from ..schemes.linearization import Linearization
-from ..solvers.layout import Layout
-from ..stepping.multistep import Attempt, MultistepStepper
+from ..stepping.state import Attempt
+from ..stepping.system import System
 from .estimator import ErrorEstimate
 
 #: About Lobatto's nodes, as fractions of the step. They keep clear of a jump at a stop time.
@@ -43,12 +44,12 @@ class Missed(NamedTuple):
     points: list[tuple[float, Array]]
 
 
-def missed_data(stepper: MultistepStepper, attempt: Attempt, estimate: ErrorEstimate, elapsed: float) -> Missed:
+def missed_data(system: System, attempt: Attempt, estimate: ErrorEstimate, elapsed: float) -> Missed:
     """Return what the last attempt has missed."""
-    linearization, motion, ranges = stepper.estimates.linearization, estimate.motion, estimate.memory.ranges
+    linearization, motion, ranges = system.estimates.linearization, estimate.motion, estimate.memory.ranges
     if linearization is None or motion is None or ranges is None:
         return Missed(None, [])
-    path, (in_time, in_unknown) = _Path(attempt, linearization, stepper.layout), linearization.unsampled
+    path, (in_time, in_unknown) = _Path(attempt, linearization, system.layout), linearization.unsampled
     worst, long = path.worst_samples(), LONG_IF_UNLIMITED if estimate.scaled < UNLIMITED else LONG
     has_come_far = ((motion.change > long * ranges.widths) & ~motion.is_at_rest)[0, linearization.components.evolving]
     if (in_time and motion.step > long * elapsed) or (in_unknown and has_come_far.any()):
@@ -66,7 +67,7 @@ def _gap_weights(samples: list[int]) -> Array:
 class _Path:
     """``F`` along the straight line from the level before an attempt to its result."""
 
-    def __init__(self, attempt: Attempt, linearization: Linearization, layout: Layout) -> None:
+    def __init__(self, attempt: Attempt, linearization: Linearization, layout: Fields) -> None:
         self._linearization, self._layout = linearization, layout
         self._time, self._step = attempt.time, sum(attempt.steps)
         self._old, self._new = attempt.history.levels[len(attempt.start) - 1].values, attempt.history.newest.values

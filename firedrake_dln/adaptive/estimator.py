@@ -14,11 +14,12 @@ import numpy as np
 from ..numerics.history import Array
 from ..solvers.component_norms import ComponentNorms, Moments
 from ..solvers.layout import Mask
-from ..stepping.multistep import Attempt, MultistepStepper
+from ..stepping.state import Attempt
+from ..stepping.system import Norms, System
 from .memory import Foreseen, Memory, Sample
 from .motion import AT_REST, BINDING, FAINT_SHARE, OTHER_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, MotionTest, Observed
 from .ranges import DEFAULT_SHARE, Ranges
-from .tolerance import FieldNorms, Tolerance, ratio
+from .tolerance import Tolerance, ratio
 
 #: The two terms may cancel for a moment, so this share of the paper's estimate counts in any case.
 LEAST_SHARE = 0.5
@@ -51,16 +52,15 @@ class ErrorEstimate:
 
 
 class ErrorEstimator:
-    """Measures the local errors of a stepper. It holds no state: an estimate carries the memory on."""
+    """Measures the local errors of a system. It holds no state: an estimate carries the memory on."""
 
-    def __init__(self, stepper: MultistepStepper, tolerance: Tolerance, is_full: bool) -> None:
-        self._stepper, self._tolerance, self._is_full = stepper, tolerance, is_full
-        self._estimates = stepper.estimates
-        self._share = stepper.estimates.tolerance_share if is_full else 1.0
-        algebraic = stepper.algebraic_mask
-        self._algebraic_norms = None if algebraic is None else FieldNorms(stepper.layout, ~algebraic)
-        self.components = ComponentNorms(stepper.layout, algebraic)
-        self._motion_test = MotionTest(stepper, self.components)
+    def __init__(self, system: System, tolerance: Tolerance, is_full: bool) -> None:
+        self._layout, self._tolerance, self._is_full = system.layout, tolerance, is_full
+        self._estimates = system.estimates
+        algebraic = system.algebraic
+        self._algebraic_norms = None if algebraic is None else system.norms(~algebraic)
+        self.components = ComponentNorms(system.layout, algebraic)
+        self._motion_test = MotionTest(system, self.components)
 
     def measure(self, values: Array, moments: Moments | None = None) -> Array:
         """Return the sizes in the user's norm, and then those of the components, whole and less their means."""
@@ -92,7 +92,7 @@ class ErrorEstimator:
         widths = np.maximum(ranges.widths, foreseen.widths)
         rounding = ROUNDING * np.maximum(ranges.size, widths) + TIGHTEST_SOLVE * change.sizes[0]
         if self._is_full and (linearization := self._estimates.linearization) is not None:
-            rounding += ROUNDING * linearization.held_back(new, attempt.time + sum(attempt.steps))
+            rounding += ROUNDING * linearization.held_back(new, attempt.end_time)
         unlimited = np.full(len(widths), math.inf)
         limits = DEFAULT_SHARE * widths + rounding if tolerance.is_default else unlimited
         sample = self._sample(attempt, memory.sample, error, ratio(of_error.sizes[0], limits), ranges)
@@ -135,6 +135,10 @@ class ErrorEstimator:
         return foreseen.with_widths(PULSE_SHARE * self.components(effect)[0].sizes[0], ranges)
 
     @property
+    def _share(self) -> float:
+        return self._estimates.tolerance_share if self._is_full else 1.0
+
+    @property
     def _tested(self) -> Mask:
         """Marks the components that evolve, and that the user has not left out."""
         return self.components.evolving & ~self._tolerance.left_out[self.components.fields]
@@ -151,7 +155,7 @@ class ErrorEstimator:
         if not self._tolerance.is_default or (sample.noise and (excess <= 1)[self._tested].all()):
             return sample
         left = SOLVE_ERROR * error / self.components.spread(np.maximum(excess, 1.0))
-        new, time = attempt.history.newest.values, attempt.time + sum(attempt.steps)
+        new, time = attempt.history.newest.values, attempt.end_time
         effect = None if linearization is None else linearization.solve_error(new, time, left)
         if effect is None:  # Then a component may be the rounding of any other.
             return replace(sample, noise=[ROUNDING * float(ranges.size.max())] * len(excess))
@@ -211,7 +215,7 @@ class ErrorEstimator:
         own: Array,
         size: Array,
         defaults: Array,
-        norms: FieldNorms,
+        norms: Norms,
     ) -> ErrorEstimate:
         """Hold each algebraic field to the error that the others reach over a run, and to no less than that causes."""
         tolerance, new, sample = self._tolerance, attempt.history.newest.values, estimate.memory.sample
@@ -238,7 +242,7 @@ class ErrorEstimator:
             if (response := self._estimates.sensitivity(attempt, change)) is not None:
                 sample = replace(sample, sensitivity=np.maximum(norms(response), sample.sensitivity or 0.0).tolist())
         with np.errstate(invalid="ignore"):
-            nodal = np.nan_to_num(ratio(self._stepper.layout.norms(error)[0], errors) * limits(), posinf=math.inf)
+            nodal = np.nan_to_num(ratio(self._layout.norms(error)[0], errors) * limits(), posinf=math.inf)
         nodal *= min(MOST_SOLVE_STEPS / steps, 1.0)
         nodal = np.where(tolerance.field_norms.counted | (nodal == 0), estimate.nodal_tolerance, nodal)
         memory = replace(estimate.memory, sample=sample)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +13,9 @@ from ..numerics.growth import Mode
 from ..numerics.history import Array
 from ..solvers.component_norms import ComponentNorms
 from ..solvers.layout import Mask
-from ..stepping.multistep import Attempt, MultistepStepper
+from ..stepping.protocol import Stored
+from ..stepping.state import Attempt, State
+from ..stepping.system import System
 from .motion import Motion, Trend
 
 #: By order, the step times the growth rate at which that rate is about 3% off.
@@ -35,9 +36,9 @@ UNSEEDED, NO_SEED = 15.0, 80.0
 LAST_DIGIT = 3e-3
 
 
-@dataclass
-class GrowthState:
-    """What the searches have shown, in types that JSON can hold."""
+@dataclass(frozen=True)
+class Search:
+    """What the last search has shown, in types that JSON can hold."""
 
     #: The inverse of the time that a step must resolve, and the growth rate, or zeros; and whether they are confirmed.
     modulus: float = 0.0
@@ -52,7 +53,7 @@ class GrowthState:
     was_at_rest: bool = False
 
 
-@dataclass
+@dataclass(frozen=True)
 class Dormant:
     """Components that are unstable but hold no seed. The searches pass over them, so that they hide no other mode."""
 
@@ -61,56 +62,73 @@ class Dormant:
     e_foldings: float = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class Growth:
+    """All that is known of growing modes."""
+
+    search: Search = Search()
+    dormant: Dormant = Dormant()
+    #: If a component has rested in the last step: the motion, and the size of each component.
+    resting: tuple[Motion, Array] | None = None
+
+    def longest_step(self, order: int) -> float:
+        """Return the longest step that follows the mode."""
+        return GROWTH_LIMITS[order] / self.search.modulus if self.search.is_confirmed else math.inf
+
+    def stored(self) -> Stored:
+        """Return it in types that JSON can hold."""
+        return {"growth": asdict(self.search), "dormant": asdict(self.dormant)}
+
+    @classmethod
+    def restored(cls, stored: Stored) -> Growth:
+        """Return what `stored` has described."""
+        return cls(Search(**stored.get("growth", {})), Dormant(**stored.get("dormant", {})))
+
+
 def _modulus(mode: Mode) -> float:
     """Return the size of the eigenvalue, raised for an oscillation whose growth a slight damping would outweigh."""
     size = abs(mode.eigenvalue)
     return size * min(size / mode.eigenvalue.real, WEAKEST_GROWTH) ** (1 / 3)
 
 
-def _unseeded_growth(state: GrowthState, rate: float) -> float:
+def _unseeded_growth(state: Search, rate: float) -> float:
     """Return about the e-foldings of a resting mode, whose rate has risen to ``rate`` since the last search."""
     return (state.unseeded or 0.0) + max(rate - state.rate, 0.0) * max(state.age - 1, 0) * state.step / 2
+
+
+def _life(last: Search, motion: Motion, trend: Trend, limit: float, is_near: bool) -> int:
+    """Return the steps for which the last search serves. A motion that outruns the limit shows a faster mode."""
+    outruns = (motion.change / motion.step > math.exp(TOO_LONG * limit) * trend.rates) & ~motion.is_at_rest
+    if motion.holds_faded_seed or (last.modulus < 2 * last.rate and outruns.flat[last.components].any()):
+        return SHORTEST_LIFE
+    return SHORT_LIFE if is_near or outruns.any() else LIFE
 
 
 class GrowthLimit:
     """Searches the linearized equation now and then, and warns of an onset that the run cannot have right."""
 
-    def __init__(self, stepper: MultistepStepper, components: ComponentNorms) -> None:
-        self._linearization, self._components = stepper.estimates.linearization, components
+    def __init__(self, system: System, components: ComponentNorms) -> None:
+        self._linearization, self._components = system.estimates.linearization, components
         self._holds_time = self._linearization is not None and self._linearization.holds_time
         self._warned: set[str] = set()
-        self.restore({})
 
-    def stored(self) -> dict[str, Any]:
-        """Return the state, in types that JSON can hold."""
-        return {"growth": asdict(self.state), "dormant": asdict(self._dormant)}
-
-    def restore(self, stored: Mapping[str, Any]) -> None:
-        """Take up what `stored` has given, or start afresh."""
-        self.state, self._dormant = GrowthState(**stored.get("growth", {})), Dormant(**stored.get("dormant", {}))
-        self._resting: tuple[Attempt, Motion, Array] | None = None
-
-    def longest_step(self, order: int) -> float:
-        """Return the longest step that follows the mode."""
-        return GROWTH_LIMITS[order] / self.state.modulus if self.state.is_confirmed else math.inf
-
-    def hides_growth(self, attempt: Attempt, points: list[tuple[float, Array]], sizes: Array) -> bool:
+    def hides_growth(self, growth: Growth, attempt: Attempt, points: list[tuple[float, Array]], sizes: Array) -> bool:
         """Tell whether data within a step, at these times and states, make a mode grow too fast for it."""
-        if self._linearization is None or not self._holds_time:
+        if not self._holds_time:
             return False
-        limit, ignored = TOO_LONG * GROWTH_LIMITS[attempt.history.newest.order], self._dormant.components
-        modes = (self._linearization.growing_mode(u, t, sizes, is_thorough=True, ignored=ignored) for t, u in points)
+        limit = TOO_LONG * GROWTH_LIMITS[attempt.history.newest.order]
+        modes = (self._search(growth, u, t, sizes, True) for t, u in points)
         return any(m is not None and m.is_confirmed and m.eigenvalue.real * attempt.steps[-1] > limit for m in modes)
 
-    def update(self, attempt: Attempt, motion: Motion, trend: Trend | None, sizes: Array, is_long: bool) -> None:
-        """Search round the attempt that was solved last, if that is due.
+    def updated(
+        self, growth: Growth, attempt: Attempt, motion: Motion, trend: Trend | None, sizes: Array, is_long: bool
+    ) -> Growth:
+        """Return what is known after a search round the attempt that was solved last, if that is due.
 
         A start has no ``trend``. A step ``is_long`` if the data may change much within it, unseen by its error.
         """
-        old, step, limit = self.state, attempt.steps[-1], GROWTH_LIMITS[attempt.history.newest.order]
-        has_woken = not motion.is_at_rest[0, self._dormant.components].all()
-        if has_woken:
-            self._dormant = Dormant()
+        old, step, limit = growth.search, attempt.steps[-1], GROWTH_LIMITS[attempt.history.newest.order]
+        has_woken = not motion.is_at_rest[0, growth.dormant.components].all()
         is_sudden = has_woken or (trend is not None and old.age > 0 and trend.is_broken_by(motion))
         rests = trend is not None and bool(motion.is_at_rest[0, self._components.evolving & (sizes > 0)].any())
         is_near = step * old.modulus > NEAR * limit
@@ -119,87 +137,86 @@ class GrowthLimit:
         is_stale = rests and (step > SHORT_REACH * old.step or old.age >= life_at_rest)
         is_stale |= is_long and self._holds_time and trend is not None and not rests
         is_urgent = is_sudden or is_stale or (is_near and not old.is_confirmed)
-        self._resting = (attempt, motion, sizes) if rests else None
-        life = LIFE if trend is None else self._life(motion, trend, limit, is_near)
+        growth = Growth(old, Dormant() if has_woken else growth.dormant, (motion, sizes) if rests else None)
+        life = LIFE if trend is None else _life(old, motion, trend, limit, is_near)
         if not (is_urgent or trend is None or step > REACH * old.step or old.age >= life):
-            return
-        self.state = GrowthState(step=step)
-        if (mode := self._seeded_mode(attempt, motion, sizes, old, is_urgent)) is None:
-            return
+            return growth
+        mode, growth = self._seeded_mode(growth, attempt, motion, sizes, is_urgent)
+        if mode is None:
+            return replace(growth, search=Search(step=step))
+        return self._with_mode(growth, mode, attempt, motion, trend, is_sudden)
+
+    def _with_mode(
+        self, growth: Growth, mode: Mode, attempt: Attempt, motion: Motion, trend: Trend | None, is_sudden: bool
+    ) -> Growth:
+        old, step, limit = growth.search, attempt.steps[-1], GROWTH_LIMITS[attempt.history.newest.order]
         is_carried, rate = self._carriers(mode), mode.eigenvalue.real
-        components, unseeded = np.flatnonzero(is_carried).tolist(), old.unseeded
-        unseeded = 0.0 if motion.holds_faded_seed and unseeded is None else unseeded
-        self.state = GrowthState(
-            _modulus(mode), rate, mode.is_confirmed, step, 0, components, unseeded, old.was_at_rest
-        )
+        components = np.flatnonzero(is_carried).tolist()
+        unseeded = 0.0 if motion.holds_faded_seed and old.unseeded is None else old.unseeded
+        new = Search(_modulus(mode), rate, mode.is_confirmed, step, 0, components, unseeded, old.was_at_rest)
         if trend is None or not mode.is_confirmed:
-            return
+            return replace(growth, search=new)
         is_growing = motion.change / motion.step > trend.rates * math.exp(min(rate * step / 4, 1.0))
         is_at_rest = bool((is_carried & motion.is_at_rest).any())
         if is_at_rest and not (is_growing & is_carried & ~motion.is_at_rest).any():
-            self.state.unseeded, self.state.was_at_rest = _unseeded_growth(old, rate), True
+            new = replace(new, unseeded=_unseeded_growth(old, rate), was_at_rest=True)
+        growth = replace(growth, search=new)
         is_late = trend.steps[-1] * abs(mode.eigenvalue) > FAR_TOO_LONG * limit
         was_let_go = (is_carried & ~trend.is_followed & (trend.ratios > FAR_TOO_LONG)).any()
         if (was_let_go and rate < abs(mode.eigenvalue) / 2) or (
             is_late and old.age > SHORTEST_LIFE and not (is_sudden or is_at_rest)
         ):
-            self.warn_of_long_steps(attempt.time)
-
-    def _life(self, motion: Motion, trend: Trend, limit: float, is_near: bool) -> int:
-        """Return the steps for which the last search serves. A motion that outruns the limit shows a faster mode."""
-        state = self.state
-        outruns = (motion.change / motion.step > math.exp(TOO_LONG * limit) * trend.rates) & ~motion.is_at_rest
-        if motion.holds_faded_seed or (state.modulus < 2 * state.rate and outruns.flat[state.components].any()):
-            return SHORTEST_LIFE
-        return SHORT_LIFE if is_near or outruns.any() else LIFE
+            self.warn_of_long_steps(growth, attempt.time)
+        return growth
 
     def _seeded_mode(
-        self, attempt: Attempt, motion: Motion, sizes: Array, old: GrowthState, is_urgent: bool
-    ) -> Mode | None:
+        self, growth: Growth, attempt: Attempt, motion: Motion, sizes: Array, is_urgent: bool
+    ) -> tuple[Mode | None, Growth]:
         """Return the fastest mode that has something to grow from. If it limits the step, it is confirmed."""
-        near = NEAR * GROWTH_LIMITS[attempt.history.newest.order] / attempt.steps[-1]
-        mode = self._search(attempt, sizes, is_thorough=is_urgent)
+        old, near = growth.search, NEAR * GROWTH_LIMITS[attempt.history.newest.order] / attempt.steps[-1]
+        search = partial(self._search, growth, attempt.history.newest.values, attempt.end_time, sizes)
+        mode = search(is_urgent)
         if mode is None and not is_urgent and old.is_confirmed and old.modulus > 2 * old.rate:
-            mode = self._search(attempt, sizes, is_thorough=True)  # The quick search can miss so weak a growth.
+            mode = search(True)  # The quick search can miss so weak a growth.
         elif mode is not None and not is_urgent and _modulus(mode) > near:
             is_known = old.is_confirmed and _modulus(mode) < TOO_LONG * old.modulus
-            mode = Mode(*mode[:2], True) if is_known else self._search(attempt, sizes, is_thorough=True)
+            mode = Mode(*mode[:2], True) if is_known else search(True)
         if mode is None or not mode.is_confirmed:
-            return mode if mode is not None and _modulus(mode) <= near else None
+            return mode if mode is not None and _modulus(mode) <= near else None, growth
         has_waited = old.was_at_rest and (old.unseeded or 0.0) > NO_SEED
         is_dormant = self._carriers(mode)[0] & (motion.is_at_rest[0] if has_waited else motion.change[0] == 0)
         if not is_dormant.any():
-            return mode
-        self._dormant.components += np.flatnonzero(is_dormant).tolist()
-        self._dormant.rate = max(self._dormant.rate, mode.eigenvalue.real)
-        old.unseeded, old.was_at_rest = None, False
-        return self._seeded_mode(attempt, motion, sizes, old, True)
+            return mode, growth
+        components = growth.dormant.components + np.flatnonzero(is_dormant).tolist()
+        dormant = replace(growth.dormant, components=components, rate=max(growth.dormant.rate, mode.eigenvalue.real))
+        growth = replace(growth, search=replace(old, unseeded=None, was_at_rest=False), dormant=dormant)
+        return self._seeded_mode(growth, attempt, motion, sizes, True)
 
-    def note_step(self, attempt: Attempt, motion: Motion) -> None:
-        """Take note of an accepted step."""
-        state, step = self.state, sum(attempt.steps)
-        state.age += 1
-        self._dormant.e_foldings += self._dormant.rate * step
-        if self._dormant.e_foldings > UNSEEDED:
-            self._warn_of_no_seed(attempt.time + step, self._dormant.rate)
-        if state.unseeded is not None:
-            state.unseeded += state.rate * step
-            amplified = motion.rounding * math.exp(min(state.unseeded, NO_SEED))
-            is_rounding = amplified * (1.0 if state.was_at_rest else LAST_DIGIT) > motion.scale
-            if state.unseeded > UNSEEDED and is_rounding.flat[state.components].any():
-                self._warn_of_no_seed(attempt.time + step, state.rate)
-            elif state.unseeded > UNSEEDED:  # It has risen too far to have come from rounding.
-                state.was_at_rest = False
+    def after_step(self, growth: Growth, attempt: Attempt, motion: Motion) -> Growth:
+        """Return what is known once an attempt has been accepted."""
+        search, dormant, step = replace(growth.search, age=growth.search.age + 1), growth.dormant, sum(attempt.steps)
+        dormant = replace(dormant, e_foldings=dormant.e_foldings + dormant.rate * step)
+        if dormant.e_foldings > UNSEEDED:
+            self._warn_of_no_seed(attempt.end_time, dormant.rate)
+        if search.unseeded is not None:
+            search = replace(search, unseeded=(unseeded := search.unseeded + search.rate * step))
+            amplified = motion.rounding * math.exp(min(unseeded, NO_SEED))
+            is_rounding = amplified * (1.0 if search.was_at_rest else LAST_DIGIT) > motion.scale
+            if unseeded > UNSEEDED and is_rounding.flat[search.components].any():
+                self._warn_of_no_seed(attempt.end_time, search.rate)
+            elif unseeded > UNSEEDED:  # It has risen too far to have come from rounding.
+                search = replace(search, was_at_rest=False)
+        return replace(growth, search=search, dormant=dormant)
 
-    def review(self) -> None:
+    def review(self, growth: Growth, state: State) -> None:
         """Warn if a run is about to end with a resting component that has become unstable since the last search."""
-        if self._resting is None or self.state.age < 2:
+        if growth.resting is None or growth.search.age < 2:
             return
-        attempt, motion, sizes = self._resting
-        mode = self._search(attempt, sizes, is_thorough=True)
+        motion, sizes = growth.resting
+        mode = self._search(growth, state.history.newest.values, state.time, sizes, True)
         is_unstable = mode is not None and mode.is_confirmed and (self._carriers(mode) & motion.is_at_rest).any()
-        if mode is not None and is_unstable and _unseeded_growth(self.state, mode.eigenvalue.real) > UNSEEDED:
-            self._warn_of_no_seed(attempt.time + sum(attempt.steps), mode.eigenvalue.real)
+        if mode is not None and is_unstable and _unseeded_growth(growth.search, mode.eigenvalue.real) > UNSEEDED:
+            self._warn_of_no_seed(state.time, mode.eigenvalue.real)
 
     def _warn_of_no_seed(self, time: float, rate: float) -> None:
         self._warn(
@@ -209,22 +226,20 @@ class GrowthLimit:
             "perturbation when the state becomes unstable.",
         )
 
-    def warn_of_long_steps(self, time: float) -> None:
+    def warn_of_long_steps(self, growth: Growth, time: float) -> None:
         """Say that steps have been taken which damp the mode."""
         self._warn(
             "late",
-            f"At t = {time:.6g} a mode grows at a rate of {self.state.rate:.3g}, which the steps have been too long to "
-            f"follow, so its onset may be late. Keep the steps below {GROWTH_LIMITS[2] / self.state.modulus:.2g}: "
-            "see dtmax and dtmin.",
+            f"At t = {time:.6g} a mode grows at a rate of {growth.search.rate:.3g}, which the steps have been too long "
+            "to follow, so its onset may be late. Keep the steps below "
+            f"{GROWTH_LIMITS[2] / growth.search.modulus:.2g}: see dtmax and dtmin.",
         )
 
-    def _search(self, attempt: Attempt, sizes: Array, *, is_thorough: bool) -> Mode | None:
+    def _search(self, growth: Growth, level: Array, time: float, sizes: Array, is_thorough: bool) -> Mode | None:
         if self._linearization is None:
             return None
-        level, time = attempt.history.newest.values, attempt.time + sum(attempt.steps)
-        return self._linearization.growing_mode(
-            level, time, sizes, is_thorough=is_thorough, ignored=self._dormant.components
-        )
+        ignored = growth.dormant.components
+        return self._linearization.growing_mode(level, time, sizes, is_thorough=is_thorough, ignored=ignored)
 
     def _carriers(self, mode: Mode) -> Mask:
         parts = np.hypot(*(part.sizes for part in self._components(*mode.parts))) * self._components.evolving

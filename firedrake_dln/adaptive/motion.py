@@ -16,7 +16,8 @@ import numpy as np
 from ..numerics.history import Array, combine
 from ..solvers.component_norms import ComponentNorms, Moments
 from ..solvers.layout import Mask
-from ..stepping.multistep import Attempt, MultistepStepper
+from ..stepping.state import Attempt
+from ..stepping.system import System
 from .ranges import Ranges
 from .tolerance import ratio
 
@@ -182,9 +183,9 @@ class Observed:
 class MotionTest:
     """Compares each component's error with its change. It holds no state."""
 
-    def __init__(self, stepper: MultistepStepper, components: ComponentNorms) -> None:
-        self._linearization, self._components = stepper.estimates.linearization, components
-        self._is_free = ~stepper.dirichlet_mask
+    def __init__(self, system: System, components: ComponentNorms) -> None:
+        self._linearization, self._components = system.estimates.linearization, components
+        self._is_free = ~system.dirichlet_mask
 
     def __call__(self, attempt: Attempt, seen: Observed, trend: Trend | None, tested: Mask) -> tuple[Motion, Array]:
         """Return the motion, and for each component a tolerance at which the solves do not hide it."""

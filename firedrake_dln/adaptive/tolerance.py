@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
-from ..forms.expressions import over_cell_boundaries
-from ..forms.quadrature import pin_quadrature
 from ..numerics import checks
 from ..numerics.history import Array
-from ..numerics.scaling import is_extreme, units_of
-from ..solvers.assembly import Functional
-from ..solvers.layout import Layout, Mask, is_trace
+from ..stepping.system import System
 
 Norm = Callable[[fd.Function], float]
+#: One number, or one for each field.
+PerField = float | Sequence[float]
 #: The default in a norm of the user's, which brings its own units.
 IN_OWN_NORM = 1e-3
 
@@ -29,51 +25,6 @@ def ratio(numerator: Array, denominator: Array) -> Array:
         return np.where(numerator == 0, 0.0, numerator / denominator)
 
 
-def squared_norm(field: fd.Function) -> ufl.Form:
-    """Return the square of the L² norm. A field on the facets alone counts as if it filled the cells beside them."""
-    mesh, square = field.function_space().mesh(), fd.inner(field, field)
-    if not is_trace(field.function_space()):
-        return square * fd.dx(mesh)
-    width = fd.CellVolume(mesh) ** (1 / mesh.topological_dimension) / mesh.ufl_cell().num_facets
-    return over_cell_boundaries(width * square, mesh)
-
-
-class FieldNorms:
-    """The L² norm of each field, without some entries."""
-
-    def __init__(self, layout: Layout, left_out: Mask | None) -> None:
-        self._layout = layout
-        self._kept = None if left_out is None else 1.0 * ~left_out
-        self._function = fd.Function(layout.V)
-        #: Marks the fields that count.
-        self.counted = np.full(len(layout.fields), True) if self._kept is None else layout.norms(self._kept)[0] > 0
-        self._squares = [
-            Functional(ufl.Form(pin_quadrature(squared_norm(part).integrals()))) for part in self._function.subfunctions
-        ]
-
-    def kept(self, values: Array) -> Array:
-        """Return the entries that count, with zeros for the others."""
-        return values if self._kept is None else values * self._kept
-
-    def load(self, values: Array) -> fd.Function:
-        """Return a Function, which the next call overwrites, of the entries that count."""
-        self._layout.write(self._function, self.kept(values))
-        return self._function
-
-    def __call__(self, values: Array) -> Array:
-        """Return the norms."""
-        norms = self._plain_norms(values)
-        if is_extreme(norms)[self.counted].any() and ((units := units_of(self._layout.peaks(values)[0])) != 1).any():
-            return units * self._plain_norms(values / self._layout.spread(units))
-        return norms
-
-    def _plain_norms(self, values: Array) -> Array:
-        self.load(values)
-        return np.sqrt(
-            [square() if counts else 0.0 for square, counts in zip(self._squares, self.counted, strict=True)]
-        )
-
-
 class Tolerance:
     """``tol + rtol * ‖u‖``, for the whole solution or for each field.
 
@@ -81,15 +32,16 @@ class Tolerance:
     it allows anything, and leaves the test to the components' ranges.
     """
 
-    def __init__(self, layout: Layout, algebraic: Mask | None, tol: Any, rtol: Any, norm: Norm | None) -> None:
+    def __init__(self, system: System, tol: PerField | None, rtol: PerField, norm: Norm | None) -> None:
+        layout = system.layout
         self._layout, self._norm, self.has_own_norm = layout, norm, norm is not None
         if norm is not None and not callable(norm):
             raise TypeError(f"norm must be a callable that takes a Function and returns a float, not {norm!r}.")
         self.set(tol, rtol)
-        self.field_norms = FieldNorms(layout, algebraic)
+        self.field_norms = system.norms(system.algebraic)
         self._of_ones = self.field_norms(np.ones(layout.size)) / np.sqrt(np.bincount(layout.component_fields))
 
-    def set(self, tol: Any, rtol: Any) -> None:
+    def set(self, tol: PerField | None, rtol: PerField) -> None:
         """Check and take new tolerances."""
         relative = self._checked("rtol", rtol)
         given = tol if tol is not None else 0.0 if relative.any() else None if self._norm is None else IN_OWN_NORM
@@ -100,6 +52,7 @@ class Tolerance:
         if len(absolute) > 1 and self._norm is not None:
             raise ValueError("With your own norm, tol and rtol must be single numbers. Weight the fields in the norm.")
         self.tol, self.rtol, self._absolute, self._relative = given, rtol, absolute, relative
+        self.given_tol = tol
         #: The number of entries; and the fields that an infinite tolerance leaves out.
         self.count, self.is_default = len(absolute), given is None
         self.left_out = np.resize(np.isinf(absolute + relative) & (not self.is_default), len(self._layout.fields))
@@ -135,7 +88,7 @@ class Tolerance:
         """Return the norms of the fields as one for each entry."""
         return norms if len(self._absolute) > 1 else np.array([math.hypot(*norms)])
 
-    def _checked(self, name: str, value: Any) -> Array:
+    def _checked(self, name: str, value: PerField) -> Array:
         if not isinstance(value, Sequence | np.ndarray) or isinstance(value, str):
             return np.array([checks.non_negative(name, value)])
         if len(value) != len(self._layout.fields):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import shutil
+import warnings
 from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
@@ -14,21 +15,24 @@ from weakref import WeakSet
 import firedrake as fd
 import h5py
 import numpy as np
+import ufl
 from pyadjoint import annotate_tape, stop_annotating
 
 from .._dofs import own_values, set_constant, value_of
-from ..adaptive.tolerance import squared_norm
 from ..numerics.history import Array, History, Level
 from ..remeshing.coefficients import Coefficients, description
+from ..remeshing.discretization import Changes, Discretization
+from ..remeshing.state_transfer import StateTransfer
 from ..remeshing.stepper import RemeshingStepper
 from ..solvers.layout import Layout, Space
-from ..stepping.protocol import Snapshot, Stepper
+from ..stepping.norms import squared_norm
+from ..stepping.protocol import Datum, Snapshot, Stepper
 from . import storage
 from .files import on_first_rank, replace_durably
 from .irksome_adapter import drivable
 from .result import COLUMNS
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _UNREADABLE = (OSError, RuntimeError, ValueError, KeyError, fd.DofNotDefinedError)
 _GROUP = "firedrake_dln"
 #: The layouts whose values have been seen to come back from a file.
@@ -126,7 +130,10 @@ def write(path: Path, stepper: Stepper, run: Mapping[str, Any], record: Array) -
             "state": snapshot.state,
             "run": run,
         }
-        changed = stepper.discretization.coefficients.changed() if isinstance(stepper, RemeshingStepper) else {}
+        changed = {}
+        if isinstance(stepper, RemeshingStepper):
+            changed = (changes := stepper.discretization.changes).coefficients.changed()
+            header["boundary_data"] = {n: _number_in(data) for n, data in changes.boundary_data().items()}
         header["coefficients"] = {n: _describe_coefficient(coefficient) for n, coefficient in changed.items()}
         if moved:
             with storage.moved_to(moved):
@@ -171,7 +178,10 @@ def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
             raise CheckpointError(f"{path} holds coefficients that only a RemeshingStepper takes up. Resume with one.")
         arrays, places = _checked_fields(path, header, (stepper if model is None else model.stepper).layout)
         if model is not None:
-            _load_coefficients(path, header, model.coefficients)
+            assert isinstance(stepper, RemeshingStepper)
+            _carry_changes(stepper.discretization, model)
+            _load_coefficients(path, header, model.changes.coefficients)
+            _load_boundary_data(path, header, model.changes)
 
     def history(prefix: str) -> History:
         levels = enumerate(header[f"{prefix}levels"])
@@ -217,7 +227,37 @@ def _checked_fields(path: Path, header: Mapping[str, Any], layout: Layout) -> tu
     return arrays, places
 
 
-def _describe_coefficient(coefficient: Any) -> dict[str, Any]:
+def _carry_changes(old: Discretization, new: Discretization) -> None:
+    """Keep what the user has set before loading, as a stepper on a fixed mesh does."""
+    changes = old.changes
+    if changes.coefficients.changed() or changes.boundary_data() or changes.entries():
+        StateTransfer(old, new).carry_data()
+
+
+def _number_in(data: ufl.classes.Expr) -> float | None:
+    return (
+        float(data)
+        if isinstance(data, ufl.classes.ScalarValue)
+        else 0.0
+        if isinstance(data, ufl.classes.Zero)
+        else None
+    )
+
+
+def _load_boundary_data(path: Path, header: Mapping[str, Any], changes: Changes) -> None:
+    for key, value in header.get("boundary_data", {}).items():
+        if value is not None and int(key) < len(changes.conditions):
+            changes.conditions[int(key)].set_value(value)
+        elif int(key) not in changes.boundary_data():
+            warnings.warn(
+                f"In the run that wrote {path}, DirichletBC number {key} had been given a formula or a Constant, which "
+                "a checkpoint cannot hold. Set it as it was before you resume.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+def _describe_coefficient(coefficient: Datum) -> dict[str, Any]:
     if isinstance(coefficient, fd.Constant):
         return {"kind": description(coefficient), "values": coefficient.values().tolist()}
     layout = Layout(coefficient.function_space())

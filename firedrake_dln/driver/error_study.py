@@ -15,14 +15,14 @@ from pyadjoint import stop_annotating
 
 from .._dofs import set_constant, value_of
 from ..adaptive.components import Components
-from ..adaptive.stepper import warn_of_lag
-from ..adaptive.tolerance import FieldNorms
+from ..adaptive.wrapper import warn_of_lag
 from ..numerics import checks
 from ..numerics.history import Array
 from ..remeshing.base_mesh import BaseMesh, is_refinable
+from ..remeshing.discretization import Built, Discretization
 from ..remeshing.indicators import complete_degree, evolving_fields
 from ..remeshing.nested_mesh import NestedMesh
-from ..remeshing.state_transfer import Discretization, StateTransfer
+from ..remeshing.state_transfer import StateTransfer
 from ..remeshing.stepper import RemeshingStepper
 from ..remeshing.tree import Tree
 from .integrate import integrate
@@ -67,7 +67,7 @@ class ErrorStudy:
 
 
 def estimate_error(
-    build: Callable[[fd.MeshGeometry], Any],
+    build: Callable[[fd.MeshGeometry], Built],
     mesh: fd.MeshGeometry,
     T: float,
     levels: int | None = None,
@@ -168,10 +168,10 @@ def _compared(
     runs: list[Discretization], fine: Discretization, scales: Scales, fine_scales: Scales, quantity: Any
 ) -> ErrorStudy:
     """``runs`` are the first, the halved and, unless it has given up, the resolved one."""
-    layout, fields, parts = fine.stepper.layout, evolving_fields(fine.stepper), Components(fine.stepper)
+    layout, fields, parts = fine.stepper.layout, evolving_fields(fine.stepper), Components(fine.system)
     if runs[0].nested is None and fine.nested is not None:  # A fixed mesh is the root of the finer one's tree.
         root = NestedMesh.of_base(fine.nested.tree.base)
-        runs = [Discretization(run.stepper, root, run.coefficients) for run in runs]
+        runs = [Discretization(run.stepper, root, run.changes) for run in runs]
     levels: list[Array] = [
         StateTransfer(run, fine).transferred(run.stepper.layout.read(run.stepper.u0)) for run in runs
     ]
@@ -186,7 +186,7 @@ def _compared(
     # By that rule a third of in_time is left. The resolved run refutes it only by more than its own local errors.
     if (missed > np.maximum.reduce([in_time, 3 * RESOLUTION * scales.changes, noise])).any():
         time = values[0] - values[-2]
-    norms = FieldNorms(layout, None)
+    norms = fine.system.norms(None)
     errors = [math.hypot(*norms(e)) if quantity is None else abs(e) for e in (time, space, time + space)]
 
     ranges = np.maximum(parts.extremes(levels[-1]).sum(axis=0), PAST_SHARE * fine_scales.ranges)

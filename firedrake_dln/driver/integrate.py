@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from pyadjoint import annotate_tape
 
-from .._dofs import value_of
-from ..adaptive.stepper import StepControlError
+from .._dofs import set_constant, value_of
+from ..adaptive.control import StepControlError
 from ..numerics import checks
 from .checkpoint import check_writable, read
 from .clock import rounding
@@ -135,7 +135,10 @@ def integrate(
 def _resume(run: Run, path: Path) -> None:
     stepper = run.stepper
     time, values, has_stepped = run.clock.time, stepper.layout.read(stepper.u0), bool(stepper.solver_stats()[0])
+    asked = value_of(stepper.dt)
     run.resume(*read(path, stepper))
+    if stepper.longest_step is None:
+        _choose_fixed_step(run, path, asked)
     if has_stepped and run.clock.time == time:
         stored = stepper.layout.read(stepper.u0)
         if stepper.layout.anywhere(len(stored) == len(values) and (np.sort(stored) != np.sort(values)).any()):
@@ -144,6 +147,23 @@ def _resume(run: Run, path: Path) -> None:
     if run.clock.until(run.end) < -rounding(run.end, value_of(stepper.dt)):
         message = f"{path} is at t = {run.clock.time:g}, past T = {run.end:g}, and u now holds that later state."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _choose_fixed_step(run: Run, path: Path, asked: float) -> None:
+    """Take the program's step if the stored run has kept to another. One that has changed its own goes on with that."""
+    stored = value_of(run.stepper.dt)
+    if math.isclose(asked, stored, rel_tol=1e-12) or asked == run.first_dt:
+        return
+    if stored == run.first_dt:
+        set_constant(run.stepper.dt, asked)
+        run.first_dt = asked
+    else:
+        warnings.warn(
+            f"The run goes on with the step of {path}, {stored:g}, and not with your dt = {asked:g}. To change it, "
+            "call load_checkpoint, assign dt, and integrate without resume.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _observed(run: Run, observers: list[Observer]) -> Result:

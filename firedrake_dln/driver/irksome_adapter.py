@@ -14,8 +14,8 @@ from .._dofs import value_of
 from ..numerics.history import History, Level
 from ..solvers.firedrake_solver import renew_lagged_jacobian
 from ..solvers.layout import Layout
-from ..stepping.multistep import MultistepStepper
-from ..stepping.protocol import Snapshot, Stepper, Wrapper
+from ..stepping.base import BaseStepper
+from ..stepping.protocol import Snapshot, Stepper
 from ..taping.refusals import refuse_derivatives
 
 #: The step that each stepper's Jacobian was last made for. It outlives a run.
@@ -24,7 +24,7 @@ _LAST_STEPS: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 
 def drivable(stepper: Any, room: Callable[[], float] = lambda: math.inf) -> Stepper:
     """Return ``stepper``, wrapped if it is not one of ours. ``room`` tells how long its next step may be at most."""
-    if isinstance(stepper, MultistepStepper | Wrapper):
+    if isinstance(stepper, BaseStepper):
         return stepper
     if not all(hasattr(stepper, name) for name in ("advance", "solver_stats", "t", "dt", "u0")):
         raise TypeError(f"Expected a stepper, as TimeStepper(...) returns it, but got a {type(stepper).__name__}.")

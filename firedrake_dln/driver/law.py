@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any, cast
 
+from ..adaptive.wrapper import Wrapper
 from ..schemes.energy_balance import CAUSES, Balance
+from ..stepping.released import ReleasedMembers
 from .observer import Observer
 from .run import Run
 
@@ -29,8 +30,9 @@ class RiseCheck(Observer):
 
     def start(self, run: Run) -> None:
         """Watch only a scheme that has a law, on data that stand still."""
-        self._stepper = stepper = cast(Any, run.stepper)
-        self._is_watching = stepper.has_energy and stepper.has_law and not stepper.has_source
+        self._is_watching = False
+        if isinstance(stepper := run.stepper, ReleasedMembers):
+            self._stepper, self._is_watching = stepper, stepper.has_law and not stepper.has_source
         self._last, self._largest = run.energy, abs(run.energy)
 
     def after_step(self, run: Run) -> None:
@@ -52,6 +54,7 @@ class RiseCheck(Observer):
 
     def _moves(self) -> bool:
         """Tell whether the last step has changed the solution by more than rounding, which may be all the energy."""
+        assert self._stepper.last_attempt is not None
         history = self._stepper.last_attempt.history
         change, size = self._stepper.layout.norms(
             history.newest.values - history.previous.values, history.newest.values
@@ -63,17 +66,17 @@ class LawCheck(Observer):
     """Records each step's gap, and warns once of each cause."""
 
     def __init__(self, run: Run) -> None:
-        self._stepper = cast(Any, run.stepper)
-        if not self._stepper.has_energy or not self._stepper.has_law:
+        if not (isinstance(run.stepper, ReleasedMembers) and run.stepper.has_law):
             raise ValueError(
                 "check_energy needs a scheme with an energy law. "
                 "Use ModifiedDLN(), SAVDLN() or VariableOrder() on a FreeEnergy."
             )
+        self._stepper = run.stepper
         self._causes: set[str] = set()
 
     def start(self, run: Run) -> None:
         """Tighten the solves under step control."""
-        if run.stepper.longest_step is not None:
+        if isinstance(self._stepper, Wrapper) and self._stepper.longest_step is not None:
             self._share, self._stepper.solve_share = self._stepper.solve_share, SOLVE_SHARE
 
     def after_step(self, run: Run) -> None:
@@ -86,5 +89,5 @@ class LawCheck(Observer):
 
     def finish(self, run: Run) -> None:
         """Let the solves be as loose as before."""
-        if run.stepper.longest_step is not None:
+        if isinstance(self._stepper, Wrapper) and self._stepper.longest_step is not None:
             self._stepper.solve_share = self._share

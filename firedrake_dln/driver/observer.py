@@ -8,6 +8,7 @@ from typing import Any
 
 import ufl
 
+from ..stepping.base import BaseStepper, core_of
 from .result import COLUMNS
 from .run import Run
 
@@ -52,9 +53,9 @@ class Review(Observer):
 
     def finish(self, run: Run) -> None:
         """Ask it, unless the run was cut short."""
-        review = run.stepper.readings().get("review")
-        if review is not None and run.reason in ("finished", "steady_state", "event"):
-            review()
+        if isinstance(run.stepper, BaseStepper) and run.reason in ("finished", "steady_state", "event"):
+            core = core_of(run.stepper)
+            core.control.review(core.integrator.state)
 
 
 class Callbacks(Observer):

@@ -6,22 +6,26 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, cast
 
 import firedrake as fd
 import numpy as np
 
 from .._dofs import set_constant, value_of
 from ..adaptive.components import Components
-from ..adaptive.stepper import AdaptiveStepper, StepControlError
+from ..adaptive.control import StepControlError
+from ..adaptive.stepper import AdaptiveStepper
 from ..numerics.history import Array
+from ..remeshing.discretization import Built, Discretization
 from ..remeshing.nested_mesh import NestedMesh
-from ..remeshing.state_transfer import Discretization
 from ..remeshing.stepper import RemeshingStepper
 from ..remeshing.tree import Tree
+from ..stepping.base import core_of
+from ..stepping.multistep import MultistepStepper
+from ..stepping.state import Attempt
 
 #: A mesh, or the tree of one.
-Where = Any
+Where: TypeAlias = fd.MeshGeometry | Tree
 #: The local error that the resolved run allows a component: a share of its recent change in a step, and at least a
 #: share of its largest change.
 RESOLUTION, DEPTH = 3e-3, 1e-8
@@ -44,14 +48,14 @@ class Scales:
 class Course:
     """A run's steps. ``wheres`` has its first mesh, and then that of each step."""
 
-    build: Callable[[fd.MeshGeometry], Any]
+    build: Callable[[fd.MeshGeometry], Built]
     steps: list[float]
     wheres: list[Where]
 
     def halved(self, refined: Callable[[Where], Where] = lambda where: where) -> tuple[Discretization, Scales]:
         """Repeat the run with each step in two halves."""
         stepper, steps = self._begun(self._fixed, refined)
-        parts = Components(stepper)
+        parts = Components(stepper.discretization.system)
         extremes = parts.extremes(stepper.layout.read(stepper.u0))
         changes, noise = np.zeros((2, len(parts.fields)))
         for count, step in enumerate(steps, 1):
@@ -59,11 +63,11 @@ class Course:
                 set_constant(stepper.dt, step / 2)
                 stepper.advance()
                 set_constant(stepper.t, value_of(stepper.t) + step / 2)
-                parts = Components(stepper)
+                parts = Components(stepper.discretization.system)
                 changes = np.maximum(changes, parts.peaks(_change(stepper)))
             extremes = np.maximum(extremes, parts.extremes(stepper.layout.read(stepper.u0)))
             if count.bit_count() == 1 or count == len(self.steps):  # Noise changes slowly, and costs a solve.
-                noise = np.maximum(noise, parts.noise(stepper, stepper.last_attempt))
+                noise = np.maximum(noise, parts.noise(_last_attempt(stepper)))
         return stepper.discretization, Scales(extremes.sum(axis=0), changes, noise)
 
     def resolved(self, scales: Scales) -> Discretization | None:
@@ -76,7 +80,7 @@ class Course:
 
         def controlled(mesh: fd.MeshGeometry) -> AdaptiveStepper:
             fixed = self._fixed(mesh)
-            parts = Components(fixed)
+            parts = Components(core_of(fixed).integrator.system)
 
             def norm(error: fd.Function) -> float:
                 allowed = np.maximum(RESOLUTION * recent, least)
@@ -106,17 +110,21 @@ class Course:
                     # The cut that makes steps even must not swallow a gentle controller's growth.
                     following, left = value_of(stepper.dt), left - stepper.last_step
                     proposed = following * (proposed / asked if following > asked else 1.0)
-                    recent = np.maximum(FADING * recent, Components(stepper).peaks(_change(stepper)))
+                    recent = np.maximum(
+                        FADING * recent, Components(stepper.discretization.system).peaks(_change(stepper))
+                    )
         return stepper.discretization
 
-    def _fixed(self, mesh: fd.MeshGeometry) -> Any:
+    def _fixed(self, mesh: fd.MeshGeometry) -> MultistepStepper:
         stepper = self.build(mesh)
-        return stepper.stepper if isinstance(stepper, AdaptiveStepper) else stepper
+        return cast(MultistepStepper, stepper.stepper) if isinstance(stepper, AdaptiveStepper) else stepper
 
-    def _begun(self, build: Any, refined: Callable[[Where], Where]) -> tuple[RemeshingStepper, Iterator[float]]:
+    def _begun(
+        self, build: Callable[[fd.MeshGeometry], Built], refined: Callable[[Where], Where]
+    ) -> tuple[RemeshingStepper, Iterator[float]]:
         """Return a stepper at the start, and the steps, each of which brings its mesh along."""
 
-        def meshed(where: Where) -> Any:
+        def meshed(where: Where) -> fd.MeshGeometry | NestedMesh:
             return NestedMesh.of(where) if isinstance(where := refined(where), Tree) else where
 
         def steps() -> Iterator[float]:
@@ -124,12 +132,17 @@ class Course:
                 coming.extend([] if where is before else [meshed(where)])
                 yield step
 
-        coming: list[Any] = []
+        coming: list[fd.MeshGeometry | NestedMesh] = []
         stepper = RemeshingStepper(build, meshed(self.wheres[0]), remesher=lambda _: coming.pop() if coming else None)
         return stepper, steps()
 
 
-def _change(stepper: Any) -> Array:
-    attempt = stepper.last_attempt
+def _last_attempt(stepper: RemeshingStepper) -> Attempt:
+    assert stepper.last_attempt is not None
+    return stepper.last_attempt
+
+
+def _change(stepper: RemeshingStepper) -> Array:
+    attempt = _last_attempt(stepper)
     change: Array = attempt.history.newest.values - attempt.start.newest.values
     return change

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._dofs import value_of
-from ..adaptive.stepper import StepControlError
+from ..adaptive.control import StepControlError
 from ..numerics import checks
 from ..numerics.history import Array
 from ..solvers.assembly import assign
@@ -49,6 +49,8 @@ class Run:
         self._records_energy = record_energy and self.stepper.has_energy
         self._record = array("d")
         self._start = {"start_time": self.clock.time, "start_energy": self._energy()}
+        #: The step with which the program has begun the run.
+        self.first_dt = self.step
         self._work = self._work_so_far()
 
     @property
@@ -141,7 +143,7 @@ class Run:
 
     def state(self) -> dict[str, float]:
         """Return what a checkpoint needs besides the record."""
-        return {**self._start, "remainder": self.clock.remainder}
+        return {**self._start, "remainder": self.clock.remainder, "first_dt": self.first_dt}
 
     def table(self) -> Array:
         """Return the record, with one row for each step."""
@@ -151,6 +153,7 @@ class Run:
         """Go on from a checkpoint that the stepper has taken up."""
         self.clock = Clock(self.stepper)
         self.clock.remainder = state.get("remainder", 0.0)
+        self.first_dt = state.get("first_dt", math.nan)
         self._start = dict(state) or {"start_time": self.clock.time, "start_energy": self._energy()}
         self._record, self._work = array("d", record.tobytes()), self._work_so_far()
 

@@ -11,12 +11,13 @@ from pyadjoint import stop_annotating
 
 from .._dofs import value_of
 from ..adaptive.motion import ROUNDING
-from ..adaptive.tolerance import FieldNorms
 from ..numerics import checks
 from ..numerics.history import Array
 from ..schemes.linearization import Linearization
 from ..solvers.component_norms import ComponentNorms
+from ..stepping.norms import FieldNorms
 from ..stepping.protocol import Stepper
+from ..stepping.released import ReleasedMembers
 from .observer import Observer
 from .run import Run
 
@@ -81,8 +82,8 @@ class _SteadyTest:
             has_step_before = abs(now - step - time) <= 1e-3 * step + 4 * math.ulp(now)
             if not has_step_before or self._is_speeding_up(level, rate, before, step):
                 return False
-            estimates = getattr(stepper, "estimates", None)  # Irksome's steppers have none.
-            if estimates is None or (linearization := estimates.linearization) is None:
+            linearization = stepper.estimates.linearization if isinstance(stepper, ReleasedMembers) else None
+            if linearization is None:
                 return True
             if self._awaits_data(linearization, level, now, step, end):
                 return False

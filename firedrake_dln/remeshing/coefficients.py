@@ -2,57 +2,72 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
 
-from .._dofs import flat
+from .._dofs import flat, share_values
+from ..stepping.base import Core
+from ..stepping.protocol import Datum
 
 
 class Coefficients:
     """Numbers them in the order in which they were made, which is the same in each call of ``build``."""
 
-    def __init__(self, stepper: Any, first_constant: int) -> None:
+    def __init__(self, core: Core, first_constant: int) -> None:
         """Constants that count from ``first_constant`` were made by ``build``. Older ones serve all meshes."""
-        self._layout, mesh = stepper.layout, stepper.layout.V[0].mesh()
-        self._all: list[Any] = []
-        # Checkpoints store these numbers, and older ones lack the second group.
-        for group in (stepper.coefficients(), stepper.readings().get("data_of_bounds", ())):
-            found = [c for c in group if not any(c is own for own in (stepper.u0, stepper.t, stepper.dt, *self._all))]
+        system, mesh = core.integrator.system, core.integrator.system.layout.V[0].mesh()
+        self._layout, variables = system.layout, system.written_in
+        self.all: list[Datum] = []
+        in_appctx = [c for c in dict.fromkeys(_data_in(core.model.appctx)) if not self._is_view(c, variables.u0)]
+        # Checkpoints store these numbers, and older ones lack the later groups.
+        for group in (system.coefficients(), system.data_of_bounds(), in_appctx):
+            found = [c for c in group if not any(c is own for own in (*vars(variables).values(), *self.all))]
             constants = [c for c in found if isinstance(c, fd.Constant) and c.count() >= first_constant]
             functions = [c for c in found if not isinstance(c, fd.Constant) and mesh in list(c.function_space().mesh())]
-            self._all += [*sorted(functions, key=lambda c: c.count()), *sorted(constants, key=lambda c: c.count())]
-        self.functions = [c for c in self._all if not isinstance(c, fd.Constant)]
-        self._first = [flat(c) for c in self._all]
+            self.all += [*sorted(functions, key=lambda c: c.count()), *sorted(constants, key=lambda c: c.count())]
+        self.functions = [c for c in self.all if not isinstance(c, fd.Constant)]
+        self._first = [flat(c) for c in self.all]
         self._taken_over: set[int] = set()
 
-    def changed(self) -> dict[int, Any]:
+    def _is_view(self, datum: Datum, u0: fd.Function) -> bool:
+        return isinstance(datum, fd.Function) and self._layout.anywhere(share_values(datum, u0))
+
+    def changed(self) -> dict[int, Datum]:
         """Return, by their numbers, those that have changed on this mesh or on an earlier one."""
         flags = [
-            not np.array_equal(flat(c), first, equal_nan=True) for c, first in zip(self._all, self._first, strict=True)
+            not np.array_equal(flat(c), first, equal_nan=True) for c, first in zip(self.all, self._first, strict=True)
         ]
         numbers = self._taken_over.union(np.flatnonzero(self._layout.max(np.array(flags, dtype=float))).tolist())
-        if any(isinstance(self._all[n], fd.Cofunction) for n in numbers):
+        if any(isinstance(self.all[n], fd.Cofunction) for n in numbers):
             raise ValueError(
                 "A Cofunction in F has changed, and cannot be carried to a new mesh. Write it as a Function times the "
                 "test function."
             )
-        return {n: self._all[n] for n in sorted(numbers)}
+        return {n: self.all[n] for n in sorted(numbers)}
 
-    def like(self, number: int, kind: Any) -> Any:
+    def like(self, number: int, kind: Datum | str) -> Datum:
         """Return the one that is to take over from a changed one, or from one with this `description`."""
         wanted = kind if isinstance(kind, str) else description(kind)
-        if number >= len(self._all) or description(self._all[number]) != wanted:
+        if number >= len(self.all) or description(self.all[number]) != wanted:
             raise ValueError(
                 f"build must make the same Functions and Constants in the same order on each mesh, but now it has "
                 f"no {wanted} where the last call had one that has changed since."
             )
         self._taken_over.add(number)
-        return self._all[number]
+        return self.all[number]
 
 
-def description(coefficient: Any) -> str:
+def _data_in(entry: object, depth: int = 3) -> Iterator[Datum]:
+    if isinstance(entry, fd.Function | fd.Constant):
+        yield entry
+    elif depth and isinstance(entry, dict | list | tuple):
+        for item in entry.values() if isinstance(entry, dict) else entry:
+            yield from _data_in(item, depth - 1)
+
+
+def description(coefficient: Datum) -> str:
     """Return what two coefficients on different meshes must have in common."""
     if isinstance(coefficient, fd.Constant):
         return f"Constant of shape {coefficient.ufl_shape}"

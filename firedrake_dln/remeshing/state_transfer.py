@@ -2,39 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import firedrake as fd
-from pyadjoint import annotate_tape, no_annotations, stop_annotating
+from pyadjoint import annotate_tape, no_annotations
 
 from .._dofs import value_of
 from .._private import share_point_locator
 from ..numerics.history import Array, History
-from ..solvers.layout import Layout, Space
-from ..taping.blocks import record_image
-from ..taping.refusals import copy_constant, require_same_controls
-from .coefficients import Coefficients
+from ..solvers.layout import Space
 from .conservation import Conservation, Integrals
+from .data_transfer import DataTransfer
+from .discretization import Discretization
 from .linear_maps import Correction, FieldTransfers
-from .nested_mesh import NestedMesh
 from .nested_transfer import NestedTransfers
 from .projection import FieldTransfer
 from .transfer import between_unrelated
-
-
-@dataclass(eq=False)
-class Discretization:
-    """The user's model on one mesh. ``nested`` is None if that mesh comes from elsewhere."""
-
-    stepper: Any
-    nested: NestedMesh | None
-    coefficients: Coefficients
-
-    @property
-    def mesh(self) -> fd.MeshGeometry:
-        """The mesh."""
-        return self.stepper.layout.V[0].mesh()
 
 
 class StateTransfer:
@@ -54,39 +38,23 @@ class StateTransfer:
         ]
 
     def carry(self) -> None:
-        """Give the new stepper the state of the old one, and the coefficients that the user has changed."""
-        old, new, is_taped = self._old.stepper, self._new.stepper, annotate_tape()
-        self._carry_coefficients()
-        with old.trace.following(), new.trace.following(is_taped):
-            snapshot = old.snapshot()
-            old.trace.begin(history := snapshot.history.trimmed(), old.u0)
+        """Give the new stepper the state of the old one, and the data that the user has changed."""
+        old, new, is_taped = self._old, self._new, annotate_tape()
+        self.carry_data()
+        with old.system.trace.following(), new.system.trace.following(is_taped):
+            snapshot = old.stepper.snapshot()
+            old.system.trace.begin(history := snapshot.history.trimmed(), old.stepper.u0)
             history = self._carried(history)
-            new.take_over(replace(snapshot, history=history))
+            new.stepper.take_over(replace(snapshot, history=history))
         if is_taped:
-            new.trace.deliver(new.u0, history.newest.values, history.arrays())
+            new.system.trace.deliver(new.stepper.u0, history.newest.values, history.arrays())
 
-    def _carry_coefficients(self) -> None:
-        changed, is_taped = self._old.coefficients.changed(), annotate_tape()
-        for number, source in changed.items():
-            target = self._new.coefficients.like(number, source)
-            if isinstance(source, fd.Constant):
-                copy_constant(source, target)
-                continue
-            with stop_annotating():
-                pairs = list(zip(source.subfunctions, target.subfunctions, strict=True))
-                transfers = [self._between(a.function_space(), b.function_space()) for a, b in pairs]
-                for transfer, pair in zip(transfers, pairs, strict=True):
-                    transfer(*pair)
-            if is_taped:
-                layouts = (Layout(f.function_space()) for f in (source, target))
-                record_image((FieldTransfers(transfers, *layouts),), source, target)
-        pairs = list(zip(self._old.coefficients.functions, self._new.coefficients.functions, strict=False))
-        for number, pair in enumerate(pairs if is_taped else ()):
-            if number not in changed:
-                require_same_controls(*pair)
+    def carry_data(self) -> None:
+        """Give it those data alone."""
+        DataTransfer(self._old, self._new, self._between).carry()
 
     def _carried(self, history: History) -> History:
-        old, new, trace = self._old.stepper, self._new.stepper, self._new.stepper.trace
+        old, new, trace = self._old.stepper, self._new.stepper, self._new.system.trace
         # Boundary data may have more detail on the new mesh. That is the same for all levels, and so no motion.
         carried = self._traced(old.with_boundary_values(history.newest.values))
         newest = new.with_boundary_values(carried)
@@ -102,14 +70,14 @@ class StateTransfer:
                 responses = conserving.responses(gradients := after.gradients(values, time))
                 of_plain = Correction(1.0, responses, -gradients, new.layout)
                 of_old = Correction(0.0, responses, before.gradients(level.values, time), new.layout)
-                trace.note_image(values, [(of_plain, trace, plain), (of_old, old.trace, level.values)])
+                trace.note_image(values, [(of_plain, trace, plain), (of_old, self._old.system.trace, level.values)])
             levels.append(
                 replace(level, values=values, stage=None if level.stage is None else self._traced(level.stage))
             )
         return History(tuple(levels))
 
     def _traced(self, values: Array) -> Array:
-        old, new, image = self._old.stepper, self._new.stepper, self.transferred(values)
+        old, new, image = self._old.system, self._new.system, self.transferred(values)
         if new.trace.is_on:
             new.trace.note_image(image, [(FieldTransfers(self._transfers, old.layout, new.layout), old.trace, values)])
         return image
@@ -128,7 +96,7 @@ class StateTransfer:
         tree = side.nested.tree
         return Integrals(side.stepper, tree.base.bodies[tree.roots[side.nested.nodes]], int(tree.base.bodies.max()) + 1)
 
-    def _between(self, source: Space, target: Space, bcs: Any = ()) -> FieldTransfer:
+    def _between(self, source: Space, target: Space, bcs: Sequence[fd.DirichletBC] = ()) -> FieldTransfer:
         if self._nested is not None:
             return self._nested.between(source, target, bcs)
         return between_unrelated(source.collapse(), target.collapse(), bcs)

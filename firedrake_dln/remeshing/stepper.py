@@ -1,4 +1,4 @@
-"""Mesh adaptivity as a wrapper: step, estimate the error, and carry the run to a new mesh if it needs one."""
+"""Mesh adaptivity as a wrapper: a step stands only if its result suits the mesh, and else the run moves to another."""
 
 from __future__ import annotations
 
@@ -18,20 +18,23 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from .._dofs import cell_count, set_constant, value_of
-from ..adaptive.stepper import AdaptiveStepper, StepControlError
+from ..adaptive.control import StepControlError
+from ..adaptive.wrapper import Wrapper
 from ..numerics import checks
 from ..solvers.boundary import holding
 from ..solvers.layout import is_trace
-from ..stepping.multistep import MultistepStepper
-from ..stepping.protocol import Snapshot, Wrapper
+from ..stepping.base import core_of
+from ..stepping.loop import Candidate, Trial, passing_step
+from ..stepping.protocol import Snapshot
+from ..stepping.state import Slot
 from .base_mesh import BaseMesh
-from .coefficients import Coefficients
+from .discretization import Built, Changes, Discretization
 from .indicators import UsersIndicator
 from .linear_maps import NOT_A_MATRIX
 from .marking import Marking
 from .nested_mesh import NestedMesh
 from .nested_transfer import has_transfer_matrix
-from .state_transfer import Discretization, StateTransfer
+from .state_transfer import StateTransfer
 from .tree import Marks, TooManyCellsError, Tree
 
 logger = logging.getLogger("firedrake_dln")
@@ -62,10 +65,11 @@ class Remesh(NamedTuple):
     energy_change: float
 
 
-@dataclass
-class _State:
-    """What the wrapper carries from mesh to mesh, in types that JSON can hold."""
+@dataclass(frozen=True)
+class MeshState:
+    """The mesh's part of a `State`, in types that JSON can hold."""
 
+    #: The range of each component so far.
     ranges: list[float]
     #: The cells of a fresh mesh over those that its solution needs, and the steps that this mesh has served.
     margin: float = 1.0
@@ -77,7 +81,7 @@ class _State:
 class RemeshingStepper(Wrapper):
     """Keeps the mesh of another stepper fine where the solution needs it, and coarse elsewhere.
 
-    Every attribute of the present stepper can be read on this one too: ``u0`` is the solution on the present mesh.
+    It has every attribute of the present stepper too: ``u0`` is the solution on the present mesh.
 
     Parameters
     ----------
@@ -100,7 +104,7 @@ class RemeshingStepper(Wrapper):
 
     def __init__(
         self,
-        build: Callable[[fd.MeshGeometry], Any],
+        build: Callable[[fd.MeshGeometry], Built],
         mesh: fd.MeshGeometry,
         levels: int | None = None,
         *,
@@ -124,8 +128,8 @@ class RemeshingStepper(Wrapper):
         if remesher is not None and (levels, indicator) != (None, None):
             raise ValueError("A remesher makes the meshes itself. Give either it, or levels and indicator.")
         self._build, self._indicator, self._remesher = build, indicator, remesher
-        self._strictness, self._settings = checks.positive("strictness", strictness), dict[str, Any]()
-        self._kind: Any = None
+        self._strictness = checks.positive("strictness", strictness)
+        self._kind: object = None
         self._garbage = 0.0
         self._levels, self._max_cells, self._has_warned = (
             levels or 0,
@@ -135,19 +139,13 @@ class RemeshingStepper(Wrapper):
         with stop_annotating():
             self._base, self._volume = None if levels is None else BaseMesh(mesh), fd.assemble(1 * fd.dx(mesh))
         try:
-            self._adopt(self._built_on(where if self._base is None else self._refined(self._even_marks())))
-            self._state = _State([0.0] * len(self.layout.components))
+            model = self._built_on(where if self._base is None else self._refined(self._even_marks()))
+            self._slot = Slot(MeshState([0.0] * len(model.stepper.layout.components)))
+            self._adopt(model, self._slot.initial)
             if self._base is not None:
                 self._fit_to_start()
         except TooManyCellsError as error:
             raise ValueError(f"For the start value {error}. Lower levels, or raise max_cells.") from None
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name not in self.SETTINGS:
-            return super().__setattr__(name, value)
-        setattr(self.stepper, name, value)
-        self._settings[name] = value
-        return None
 
     def __repr__(self) -> str:
         return f"RemeshingStepper({self.stepper!r}, {len(self._state.remeshes)} remeshes)"
@@ -157,32 +155,40 @@ class RemeshingStepper(Wrapper):
         """The present mesh."""
         return self.discretization.mesh
 
+    @property
+    def discretization(self) -> Discretization:
+        """The user's model on it."""
+        return self._discretization
+
     def advance(self) -> tuple[float, float] | None:
         """Take one step, on a new mesh if the last one calls for that, and return what the wrapped stepper returns.
 
         Raises
         ------
         StepControlError
-            If the mesh would outgrow ``max_cells``. The state is then that before the call.
+            If the mesh would outgrow ``max_cells``. No step has then been taken.
         """
+        return super().advance()
+
+    def _passing_step(self) -> Candidate:
         self._require_tapeable()
         if self._remesher is not None:
             if (mesh := self._remesher(self)) is not None and mesh is not self.mesh:
                 with REMESH_EVENT:
                     self._move_to(*self._carried_to(mesh))
-            return self.stepper.advance()
+            return super()._passing_step()
         self._check_edits()
         try:
             if self._state.is_due:
                 self._renew()
-            return self._step_on_fitting_mesh()
+            return passing_step(self._first_trial(self._integrator.present()), [self._check_mesh])
         except TooManyCellsError as error:
             time = value_of(self.t)
             raise StepControlError(
                 f"At t = {time:.15g} {error}. Lower levels, or raise max_cells.", time, value_of(self.dt)
             ) from None
 
-    def modify(self, edit: Callable[[fd.Function], Any]) -> None:
+    def modify(self, edit: Callable[[fd.Function], object]) -> None:
         """Edit the solution at full resolution, as to insert a nucleus. The method then restarts.
 
         Parameters
@@ -219,38 +225,33 @@ class RemeshingStepper(Wrapper):
         edited.stepper.restart()
         self._move_to(edited, change)
 
-    def rewind(self, time: float) -> None:
-        """End the last step at ``time``."""
-        self.stepper.rewind(time)
-        self._seen = self.layout.read(self.u0)
-
     def readings(self) -> dict[str, Any]:
         """Return what else a `Result` should hold of the run, by name."""
-        return {**self.stepper.readings(), "remeshes": self._state.remeshes}
+        return {**super().readings(), "remeshes": self._state.remeshes}
 
     def snapshot(self) -> Snapshot:
         """Return the state, for a checkpoint."""
-        snapshot = self.stepper.snapshot()
+        snapshot = super().snapshot()
         nested = self.discretization.nested
         tree = None if nested is None or self._base is None else nested.tree.encoded()
         return replace(snapshot, state={**snapshot.state, "remeshing": dict(vars(self._state)), "tree": tree})
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take up the state of a snapshot on the present mesh. It may come from a run on a fixed one."""
-        self.stepper.restore(snapshot)
-        self._seen = self.layout.read(self.u0)
-        stored = dict(snapshot.state.get("remeshing", {"ranges": [0.0] * len(self.layout.fields), "is_due": True}))
-        stored.pop("start_energy", None)  # Older checkpoints have it.
-        self._state = _State(**stored)
-        self._state.remeshes = [Remesh(*entry) for entry in self._state.remeshes]
-        if len(self._state.ranges) < len(self.layout.components):  # An older checkpoint has one for each field.
-            self._state.ranges = [self._state.ranges[i] for i in self.layout.component_fields]
+        super().restore(snapshot)
+        stored = {**vars(self._slot.initial), **snapshot.state.get("remeshing", {"is_due": True})}
+        ranges, remeshes = stored["ranges"], [Remesh(*entry) for entry in stored["remeshes"]]
+        if len(ranges) < len(self.layout.components):  # An older checkpoint has one for each field.
+            ranges = [ranges[i] for i in self.layout.component_fields]
+        self._keep(MeshState(ranges, stored["margin"], stored["age"], stored["is_due"], remeshes))
 
     def mesh_of(self, tree: str | None) -> NestedMesh | None:
         """Return the mesh of a stored tree, if there is one and this stepper has a base mesh."""
         return None if tree is None or self._base is None else NestedMesh.of(Tree.decoded(self._base, tree))
 
-    def built_on(self, mesh: fd.MeshGeometry | None = None, *, where: Any = None) -> Any:
+    def built_on(
+        self, mesh: fd.MeshGeometry | None = None, *, where: fd.MeshGeometry | NestedMesh | None = None
+    ) -> Any:
         """Return the user's stepper on ``mesh``, or the whole model on ``where``. This stepper stays as it is."""
         if where is not None:
             return self._built_on(where)
@@ -258,13 +259,18 @@ class RemeshingStepper(Wrapper):
         self._offered: Discretization | None = offered
         return offered.stepper
 
-    def adopt(self, stepper: Any = None, *, discretization: Discretization | None = None) -> None:
+    def adopt(
+        self, stepper: Built | Discretization | None = None, *, discretization: Discretization | None = None
+    ) -> None:
         """Go on with what `built_on` has returned."""
-        if discretization is None and isinstance(stepper, Discretization):
-            discretization = stepper
-        elif discretization is None and self._offered is not None and self._offered.stepper is stepper:
-            discretization = self._offered
-        self._adopt(discretization or Discretization(stepper, None, Coefficients(stepper, fd.Constant(0.0).count())))
+        model = discretization or stepper
+        if self._offered is not None and self._offered.stepper is model:
+            model = self._offered
+        if model is None:
+            raise TypeError("adopt needs what built_on has returned.")
+        if not isinstance(model, Discretization):
+            model = Discretization(model, None, Changes(model, fd.Constant(0.0).count()))
+        self._adopt(model, self._state)
 
     def _built_on(self, where: fd.MeshGeometry | NestedMesh) -> Discretization:
         nested = where if isinstance(where, NestedMesh) else None
@@ -277,7 +283,7 @@ class RemeshingStepper(Wrapper):
         else:
             with holding(self.t, value_of(self.t)), holding(self.dt, value_of(self.dt)):
                 stepper = self._build(mesh)
-        if not isinstance(stepper, MultistepStepper | AdaptiveStepper):
+        if not isinstance(stepper, Built):
             raise TypeError(
                 f"build must return a DLN stepper, fixed or adaptive, not a {type(stepper).__name__}. "
                 "Irksome's steppers and a RichardsonStepper cannot change their mesh."
@@ -293,16 +299,26 @@ class RemeshingStepper(Wrapper):
             raise ValueError(
                 f"build must give the same fields and scheme on each mesh, but gave {self._kind} and {kind}."
             )
+        settings = {} if self._kind is None else dict(self._integrator.settings)
         self._kind = kind
-        for name, value in self._settings.items():
+        core_of(stepper).integrator.settings.clear()  # What build sets may differ from mesh to mesh.
+        for name, value in settings.items():
             setattr(stepper, name, value)
-        return Discretization(stepper, nested, Coefficients(stepper, first_constant))
+        return Discretization(stepper, nested, Changes(stepper, first_constant))
 
-    def _adopt(self, discretization: Discretization) -> None:
-        self.discretization, self.stepper = discretization, discretization.stepper
+    def _adopt(self, model: Discretization, state: MeshState) -> None:
+        self._discretization, self._inner, self._core = model, model.stepper, core_of(model.stepper)
         self._offered = None
         self._marking: Marking | None = None
-        self._seen = self.layout.read(self.u0)
+        self._integrator.state = self._integrator.with_edits()  # What build or modify has put in u0 is no edit.
+        self._keep(state)
+
+    @property
+    def _state(self) -> MeshState:
+        return self._integrator.state.part(self._slot)
+
+    def _keep(self, state: MeshState) -> None:
+        self._integrator.state = self._integrator.state.with_part(self._slot, state)
 
     def _require_tapeable(self) -> None:
         if annotate_tape() and self._base is None:
@@ -334,7 +350,7 @@ class RemeshingStepper(Wrapper):
         with _INDICATOR_EVENT:
             ranges = np.array(self._state.ranges)
             self._present_marking().evaluate(ranges)
-            self._state.ranges = ranges.tolist()
+            self._keep(replace(self._state, ranges=ranges.tolist()))
         return self._present_marking()
 
     def _present_marking(self) -> Marking:
@@ -343,16 +359,17 @@ class RemeshingStepper(Wrapper):
 
     def _check_edits(self) -> None:
         """Warn of an edit of ``u0`` that the mesh is too coarse for."""
-        edit = self.layout.read(self.u0) - self._seen
+        edit = self.layout.read(self.u0) - self._integrator.state.history.newest.values
         if self._has_warned or not self.layout.anywhere(edit.any()):
             return
         if not self._present_marking().resolves(edit):
-            self._has_warned = self._state.is_due = True
+            self._has_warned = True
+            self._keep(replace(self._state, is_due=True))
             warnings.warn(
                 f"At t = {value_of(self.t):g} u0 has been edited where the mesh is too coarse for the edit, so a part "
                 "of it is lost. Use stepper.modify(edit), which applies it on finer meshes.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=5,
             )
 
     def _fit_to_start(self) -> None:
@@ -364,47 +381,38 @@ class RemeshingStepper(Wrapper):
                 tree = self._tree(marking.marks(self._max_cells, keeps_cells=False))
                 if excess_before <= DUE and marking.cell_count < SPARE * len(tree.leaves):
                     break
-                self._adopt(self._built_on(NestedMesh.of(tree)))
+                self._adopt(self._built_on(NestedMesh.of(tree)), self._state)
             marking = self._evaluated()
             if max(excess_before, marking.excess) <= DUE:
                 break
-        self._state.margin = marking.cell_count / marking.wanted_cells
+        self._keep(replace(self._state, margin=marking.cell_count / marking.wanted_cells))
 
-    def _step_on_fitting_mesh(self) -> tuple[float, float] | None:
-        """Take a step. If its result has outrun the fine cells, refine where it went and take it again."""
-        for tries_left in range(2 * self._levels, -1, -1):
-            before = self.stepper.snapshot(), value_of(self.dt), self.u0.block_variable
-            outcome = self.stepper.advance()
-            if (nested := self.discretization.nested) is not None and nested.has_moved:
-                self._undo_step(*before)
-                raise ValueError(_MOVED)
-            marking = self._evaluated()
-            if marking.excess <= OUTRUN or not tries_left:
-                break
-            try:
-                marks = marking.marks(self._max_cells, keeps_cells=True)
-            finally:
-                self._undo_step(*before)
-            with REMESH_EVENT:
-                self._move_to(*self._carried_to(self._refined(marks)))
-        state = self._state
-        state.age, self._seen = state.age + 1, self.layout.read(self.u0)
-        is_wasteful = marking.cell_count > WASTE * state.margin * marking.wanted_cells and state.age >= SHORT_LIFE
-        state.is_due = bool(marking.excess > DUE or is_wasteful)
-        return outcome
-
-    def _undo_step(self, snapshot: Snapshot, step: float, version_on_tape: Any) -> None:
-        self.stepper.restore(snapshot)
-        self.u0.block_variable = version_on_tape
-        set_constant(self.dt, step)
+    def _check_mesh(self, candidate: Candidate) -> Candidate | Trial:
+        """Let a step pass. If its result has outrun the fine cells, refine where it went and have it taken again."""
+        if (nested := self.discretization.nested) is not None and nested.has_moved:
+            raise ValueError(_MOVED)
+        with self._integrator.showing(candidate.state):
+            marking, state = self._evaluated(), self._state
+            has_outrun = marking.excess > OUTRUN and candidate.trial.remeshes < 2 * self._levels
+            marks = marking.marks(self._max_cells, keeps_cells=True) if has_outrun else None
+        if marks is None:
+            age = state.age + 1
+            is_wasteful = marking.cell_count > WASTE * state.margin * marking.wanted_cells and age >= SHORT_LIFE
+            state = replace(state, age=age, is_due=bool(marking.excess > DUE or is_wasteful))
+            return replace(candidate, state=candidate.state.with_part(self._slot, state))
+        self._core.control.count_rejection()
+        self._keep(state)
+        with REMESH_EVENT:
+            self._move_to(*self._carried_to(self._refined(marks)))
+        return replace(self._first_trial(self._integrator.present()), remeshes=candidate.trial.remeshes + 1)
 
     def _renew(self) -> None:
-        state, marking = self._state, self._evaluated()
+        marking, keeps_cells = self._evaluated(), self._state.age < SHORT_LIFE
         with REMESH_EVENT:
-            keeps_cells = state.age < SHORT_LIFE
             model, change = self._carried_to(self._refined(marking.marks(self._max_cells, keeps_cells=keeps_cells)))
             if not keeps_cells:
-                state.margin = self.mesh.comm.allreduce(cell_count(model.mesh)) / marking.wanted_cells
+                margin = self.mesh.comm.allreduce(cell_count(model.mesh)) / marking.wanted_cells
+                self._keep(replace(self._state, margin=margin))
             del marking
             self._move_to(model, change)
 
@@ -418,8 +426,7 @@ class RemeshingStepper(Wrapper):
 
     def _move_to(self, model: Discretization, energy_change: float) -> None:
         remesh = Remesh(value_of(self.t), int(model.stepper.layout.V.dim()), energy_change)
-        self._state = replace(self._state, age=0, is_due=False, remeshes=[*self._state.remeshes, remesh])
-        self._adopt(model)
+        self._adopt(model, replace(self._state, age=0, is_due=False, remeshes=[*self._state.remeshes, remesh]))
         if self.layout.comm.rank == 0:
             logger.debug("new mesh at t = %g: %d unknowns, energy changed by %g", *remesh)
         # A mesh and what is built on it refer to each other, and a collection costs as much as a small mesh.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
+from ..numerics.fields import Fields, Mask
 from ..numerics.history import Array
-from .layout import Layout, Mask, has_nodal_values, is_real
 
 
 class Moments(NamedTuple):
@@ -36,15 +36,9 @@ class ComponentNorms:
         Whether it stands under a ``Dt``.
     """
 
-    def __init__(self, layout: Layout, algebraic: Mask | None) -> None:
+    def __init__(self, layout: Fields, algebraic: Mask | None) -> None:
         self._layout, self._entries, self.fields = layout, layout.components, layout.component_fields
-        #: The coefficients of the constant 1, where they are not all 1. Zeros stand for a space without constants.
-        self._constants: list[Array | None] = []
-        for i, space in enumerate(layout.V):
-            count, one = space.block_size, None
-            if not (has_nodal_values(space) or is_real(space)):
-                one = layout.constant(i) * (count == space.value_size)
-            self._constants += [None if one is None else one[n::count] for n in range(count)]
+        self._constants = layout.component_constants()
         ones, is_kept = np.ones(layout.size), np.ones(layout.size) if algebraic is None else 1.0 * ~algebraic
         counts, kept = layout.sum(np.array([[a[entries].sum() for entries in self._entries] for a in (ones, is_kept)]))
         self.counts, self.evolving = np.maximum(counts, 1.0), kept > 0

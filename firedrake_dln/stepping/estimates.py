@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..numerics.coefficients import dln_weights
@@ -15,9 +12,7 @@ from ..numerics.multipliers import extrapolation_error, start_extrapolation_erro
 from ..schemes.linearization import Linearization
 from ..schemes.one_leg import OneLegStep
 from ..schemes.scheme import Scheme
-
-if TYPE_CHECKING:
-    from .multistep import Attempt
+from .state import Attempt
 
 
 class Estimates:
@@ -60,10 +55,6 @@ class Estimates:
         """Return any further local error that the scheme knows of, relative to the solution."""
         return 0.0
 
-    def diagnosis(self, step: float, failure: Exception, is_final: bool) -> str | None:
-        """Return the term that makes every step fail, if one is found. Unless ``is_final``, only a sure one counts."""
-        return None
-
     def ask_for_damping(self, is_needed: bool) -> None:
         """Say whether the next steps must damp the decayed modes well, since those may grow again."""
 
@@ -71,12 +62,10 @@ class Estimates:
 class SchemeEstimates(Estimates):
     """The estimates of a scheme on a form, whose solver can be asked too."""
 
-    def __init__(
-        self, scheme: Scheme, one_leg: OneLegStep, diagnose: Callable[[float, Exception, bool], str | None]
-    ) -> None:
+    def __init__(self, scheme: Scheme, one_leg: OneLegStep) -> None:
         self._scheme, self._one_leg, self._extrapolated = scheme, one_leg, scheme.problem.extrapolated
         self.tolerance_share, self.controller = scheme.tolerance_share, scheme.controller
-        self.linearization, self._diagnose = Linearization(scheme, one_leg), diagnose
+        self.linearization = Linearization(scheme, one_leg)
 
     def local_error(self, attempt: Attempt) -> Array | None:
         """Return the estimated local error, or None if the history is too short."""
@@ -108,10 +97,6 @@ class SchemeEstimates(Estimates):
     def relative_error(self, attempt: Attempt) -> float:
         """Return any further local error that the scheme knows of, relative to the solution."""
         return self._scheme.relative_error(attempt.history)
-
-    def diagnosis(self, step: float, failure: Exception, is_final: bool) -> str | None:
-        """Return the term that makes every step fail, if one is found."""
-        return self._diagnose(step, failure, is_final)
 
     def ask_for_damping(self, is_needed: bool) -> None:
         """Pass that on to the scheme."""

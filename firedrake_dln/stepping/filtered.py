@@ -15,9 +15,12 @@ from ..numerics.coefficients import Weights
 from ..numerics.history import Array, History, Level, combine, combine_scalars
 from ..schemes.dln import DLN
 from ..solvers.boundary import holding
+from .base import Model
 from .estimates import Estimates
-from .multistep import Attempt, MultistepStepper
-from .protocol import Scalar, Snapshot
+from .firedrake_system import FiredrakeSystem, Variables
+from .multistep import MultistepStepper
+from .protocol import Scalar, Stored
+from .state import Attempt, State
 
 
 class BackwardEulerStep:
@@ -73,6 +76,107 @@ class _ProbingEstimates(Estimates):
         return self._probe(attempt)
 
 
+BackwardEuler = Callable[[BackwardEulerStep], fd.Function]
+
+
+class FilteredSystem(FiredrakeSystem):
+    """The system of the user's solve. ``present_scalars`` is the dictionary that the user sees."""
+
+    def __init__(
+        self, solve: BackwardEuler, method: DLN, variables: Variables, scalars: Mapping[str, float], probes: bool
+    ) -> None:
+        super().__init__(method, variables)
+        self.present_scalars: dict[str, float] = _finite(scalars)
+        self._backward_euler, self._theta, self._is_explicit = solve, method.theta, False
+        self.estimates = _ProbingEstimates(self._stage_error) if probes else Estimates()
+        self._old, self._extrapolated = fd.Function(self.layout.V), fd.Function(self.layout.V)
+
+    def _stage_error(self, attempt: Attempt) -> Array | None:
+        """Return how far the last attempt's result would move, were the solve's result on the solution's own curve."""
+        history = attempt.history
+        weights, past = (
+            History(history.levels[:-1]).next_weights(self._theta, history.newest.step),
+            history.levels[-3:-1],
+        )
+        before = list(zip(weights.prefilter, past, strict=True))
+        curve = combine(history.weighted(history.parabola(weights.stage_offset - weights.step)))
+        self.layout.write(
+            self._old, combine([*((w, level.values) for w, level in before), (-1.0, self.estimates.curvature(attempt))])
+        )
+        self.layout.write(self._extrapolated, curve)
+        request = BackwardEulerStep(
+            self._old, combine_scalars(before), weights, attempt.time, lambda: self._extrapolated, True
+        )
+        try:
+            return (curve - self._call(request)) / weights.beta[2]
+        except fd.ConvergenceError:
+            return None
+
+    def scalars(self, values: Array) -> dict[str, float]:
+        """Return the user's present scalars."""
+        return dict(self.present_scalars)
+
+    def checked_scalars(self, scalars: Mapping[str, float]) -> dict[str, float]:
+        """Return the scalars that the user gives for a past level."""
+        if scalars.keys() != self.present_scalars.keys():
+            raise ValueError(f"set_history needs the previous value of each scalar: {sorted(self.present_scalars)}.")
+        return _finite(scalars)
+
+    def note_commit(self, state: State, attempt: Attempt | None) -> None:
+        """Show the user the new scalars."""
+        self.present_scalars.update(state.history.newest.scalars)
+
+    def description(self) -> Stored:
+        """Return what a snapshot must have in common with this system."""
+        return {**super().description(), "scheme": "FilteredStepper", "scalars": sorted(self.present_scalars)}
+
+    def step(self, state: State, time: float, step: float, accuracy: Array | None) -> History:
+        """Return the history after a step from ``time``."""
+        history = state.history
+        weights, line = history.next_weights(self._theta, step), history.extrapolation(step)
+        result = self._solve(history, weights, time, line or [(1.0, history.newest)])
+        if line is None and self._is_explicit:  # With nothing to extrapolate, a first solve keeps the order at 2.
+            result = self._solve(history, weights, time, [(1.0, result.newest)])
+        return result
+
+    def _solve(self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]]) -> History:
+        layout, beta, past = self.layout, weights.beta, (history.previous, history.newest)
+
+        def extrapolate() -> fd.Function:
+            self._is_explicit = True
+            parts = [*zip(beta[:2], past, strict=True), *((beta[2] * weight, level) for weight, level in future)]
+            layout.write(self._extrapolated, combine((weight, level.values) for weight, level in parts))
+            return self._extrapolated
+
+        before = list(zip(weights.prefilter, past, strict=True))
+        layout.write(self._old, combine((weight, level.values) for weight, level in before))
+        request = BackwardEulerStep(self._old, combine_scalars(before), weights, time, extrapolate)
+        stage = Level(self._call(request), scalars=request.scalars)
+        after = list(zip(weights.postfilter, (*past, stage), strict=True))
+        values = combine((weight, level.values) for weight, level in after)
+        return history.extended(Level(values, weights.step, weights.theta, combine_scalars(after)))
+
+    def _call(self, request: BackwardEulerStep) -> Array:
+        u0, t, dt = self.written_in.u0, self.written_in.t, self.written_in.dt
+        saved = self.layout.read(u0)
+        self.work.nonlinear += 1
+        try:
+            with holding(t, value_of(t)), holding(dt, value_of(dt)):
+                result = self._backward_euler(request)
+            if not isinstance(result, fd.Function) or result.function_space() != self.layout.V:
+                raise TypeError("backward_euler must return the Function that holds its result, on the space of u0.")
+            values = self.layout.read(result)
+        finally:
+            self.layout.write(u0, saved)
+        if self.layout.anywhere(not (np.isfinite(values).all() and all(map(math.isfinite, request.scalars.values())))):
+            raise fd.ConvergenceError("backward_euler gave values that are not finite. Check its data, u0 and dt.")
+        return values
+
+
+def _finite(scalars: Mapping[str, float]) -> dict[str, float]:
+    return {name: checks.finite(name, value) for name, value in scalars.items()}
+
+
 class FilteredStepper(MultistepStepper):
     """Turns a backward Euler solver into DLN: second order, and G-stable on any steps.
 
@@ -97,13 +201,9 @@ class FilteredStepper(MultistepStepper):
         Their present values. After an edit, call `restart`.
     """
 
-    method: DLN
-    has_energy = False
-    algebraic_mask = None
-
     def __init__(
         self,
-        backward_euler: Callable[[BackwardEulerStep], fd.Function],
+        backward_euler: BackwardEuler,
         method: DLN,
         t: Scalar,
         dt: Scalar,
@@ -116,100 +216,13 @@ class FilteredStepper(MultistepStepper):
             raise TypeError("backward_euler must be a callable that takes a BackwardEulerStep and returns a Function.")
         if not isinstance(method, DLN):
             raise TypeError(f"FilteredStepper takes DLN(theta), not {method!r}: your own solve treats the potential.")
-        super().__init__(None, method, t, dt, u0)
-        self.scalars = {name: checks.finite(name, value) for name, value in (scalars or {}).items()}
-        self._backward_euler, self._is_explicit = backward_euler, False
-        self.estimates = _ProbingEstimates(self._stage_error) if extra_solves else Estimates()
-        self._old, self._extrapolated = fd.Function(self.V), fd.Function(self.V)
+        system = FilteredSystem(backward_euler, method, Variables(u0, t, dt), scalars or {}, extra_solves)
+        self._arguments = backward_euler, method
+        keywords = {"backward_euler": backward_euler, "extra_solves": extra_solves}
+        super().__init__(system, Model(None, keywords, {"stepper": self}))
 
-    def twin(self) -> FilteredStepper:
+    def twin(self) -> MultistepStepper:
         """Return a new stepper for the same equation, on the same ``u0``, ``t`` and ``dt``."""
-        return FilteredStepper(self._backward_euler, self.method, self.t, self.dt, self.u0, scalars=self.scalars)
-
-    def _stage_error(self, attempt: Attempt) -> Array | None:
-        """Return how far the last attempt's result would move, were the solve's result on the solution's own curve."""
-        history = attempt.history
-        weights, past = (
-            History(history.levels[:-1]).next_weights(self.method.theta, history.newest.step),
-            history.levels[-3:-1],
-        )
-        before = list(zip(weights.prefilter, past, strict=True))
-        curve = combine(history.weighted(history.parabola(weights.stage_offset - weights.step)))
-        self.layout.write(
-            self._old, combine([*((w, level.values) for w, level in before), (-1.0, self.estimates.curvature(attempt))])
-        )
-        self.layout.write(self._extrapolated, curve)
-        request = BackwardEulerStep(
-            self._old, combine_scalars(before), weights, attempt.time, lambda: self._extrapolated, True
-        )
-        try:
-            return (curve - self._call(request)) / weights.beta[2]
-        except fd.ConvergenceError:
-            return None
-
-    def set_history(
-        self, u_previous: fd.Function, dt_previous: float, scalars: Mapping[str, float] | None = None
-    ) -> None:
-        """Give the level at ``t - dt_previous``, with its scalars, in place of the starting step."""
-        previous = {name: checks.finite(name, value) for name, value in (scalars or {}).items()}
-        if previous.keys() != self.scalars.keys():
-            raise ValueError(f"set_history needs the previous value of each scalar: {sorted(self.scalars)}.")
-        super().set_history(u_previous, dt_previous)
-        older, newer = self._own_history().levels
-        self._history = History((Level(older.values, scalars=previous), newer))
-
-    def accept(self, attempt: Attempt) -> None:
-        """Make an attempt the new state."""
-        super().accept(attempt)
-        self.scalars.update(attempt.history.newest.scalars)
-
-    def description(self) -> dict[str, Any]:
-        """Return what a snapshot must have in common with this stepper."""
-        return {**super().description(), "scheme": "FilteredStepper", "scalars": sorted(self.scalars)}
-
-    def restore(self, snapshot: Snapshot) -> None:
-        """Take up the state of a snapshot, ``u0`` included."""
-        super().restore(snapshot)
-        self.scalars.update(snapshot.history.newest.scalars)
-
-    def _scalars(self, values: Array) -> dict[str, float]:
-        return dict(self.scalars)
-
-    def _step(self, history: History, time: float, step: float, accuracy: Array | None) -> History:
-        weights, line = history.next_weights(self.method.theta, step), history.extrapolation(step)
-        result = self._solve(history, weights, time, line or [(1.0, history.newest)])
-        if line is None and self._is_explicit:  # With nothing to extrapolate, a first solve keeps the order at 2.
-            result = self._solve(history, weights, time, [(1.0, result.newest)])
-        return result
-
-    def _solve(self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]]) -> History:
-        layout, beta, past = self.layout, weights.beta, (history.previous, history.newest)
-
-        def extrapolate() -> fd.Function:
-            self._is_explicit = True
-            parts = [*zip(beta[:2], past, strict=True), *((beta[2] * weight, level) for weight, level in future)]
-            layout.write(self._extrapolated, combine((weight, level.values) for weight, level in parts))
-            return self._extrapolated
-
-        before = list(zip(weights.prefilter, past, strict=True))
-        layout.write(self._old, combine((weight, level.values) for weight, level in before))
-        request = BackwardEulerStep(self._old, combine_scalars(before), weights, time, extrapolate)
-        stage = Level(self._call(request), scalars=request.scalars)
-        after = list(zip(weights.postfilter, (*past, stage), strict=True))
-        values = combine((weight, level.values) for weight, level in after)
-        return history.extended(Level(values, weights.step, weights.theta, combine_scalars(after)))
-
-    def _call(self, request: BackwardEulerStep) -> Array:
-        saved = self.layout.read(self.u0)
-        self._work.nonlinear += 1
-        try:
-            with holding(self.t, value_of(self.t)), holding(self.dt, value_of(self.dt)):
-                result = self._backward_euler(request)
-            if not isinstance(result, fd.Function) or result.function_space() != self.V:
-                raise TypeError("backward_euler must return the Function that holds its result, on the space of u0.")
-            values = self.layout.read(result)
-        finally:
-            self.layout.write(self.u0, saved)
-        if self.layout.anywhere(not (np.isfinite(values).all() and all(map(math.isfinite, request.scalars.values())))):
-            raise fd.ConvergenceError("backward_euler gave values that are not finite. Check its data, u0 and dt.")
-        return values
+        first, probes = self._system.written_in, self._core.model.keywords["extra_solves"]
+        twin = FilteredStepper(*self._arguments, first.t, first.dt, first.u0, scalars=self.scalars, extra_solves=probes)
+        return self._on_same_variables(twin)

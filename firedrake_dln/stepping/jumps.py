@@ -8,13 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 
-from .._dofs import flat, set_constant, value_of
+from .._dofs import flat, set_constant
 from ..forms.jump import JumpForm, RateTerms
 from ..numerics.coefficients import backward_euler_weights
 from ..numerics.history import Array, History, Level
@@ -23,10 +22,10 @@ from ..solvers.assembly import Vector, set_weights
 from ..solvers.audit.residuals import FormAudit
 from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
-from .multistep import Attempt
-from .protocol import Snapshot
-from .start import INSTANT, Start
-from .stored_data import StoredData
+from .protocol import Datum, Stored
+from .start import INSTANT
+from .state import Attempt, Slot, State
+from .stored_data import DataValues, StoredData
 
 #: The share of a step that a jump lasts. What else evolves in it is below the error of a tight solve.
 DURATION = 1e-9
@@ -36,13 +35,16 @@ DURATION = 1e-9
 class _Last:
     """The end of the last step. Unlike the history, it outlasts a restart."""
 
-    level: Level
     #: When that step began, how long it was, and whether it began with a jump.
     start: float
     step: float
     has_jumped: bool
-    #: What stood for ``u0`` on the tape.
-    version: Any = None
+    #: The very time of its level, if a condition under ``Dt`` holds that, and the data that it was solved with.
+    time: float | None
+    data: DataValues
+
+
+_LAST: Slot[_Last | None] = Slot(None)
 
 
 class Jumps:
@@ -51,8 +53,8 @@ class Jumps:
     One within a step needs nothing: the step takes differences of what stands under ``Dt``, at each level's own time.
     """
 
-    def __init__(self, scheme: Scheme, start: Start) -> None:
-        self._scheme, self._start, problem = scheme, start, scheme.problem
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, problem = scheme, scheme.problem
         self._problem, self._layout, self._trace, self._equation = (
             problem,
             problem.layout,
@@ -63,21 +65,20 @@ class Jumps:
         self._terms = RateTerms(problem.equation, forms)
         self._data = StoredData(self._terms, problem.layout)
         self._is_idle = not (self._terms.stored or self._terms.has_switches)
-        self._last: _Last | None = None
-        self._carried: Array | None = None
         self._has_warned = False
 
-    def note_step(self, attempt: Attempt) -> None:
-        """Take note of an accepted step, and of the data that it was solved with."""
+    def after_step(self, state: State, attempt: Attempt) -> State:
+        """Return the result of an attempt, with the data that it was solved with."""
         if self._is_idle:
-            return
-        level, has_jumped = attempt.history.newest, attempt.start.newest.values is self._carried
-        version = self._equation.u.block_variable if annotate_tape() else None
-        self._last = _Last(level, attempt.time, max(sum(attempt.steps), level.step), has_jumped, version)
-        self._data.note()
+            return state
+        level = attempt.history.newest
+        step = max(sum(attempt.steps), level.step)
+        return state.with_part(
+            _LAST, _Last(attempt.time, step, attempt.origin.has_jumped, level.time, self._data.present())
+        )
 
-    def note_rewind(self, before: History, level: Level) -> None:
-        """Take note that the last step ends on another level, and warn if that is interpolated across a jump."""
+    def rewound(self, before: History, state: State) -> State:
+        """Return a state whose last step has been cut short, and warn if that interpolates across a jump."""
         times = [past.time for past in before.levels[-max(before.newest.order, 2) - 1 :] if past.time is not None]
         if len(times) > 1 and self._switches(times[0], times[-1]):
             warnings.warn(
@@ -86,65 +87,58 @@ class Jumps:
                 RuntimeWarning,
                 stacklevel=3,
             )
-        self._last = self._last and replace(self._last, level=level)
+        last = state.part(_LAST)
+        return state.with_part(_LAST, last and replace(last, time=state.history.newest.time))
 
-    def note_data(self) -> None:
-        """Take note that the level belongs to the present data, as on a new mesh."""
-        if not self._is_idle:
-            self._data.note()
+    def forgotten(self, state: State) -> State:
+        """Return a state whose level is a start value, which belongs to whatever data there are."""
+        return state.with_part(_LAST, None)
 
-    def forget(self) -> None:
-        """Take ``u0`` for a start value."""
-        self._last = None
-
-    def across(self, start: History, time: float, step: float, is_sliver: bool) -> History:
-        """Return the history for a step from ``time``: a new level if the data have jumped, or do so at once."""
+    def across(self, state: State, time: float, step: float, is_sliver: bool) -> State:
+        """Return the state for a step from ``time``: a new level if the data have jumped, or do so at once."""
         if self._is_idle:
-            return start
-        last = self._continued(start, time)
-        start = self._timed(start, last, time)
-        jumping = [] if last is None else self._data.changed(self._trace.is_on)
+            return state
+        last = _continued(state, time)
+        state = self._timed(state, last, time)
+        jumping = [] if last is None else self._data.changed(last.data, self._trace.is_on)
         # The start of a run must not find the jump in its first instant, or the step would count it a second time.
-        before, after = start.newest.time, time + INSTANT * step
+        before, after = state.history.newest.time, time + INSTANT * step
         if before is not None and not is_sliver and self._switches(before, after):
-            return self._jumped(start.newest, last, [*jumping, self._equation.t], after, step)
-        return self._jumped(start.newest, last, jumping, time if before is None else before, step) if jumping else start
+            return self._jumped(state, last, [*jumping, self._equation.t], after, step)
+        return self._jumped(state, last, jumping, time if before is None else before, step) if jumping else state
 
-    def completed(self, snapshot: Snapshot) -> Snapshot:
-        """Return a snapshot whose level belongs to the present data, since it has no room for the old ones."""
-        time = value_of(self._equation.t)
-        if self._is_idle or (last := self._continued(snapshot.history, time)) is None:
-            return snapshot
-        history, is_taped = self._timed(snapshot.history, last, time), annotate_tape() or self._trace.is_on
-        if jumping := self._data.changed(is_taped):
+    def stored(self, state: State, time: float) -> tuple[State, Stored]:
+        """Return a state whose level belongs to the present data, since a checkpoint has no room for the old ones."""
+        if (last := _continued(state, time)) is None:
+            return state, {}
+        state, is_taped = self._timed(state, last, time), annotate_tape() or self._trace.is_on
+        if jumping := self._data.changed(last.data, is_taped):
             if is_taped:
                 raise NotImplementedError(
                     "firedrake.adjoint cannot tape a change of a coefficient under Dt on an adaptive mesh. "
                     "Write the coefficient in t, or use a fixed mesh."
                 )
-            level = history.newest
-            history = self._jumped(level, last, jumping, time if level.time is None else level.time, last.step)
-        state = {
+            own = state.history.newest.time
+            state = self._jumped(state, last, jumping, time if own is None else own, last.step)
+        stored = {
             "last": [last.start, last.step, last.has_jumped],
-            "times": [level.time for level in history.levels],
+            "times": [level.time for level in state.history.levels],
             "data": self._data.described(),
-            "is_carried": history.newest.values is self._carried,
+            "is_carried": state.has_jumped,
         }
-        return replace(snapshot, history=history, state={**snapshot.state, "jumps": state})
+        return state, {"jumps": stored}
 
-    def restored(self, snapshot: Snapshot) -> Snapshot:
-        """Take up what `completed` has added to a snapshot, and return that with the times of its levels."""
-        self._last = None
-        if self._is_idle or (state := snapshot.state.get("jumps")) is None:
-            return snapshot
+    def restored(self, state: State, stored: Stored, is_on_new_mesh: bool) -> State:
+        """Return a state with what `stored` has given. On a new mesh its level belongs to the present data."""
+        if self._is_idle or (own := stored.get("jumps")) is None:
+            return self.forgotten(state)
         if self._terms.has_switches:
-            pairs = zip(snapshot.history.levels, state["times"][-len(snapshot.history) :], strict=True)
-            snapshot = replace(snapshot, history=History(tuple(replace(level, time=time) for level, time in pairs)))
-        self._last = last = _Last(snapshot.history.newest, *state["last"])
-        self._data.restore(state["data"])
-        if state["is_carried"]:
-            self._note_carried(last.level.values, last)
-        return snapshot
+            pairs = zip(state.history.levels, own["times"][-len(state.history) :], strict=True)
+            state = replace(state, history=History(tuple(replace(level, time=time) for level, time in pairs)))
+        data = self._data.present() if is_on_new_mesh else self._data.restored(own["data"])
+        start, step, has_jumped = own["last"]
+        last = _Last(start, step, has_jumped, state.history.newest.time, data)
+        return (_carried(state, last) if own["is_carried"] else state).with_part(_LAST, last)
 
     @contextmanager
     def watching_before_solve(self) -> Iterator[None]:
@@ -163,25 +157,13 @@ class Jumps:
                     stacklevel=2,
                 )
 
-    def _continued(self, history: History, time: float) -> _Last | None:
-        """Return the end of the last step, unless the user has given a start value or turned the time back."""
-        last, values, algebraic = self._last, history.newest.values, self._problem.algebraic
-        if last is None or time < last.start - _slack(time, last.step):
-            return None
-        if values is last.level.values:
-            return last
-        edited = values != last.level.values
-        if not self._layout.anywhere(edited.any()):  # On the tape an edit of size zero counts.
-            return last if last.version in (None, self._equation.u.block_variable) else None
-        return None if algebraic is None or self._layout.anywhere((edited & ~algebraic).any()) else last
-
-    def _timed(self, history: History, last: _Last | None, time: float) -> History:
-        """Return a history whose newest level knows its time, if any condition under ``Dt`` holds that."""
-        if not self._terms.has_switches or history.newest.time is not None:
-            return history
-        own = None if last is None else last.level.time
-        is_near = last is not None and own is not None and abs(own - time) <= _slack(time, last.step)
-        return history.with_newest(time=own if is_near else time)
+    def _timed(self, state: State, last: _Last | None, time: float) -> State:
+        """Return a state whose newest level knows its time, if any condition under ``Dt`` holds that."""
+        if not self._terms.has_switches or state.history.newest.time is not None:
+            return state
+        if last is not None and last.time is not None and abs(last.time - time) <= _slack(time, last.step):
+            time = last.time
+        return replace(state, history=state.history.with_newest(time=time))
 
     def _switches(self, before: float, after: float) -> bool:
         time, stored = self._switched
@@ -190,8 +172,8 @@ class Jumps:
         set_constant(time, after)
         return self._layout.anywhere(not np.array_equal(old, stored(), equal_nan=True))
 
-    def _jumped(self, level: Level, last: _Last | None, jumping: list[Any], time: float, step: float) -> History:
-        """Return the level at which what stands under ``Dt`` is as before, but with the data at ``time``."""
+    def _jumped(self, state: State, last: _Last | None, jumping: list[Datum], time: float, step: float) -> State:
+        """Return the state at which what stands under ``Dt`` is as before, but with the data at ``time``."""
         if not self._has_warned and self._terms.depends_on_path(jumping):
             self._has_warned = True
             warnings.warn(
@@ -200,20 +182,14 @@ class Jumps:
                 RuntimeWarning,
                 stacklevel=2,
             )
+        level = state.history.newest
         with stop_annotating():
-            self._data.load_copies(last is not None, self._trace.is_on)
+            self._data.load_copies(None if last is None else last.data, self._trace.is_on)
             values = self._solved(level, time, step)
             if self._problem.algebraic is not None:  # They hold impulses. The start finds their values.
                 values = self._trace.where(self._problem.algebraic, level.values, values)
-            self._note_carried(values, last)
-            return History(
-                (Level(values, scalars=self._scheme.scalars(values), time=None if level.time is None else time),)
-            )
-
-    def _note_carried(self, values: Array, last: _Last | None) -> None:
-        self._carried = values
-        if last is None or not last.has_jumped:  # Damping in every step would be of first order.
-            self._start.rough_level = values
+            level = Level(values, scalars=self._scheme.scalars(values), time=None if level.time is None else time)
+        return _carried(replace(state, history=History((level,))), last)
 
     def _solved(self, level: Level, time: float, step: float) -> Array:
         symbols, values = self._problem.symbols, level.values
@@ -247,6 +223,17 @@ class Jumps:
         form = JumpForm(p.equation, p.symbols, self._data.copies)
         audit = FormAudit(p.audit, form, p.boundary.mask, "a jump of the data under Dt")
         return StepSolver(form, lambda: form, p.boundary, p.layout, p.options, p.work, p.audit, audit)
+
+
+def _continued(state: State, time: float) -> _Last | None:
+    """Return the end of the last step, unless the user has given a start value or turned the time back."""
+    last = state.part(_LAST)
+    return None if last is None or time < last.start - _slack(time, last.step) else last
+
+
+def _carried(state: State, last: _Last | None) -> State:
+    """Mark a level that a jump has made. That excites stiff modes, but damping in every step would be of order 1."""
+    return replace(state, has_jumped=True, is_rough=last is None or not last.has_jumped)
 
 
 def _slack(time: float, step: float) -> float:

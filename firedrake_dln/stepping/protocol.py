@@ -1,8 +1,7 @@
-"""What the driver asks of any stepper, and what a wrapper passes on."""
+"""What the driver asks of any stepper, and the form in which a state is stored."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -13,16 +12,19 @@ from ..solvers.layout import Layout, Mask
 
 #: ``t`` and ``dt``: a Constant, or a Function in a Real space.
 Scalar: TypeAlias = fd.Constant | fd.Function
+#: A coefficient that the user may change.
+Datum: TypeAlias = fd.Constant | fd.Function
+#: Entries in types that JSON can hold.
+Stored: TypeAlias = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """All that a run needs to go on. ``description`` must match the stepper that takes it up."""
+    """A `State` as a checkpoint or a new mesh takes it. ``description`` must match the stepper that takes it up."""
 
-    description: Mapping[str, Any]
+    description: Stored
     history: History
-    #: Whatever else is needed, in types that JSON can hold.
-    state: Mapping[str, Any] = field(default_factory=dict)
+    state: Stored = field(default_factory=dict)
     #: The levels of a second run beside this one.
     companion: History | None = None
 
@@ -30,12 +32,29 @@ class Snapshot:
 class Stepper(Protocol):
     """A stepper, a wrapper round one, or one of Irksome's in an `IrksomeAdapter`."""
 
-    t: Scalar
-    dt: Scalar
-    u0: fd.Function
-    layout: Layout
-    last_step: float
-    num_rejections: int
+    @property
+    def t(self) -> Scalar:
+        """The time."""
+
+    @property
+    def dt(self) -> Scalar:
+        """The next step."""
+
+    @property
+    def u0(self) -> fd.Function:
+        """The solution."""
+
+    @property
+    def layout(self) -> Layout:
+        """The passage between it and a level."""
+
+    @property
+    def last_step(self) -> float:
+        """The size of the last step."""
+
+    @property
+    def num_rejections(self) -> int:
+        """The rejected attempts so far."""
 
     @property
     def has_energy(self) -> bool:
@@ -70,7 +89,7 @@ class Stepper(Protocol):
     def rewind(self, time: float) -> None:
         """End the last step at ``time``."""
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> Stored:
         """Return what a snapshot must have in common with this stepper."""
 
     def snapshot(self) -> Snapshot:
@@ -78,16 +97,3 @@ class Stepper(Protocol):
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take up the state of a snapshot, ``u0`` included."""
-
-
-class Wrapper:
-    """Adds one ability to ``stepper``. What it does not define itself is read from that one."""
-
-    stepper: Any
-    #: The limits and tolerances of step control, which may be set on any wrapper round it.
-    SETTINGS = ("tol", "rtol", "dt_min", "dt_max", "max_reject", "controller", "solve_share")
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "stepper" or name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self.stepper, name)

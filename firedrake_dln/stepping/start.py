@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import firedrake as fd
 import numpy as np
 
-from .._dofs import value_of
 from ..numerics.coefficients import backward_euler_weights
 from ..numerics.history import Array, History
 from ..numerics.newton import ROUNDING
@@ -16,6 +15,7 @@ from ..schemes.one_leg import OneLegStep
 from ..schemes.scheme import Scheme
 from ..solvers.boundary import VIOLATION
 from ..solvers.layout import Mask
+from .state import State
 
 #: The share of a step in which nothing evolves, but all that is inconsistent jumps.
 INSTANT = 1e-6
@@ -27,10 +27,9 @@ DAMPING_STEPS = 4
 
 @dataclass(frozen=True, eq=False)
 class _Plan:
-    """What was found out about one start value. Each attempt from it follows the same plan."""
+    """What was found out about one start value. The halves of an attempt follow the same plan."""
 
-    start: History
-    is_traced: bool
+    state: State
     instant: float
     #: The entries that take the value at which they settle, and those values.
     settling: Mask | None
@@ -60,19 +59,12 @@ class Start:
         self._has_constraints = bool(equation.constraint_rows)
         #: Whether the bounds are known at the start. What ``before_solve`` sets is known only within a step.
         self._clips = "bounds" in problem.options and not (problem.data_of_bounds and "before_solve" in problem.options)
-        #: A level that a jump of the data under ``Dt`` has made, which excites stiff modes as any jump does.
-        self.rough_level: Array | None = None
-        self.note(self._boundary.values(value_of(equation.t)))
-
-    def note(self, values: Array | None, *, follows_start: bool = False) -> None:
-        """Take note of the last boundary data imposed, as part of a level. None says that the data may have jumped."""
-        self._last, self._follows_start = values, follows_start
         self._plan: _Plan | None = None
 
-    def __call__(self, start: History, time: float, step: float, accuracy: Array | None) -> History:
+    def __call__(self, state: State, time: float, step: float, accuracy: Array | None) -> History:
         """Return the history after the step from a single level."""
-        if self._plan is None or self._plan.start is not start or self._plan.is_traced != self._trace.is_on:
-            self._plan = self._examined(start, time, step)
+        if self._plan is None or self._plan.state is not state:
+            self._plan = self._examined(state, time, step)
         try:
             return self._first_step(self._plan, time, step, accuracy)
         except fd.ConvergenceError:
@@ -81,7 +73,7 @@ class Start:
         return self._first_step(self._plan, time, step, accuracy)
 
     def _first_step(self, plan: _Plan, time: float, step: float, accuracy: Array | None) -> History:
-        history, trace, values = plan.start, self._trace, plan.start.newest.values
+        history, trace, values = plan.state.history, self._trace, plan.state.history.newest.values
         if plan.settling is not None and plan.settled is not None:
             values = trace.where(plan.settling, plan.settled, values)
         if self._has_algebraic and self._boundary.dirichlet:
@@ -94,7 +86,7 @@ class Start:
         if values is not history.newest.values:
             history = history.with_newest(values=values, scalars=self._scheme.scalars(values))
         scheme, pieces = self._scheme, [step / DAMPING_STEPS] * DAMPING_STEPS if plan.is_rough else [step]
-        if accuracy is None and not self._follows_start:
+        if accuracy is None and not plan.state.follows_start:
             pieces = max(pieces, scheme.first_steps(step), key=len)
         for i, piece in enumerate(pieces):
             is_damping = plan.is_rough and i < DAMPING_STEPS
@@ -102,18 +94,17 @@ class Start:
             history = scheme.advance(self._one_leg, history, weights, time + sum(pieces[:i]), accuracy)
         return history
 
-    def _examined(self, start: History, time: float, step: float) -> _Plan:
-        values = start.newest.values
+    def _examined(self, state: State, time: float, step: float) -> _Plan:
+        values = state.history.newest.values
         # Our own level meets the constraints. If every step is a start, as under operator splitting, the step does.
-        is_own = values is self._last
-        may_miss = self._has_constraints and not is_own and not self._follows_start
+        is_own = values is state.imposed
+        may_miss = self._has_constraints and not is_own and not state.follows_start
         may_jump = not self._has_plain_mass or (may_miss and not self._one_leg.meets_constraints(values, time, step))
         # Step control restarts at a jump in the data, which an entry without a rate must follow at once.
-        is_rough = self._boundary.is_violated(values, time, self._last) or (is_own and not self._has_plain_mass)
+        is_rough = self._boundary.is_violated(values, time, state.imposed) or (is_own and not self._has_plain_mass)
         # Any change of those data would be damped, so a gradient in them is right only if this run is too.
         is_rough |= self._boundary.is_at_rest_on_a_function(values, time)
-        is_rough |= values is self.rough_level
-        plan = _Plan(start, self._trace.is_on, INSTANT * step, None, None, is_rough)
+        plan = _Plan(state, INSTANT * step, None, None, is_rough or state.is_rough)
         try:
             return self._settled(plan, time, may_jump) if may_jump or self._has_filtered else plan
         except fd.ConvergenceError:
@@ -132,7 +123,7 @@ class Start:
         return self._plan is not plan
 
     def _settled(self, plan: _Plan, time: float, may_jump: bool) -> _Plan:
-        values, free = plan.start.newest.values, ~self._algebraic & ~self._boundary.mask
+        values, free = plan.state.history.newest.values, ~self._algebraic & ~self._boundary.mask
         first, second, settled = self._instants(plan, time)
         jump, drift, size = self._layout.peaks(
             (settled - values) * free, (second - first) * free, np.maximum(abs(values), abs(settled))
@@ -151,6 +142,6 @@ class Start:
     def _instants(self, plan: _Plan, time: float) -> tuple[Array, Array, Array]:
         """Return the levels after one instant and after two, and their extrapolation back to ``time``."""
         weights = replace(backward_euler_weights(plan.instant), is_instant=True)
-        history = self._one_leg(plan.start, weights, time)
+        history = self._one_leg(plan.state.history, weights, time)
         first, second = history.newest.values, self._one_leg(history, weights, time + plan.instant).newest.values
         return first, second, self._trace.combine([(2.0, first), (-1.0, second)])

@@ -8,7 +8,7 @@ from irksome import Dt, GaussLegendre
 from support import *
 
 from firedrake_dln import *
-from firedrake_dln.stepping.multistep import require_real_scalars
+from firedrake_dln.stepping.firedrake_system import require_real_scalars
 
 
 @every_scheme

@@ -1,0 +1,106 @@
+"""The passage of the user's own data from one mesh to the next."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+
+import firedrake as fd
+import ufl
+from pyadjoint import annotate_tape, stop_annotating
+
+from ..forms.expressions import Expr, find, substitute
+from ..solvers.layout import Layout, Space
+from ..stepping.protocol import Datum
+from ..taping.blocks import record_image
+from ..taping.refusals import copy_constant, require_same_controls
+from .discretization import Discretization
+from .linear_maps import FieldTransfers
+from .projection import FieldTransfer
+
+
+class DataTransfer:
+    """Gives a model that has just been built what the user has changed in the last one."""
+
+    def __init__(
+        self, old: Discretization, new: Discretization, between: Callable[[Space, Space], FieldTransfer]
+    ) -> None:
+        self._old, self._new, self._between = old, new, between
+        #: What stands for each of the old model's variables and coefficients.
+        self._images: dict[Datum, Datum] = {}
+        for sides in (
+            (vars(m.system.written_in).values() for m in (old, new)),
+            (m.changes.coefficients.all for m in (old, new)),
+        ):
+            self._images.update(zip(*sides, strict=False))
+
+    def carry(self) -> None:
+        """Carry the coefficients, the entries of ``appctx`` and the Dirichlet data."""
+        self._carry_coefficients()
+        self._new.stepper.appctx.update({key: self._entry(old) for key, old in self._old.changes.entries().items()})
+        for number, data in self._old.changes.boundary_data().items():
+            if data is None or len(self._new.changes.conditions) != len(self._old.changes.conditions):
+                raise ValueError(
+                    "A DirichletBC has been given other data, which cannot be carried to a new mesh. Let build make "
+                    "the same conditions each time, with a Constant or a Function that you assign to."
+                )
+            self._new.changes.conditions[number].set_value(self._formula(data))
+
+    def _carry_coefficients(self) -> None:
+        old, new = self._old.changes.coefficients, self._new.changes.coefficients
+        for number, source in (changed := old.changed()).items():
+            self._copy(source, new.like(number, source))
+        for number, pair in enumerate(zip(old.all, new.all, strict=False) if annotate_tape() else ()):
+            if number not in changed and not isinstance(pair[0], fd.Constant):
+                require_same_controls(*pair)
+
+    def _entry(self, entry: object) -> object:
+        if type(entry) in (list, tuple) and isinstance(entry, list | tuple):
+            items = [self._entry(item) for item in entry]
+            return entry if all(a is b for a, b in zip(items, entry, strict=True)) else type(entry)(items)
+        if isinstance(entry, dict):
+            entries = {key: self._entry(item) for key, item in entry.items()}
+            return entry if all(entries[key] is item for key, item in entry.items()) else entries
+        if isinstance(entry, fd.DirichletBC) and entry in self._old.changes.conditions:
+            return self._new.changes.conditions[self._old.changes.conditions.index(entry)]
+        return self._image(entry) if isinstance(entry, fd.Function | fd.Constant) else entry
+
+    def _formula(self, data: Expr) -> Expr:
+        if any(self._is_unknown(function) for function in find(data, fd.Function)):
+            warnings.warn(
+                "A DirichletBC has been given a Function that build has not made. The next mesh gets a copy, so later "
+                "changes of that Function have no effect. Make it in build, and reach it by stepper.appctx.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        geometry = [
+            x for x in find(data, ufl.classes.GeometricQuantity) if self._old.mesh in ufl.domain.extract_domains(x)
+        ]
+        images = {datum: self._image(datum) for datum in find(data, (fd.Function, fd.Constant))}
+        return substitute(data, {**images, **{x: type(x)(self._new.mesh) for x in geometry}})
+
+    def _is_unknown(self, datum: Datum) -> bool:
+        """Tell whether it is a Function on the old mesh that has no successor yet."""
+        is_on_mesh = isinstance(datum, fd.Function) and self._old.mesh in list(datum.function_space().mesh())
+        return is_on_mesh and datum not in self._images
+
+    def _image(self, datum: Datum) -> Datum:
+        if self._is_unknown(datum):
+            spaces = [fd.FunctionSpace(self._new.mesh, space.ufl_element()) for space in datum.function_space()]
+            space = spaces[0] if len(spaces) == 1 else fd.MixedFunctionSpace(spaces)
+            self._images[datum] = fd.Function(space, name=datum.name())
+            self._copy(datum, self._images[datum])
+        return self._images.get(datum, datum)
+
+    def _copy(self, source: Datum, target: Datum) -> None:
+        if isinstance(source, fd.Constant):
+            copy_constant(source, target)
+            return
+        with stop_annotating():
+            pairs = list(zip(source.subfunctions, target.subfunctions, strict=True))
+            transfers = [self._between(a.function_space(), b.function_space()) for a, b in pairs]
+            for transfer, pair in zip(transfers, pairs, strict=True):
+                transfer(*pair)
+        if annotate_tape():
+            layouts = (Layout(f.function_space()) for f in (source, target))
+            record_image((FieldTransfers(transfers, *layouts),), source, target)
