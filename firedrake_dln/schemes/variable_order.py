@@ -25,8 +25,8 @@ from ..numerics import bdf
 from ..numerics.bdf import HIGHEST_ORDER
 from ..numerics.coefficients import Weights, dln_weights, lagrange_weights
 from ..numerics.controllers import MultistepController
-from ..numerics.history import Array, History, combine
-from ..numerics.newton import UNDERFLOW
+from ..numerics.history import Array, History
+from ..numerics.order_selection import best_weights, needs_midpoint_rule
 from ..numerics.zero_stability import MIDPOINT_SHARE, admitted_weights, thinned, with_amplification
 from ..solvers.assembly import Watch
 from .before_solve import changes_data
@@ -42,8 +42,6 @@ logger = logging.getLogger("firedrake_dln")
 #: A change of the energy below the first share of it is rounding. A rise by modified DLN above the second share of
 #: the largest energy shows that the law does not cover the form.
 ROUNDING, NO_LAW = 1e-13, 1e-9
-#: After a step this many times shorter, the last slope may be of no use, so step control may try order 1.
-JUMP = 10
 #: The predictor of one of the user's steps does not reach back over a step this many times shorter.
 PREDICTOR_REACH = 20
 #: A first step of the user's is taken in so many pieces, each longer by this factor, while the order climbs.
@@ -73,25 +71,12 @@ class VariableOrderScheme(Scheme):
 
     def weights(self, history: History, step: float, accuracy: Array | None) -> Weights:
         """Return those of the best order, or the midpoint rule's if no BDF will do."""
-        if len(history) < (2 if accuracy is None else 3) and self.method.max_order > 1:
+        if needs_midpoint_rule(history, accuracy) and self.method.max_order > 1:
             return dln_weights(1.0, step, 0.0)
-        history = thinned(history, step) if accuracy is None else history
-        layout, counted = self.problem.layout, self.problem.evolving_fields
-        scales = layout.norms(history.newest.values)[0] if accuracy is None else np.resize(accuracy, len(counted))
-        factors = np.divide(1.0, scales, out=np.zeros(len(counted)), where=counted & (scales > UNDERFLOW))
-
-        def size(weights: list[float]) -> float:
-            return math.hypot(*factors * layout.norms(combine(history.weighted(weights)))[0])
-
         highest = self._oscillations.highest_order(step, history.newest.order, self.method.max_order)
         if self.must_damp and accuracy is not None:  # Above order 2 a stiff mode may keep 0.7 of itself in each step.
             highest = min(highest, 2)
-        # Stiff transients can favour order 1, but it leaves its error in the smooth modes, where that lasts.
-        lowest = 1 if accuracy is not None and step > JUMP * history.newest.step else min(2, highest)
-        order = bdf.next_order(history, step, range(lowest, highest + 1), size)
-        if accuracy is not None or order == 1:  # Step control rejects a step whose perturbations have grown.
-            return bdf.bdf_weights(history, step, order)
-        return admitted_weights(history, step, order) or dln_weights(1.0, step, 0.0)
+        return best_weights(history, step, accuracy, highest, self.problem.layout, self.problem.evolving_fields)
 
     def first_steps(self, step: float) -> list[float]:
         """Return pieces that grow, so that the low orders of the start leave next to no error."""

@@ -6,7 +6,7 @@ import time
 import h5py
 import numpy as np
 import pytest
-from catalogue import Heat, Phases
+from catalogue import Heat, Phases, ode
 from firedrake import *
 from irksome import Dt, GaussLegendre, RadauIIA, StageDerivativeNystromTimeStepper
 from support import *
@@ -372,3 +372,24 @@ def test_controller_that_returns_numpy_numbers(tmp_path):
     load_checkpoint(tmp_path / "run.h5", resumed)
     assert values(resumed.u0) == pytest.approx(values(first.u0))
     assert [path.name for path in tmp_path.iterdir()] == ["run.h5"]
+
+
+def decay_until(T, step, path, **keywords):
+    stepper = ode(lambda t, y: -y, 1.0, step)
+    return integrate(stepper, T, checkpoint=path, resume=True, **keywords), stepper
+
+
+@one_rank
+@pytest.mark.filterwarnings("error")
+def test_resumed_run_takes_the_programs_fixed_step(tmp_path):
+    for T, step in ((1.0, 0.5), (2.0, 0.01), (3.0, 0.5)):
+        result, _ = decay_until(T, step, tmp_path / "run.h5")
+        assert result.step_sizes[result.times > T - 0.999] == pytest.approx(step)
+
+
+@one_rank
+def test_run_that_has_changed_its_fixed_step_goes_on_with_that(tmp_path, recwarn):
+    decay_until(1.0, 0.5, path := tmp_path / "run.h5", callbacks=lambda stepper: stepper.dt.assign(0.25))
+    assert decay_until(2.0, 0.5, path)[0].step_sizes[-1] == 0.25 and not recwarn
+    with pytest.warns(RuntimeWarning, match="not with your dt = 0.1"):
+        assert decay_until(3.0, 0.1, path)[0].step_sizes[-1] == 0.25

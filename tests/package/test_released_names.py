@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from firedrake import *
 from support import *
 
 import firedrake_dln
-from firedrake_dln import AllenCahn, RemeshingStepper, integrate
+from firedrake_dln import AdaptiveStepper, AllenCahn, RemeshingStepper, RichardsonStepper, integrate
 
 RELEASED = (ROOT / "tests" / "data" / "released_names.txt").read_text(encoding="utf-8").splitlines()[1:]
 MISSING = object()
@@ -56,7 +57,19 @@ def test_each_public_name_is_on_the_list():
         for member in vars(base)
         if base.__module__.startswith("firedrake_dln") and not member.startswith("_")
     }
-    assert {*firedrake_dln.__all__, *offered} - {line.partition("(")[0] for line in RELEASED} == set()
+    listed = {line.partition("(")[0] for line in RELEASED}
+    assert {*map(shared, {*firedrake_dln.__all__, *offered})} - {*map(shared, listed)} == set()
+
+
+def shared(name):
+    """The steppers have their members in common, so the list needs each only once."""
+    return re.sub(r"^\w+Stepper\.", "Stepper.", name)
+
+
+@pytest.mark.parametrize("wrapper", [AdaptiveStepper, RichardsonStepper, RemeshingStepper])
+def test_wrapper_has_each_member_of_a_stepper_itself(wrapper):
+    members = [line.partition("(")[0].partition(".")[2] for line in RELEASED if line.startswith("DLNTimeStepper.")]
+    assert [member for member in members if not hasattr(wrapper, member)] == []
 
 
 def test_estimates_of_an_attempt():

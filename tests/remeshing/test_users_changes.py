@@ -1,0 +1,102 @@
+"""What a user changes during a run reaches each new mesh, and no work is forgotten."""
+
+import pytest
+from firedrake import *
+from irksome import Dt
+from support import *
+
+from firedrake_dln import *
+
+pytestmark = any_ranks
+
+
+def bump(mesh):
+    V, (x,) = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
+    u, v, bc = Function(V).interpolate(exp(-400 * (x - 0.5) ** 2)), TestFunction(V), DirichletBC(V, 0.0, 1)
+    F = Dt(u) * v * dx + 0.02 * inner(grad(u), grad(v)) * dx
+    data = {"bc": bc, "dose": Function(V), "fields": [Function(V)], "total": Constant(0.0), "count": 0, "log": []}
+    return TimeStepper(F, DLN(), *clock(0.01), u, bcs=bc, appctx=data)
+
+
+def adaptive_mesh():
+    return RemeshingStepper(bump, UnitIntervalMesh(8), 4)
+
+
+def accumulate(stepper):
+    data = stepper.appctx
+    for field in (data["dose"], data["fields"][0], data.setdefault("late", Function(stepper.V))):
+        field.assign(field + Constant(stepper.last_step) * stepper.u0)
+    data["total"].assign(float(data["total"]) + stepper.last_step)
+    data["count"] += 1
+    data["log"].append(stepper.num_steps)
+
+
+def test_appctx_outlasts_a_mesh():
+    stepper = adaptive_mesh()
+    assert integrate(stepper, 0.3, callbacks=accumulate).remeshes
+    data = stepper.appctx
+    doses = [assemble(field * dx) for field in (data["dose"], data["fields"][0], data["late"])]
+    assert doses == pytest.approx([0.3 * sqrt(pi / 400)] * 3, rel=1e-3)  # Next to no mass has left.
+    assert (float(data["total"]), data["count"], data["log"]) == (pytest.approx(0.3), 30, list(range(1, 31)))
+
+
+WALLS = {
+    "number": lambda s: 1.0,
+    "Constant": lambda s: Constant(1.0),
+    "formula": lambda s: cos(SpatialCoordinate(s.V.mesh())[0]),
+    "appctx": lambda s: s.appctx["dose"].assign(1.0),
+    "Function": lambda s: Function(s.V).assign(1.0),
+}
+
+
+def with_warm_wall(stepper, wall="number", T=0.3, **keywords):
+    integrate(stepper, 0.05)
+    stepper.appctx["bc"].set_value(WALLS[wall](stepper))
+    stepper.restart()
+    return integrate(stepper, T, **keywords)
+
+
+@pytest.fixture(scope="module")
+def mass_on_even_mesh():
+    with_warm_wall(stepper := bump(UnitIntervalMesh(128)))
+    return assemble(stepper.u0 * dx)
+
+
+@pytest.mark.parametrize("wall", WALLS)
+def test_new_boundary_data_outlast_a_mesh(wall, mass_on_even_mesh, recwarn):
+    result = with_warm_wall(stepper := adaptive_mesh(), wall)
+    assert result.remeshes[-1].time >= 0.05 and assemble(stepper.u0 * ds(1)) == pytest.approx(1)
+    assert assemble(stepper.u0 * dx) == pytest.approx(mass_on_even_mesh, rel=1e-3)
+    assert any("later changes" in str(w.message) for w in recwarn) == (wall == "Function")
+
+
+@one_rank
+@pytest.mark.parametrize("wall", ["number", "formula"])
+def test_new_boundary_data_outlast_a_resume(wall, mass_on_even_mesh, tmp_path):
+    with_warm_wall(adaptive_mesh(), wall, 0.2, checkpoint=(path := tmp_path / "run.h5"))
+    stepper = adaptive_mesh()
+    if wall == "formula":
+        with pytest.warns(RuntimeWarning, match="Set it as it was"):
+            load_checkpoint(path, adaptive_mesh())
+        stepper.appctx["bc"].set_value(WALLS[wall](stepper))
+    integrate(stepper, 0.3, checkpoint=path, resume=True)
+    assert assemble(stepper.u0 * dx) == pytest.approx(mass_on_even_mesh, rel=1e-3)
+
+
+@pytest.mark.parametrize("control", [None, {"tol": 1e-2}], ids=["fixed", "controlled"])
+def test_work_of_a_step_that_is_taken_again_counts(control):
+    def front(mesh):
+        V, (x,), (t, dt) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh), clock(0.1)
+        u = Function(V)
+
+        def solve(step):  # A source that is switched on far from any fine cell.
+            solves.append(step.t)
+            return u.interpolate(step.u_old + Constant(step.dt * (step.t > 0.2)) * exp(-400 * (x - 0.5) ** 2))
+
+        stepper = FilteredStepper(solve, DLN(), t, dt, u)
+        return stepper if control is None else AdaptiveStepper(stepper, dtmax=0.1, estimate="paper", **control)
+
+    solves = []
+    result = integrate(stepper := RemeshingStepper(front, UnitIntervalMesh(8), 3), 0.5)
+    assert result.remeshes and result.nonlinear_iterations.sum() == len(solves) > result.steps
+    assert control is None or (stepper.num_attempts == len(solves) and result.rejections > 0)
