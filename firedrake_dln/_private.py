@@ -14,8 +14,14 @@ import firedrake as fd
 import irksome
 import ufl
 from finat.element_factory import create_element
+from finat.quadrature import AbstractQuadratureRule
+from finat.ufl import FiniteElementBase
 from firedrake import dmhooks
+from firedrake.assemble import ParloopFormAssembler
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.matrix import MatrixBase
 from tsfc.kernel_interface.common import set_quad_rule
+from ufl.classes import Expr
 
 _ANY = ufl.as_ufl(1.0)
 #: The node that ``irksome.Dt`` makes, and the label of those that ``irksome.lag`` makes.
@@ -26,12 +32,12 @@ BaseTimeStepper: Any = next(
 )
 
 
-def with_operands(node: Any, operands: Sequence[Any]) -> Any:
+def with_operands(node: Expr, operands: Sequence[Expr]) -> Expr:
     """Return a UFL operator of the same kind on other operands."""
     return node._ufl_expr_reconstruct_(*operands)
 
 
-def boundary_expression(bc: fd.DirichletBC) -> Any:
+def boundary_expression(bc: fd.DirichletBC) -> Expr | None:
     """Return what a ``DirichletBC`` evaluates now, whichever way it was set, or None if that cannot be told."""
     update = getattr(bc, "_function_arg_update", None)
     if update is None:
@@ -40,12 +46,12 @@ def boundary_expression(bc: fd.DirichletBC) -> Any:
     return getattr(evaluator, "operand", getattr(evaluator, "source", None))
 
 
-def boundary_identity(bc: fd.DirichletBC) -> Any:
+def boundary_identity(bc: fd.DirichletBC) -> Expr | None:
     """Return an object that is replaced whenever a ``DirichletBC`` is given another value, or None."""
     return getattr(bc, "_function_arg", None)
 
 
-def compiled_integral_types(assembler: Any) -> frozenset[str] | None:
+def compiled_integral_types(assembler: ParloopFormAssembler) -> frozenset[str] | None:
     """Return the kinds of integral that the form compiler has left of a form, or None if that cannot be told."""
     try:
         return frozenset(kernel.kinfo.integral_type for kernel, _ in assembler.local_kernels)
@@ -61,7 +67,7 @@ def can_enter(solver: fd.NonlinearVariationalSolver) -> bool:
 
 
 @contextmanager
-def inside_solver(solver: fd.NonlinearVariationalSolver, spaces: Sequence[Any]) -> Iterator[None]:
+def inside_solver(solver: fd.NonlinearVariationalSolver, spaces: Sequence[WithGeometry]) -> Iterator[None]:
     """Let the SNES and KSP of ``solver`` work outside its ``solve``. ``spaces`` are those of the coefficients."""
     context, own = solver._ctx, solver.snes.getDM()
     context.set_function(solver.snes)
@@ -75,7 +81,9 @@ def inside_solver(solver: fd.NonlinearVariationalSolver, spaces: Sequence[Any]) 
 
 @contextmanager
 def assembling_with(
-    solver: fd.NonlinearVariationalSolver, residual: Callable[[Any], Any], jacobian: Callable[[Callable[[], Any]], Any]
+    solver: fd.NonlinearVariationalSolver,
+    residual: Callable[[fd.Cofunction], object],
+    jacobian: Callable[[Callable[[], MatrixBase]], object],
 ) -> Iterator[None]:
     """Replace the assembly on the finest level. ``residual`` fills a Cofunction; ``jacobian`` gets Firedrake's way."""
     context = solver._ctx
@@ -105,12 +113,14 @@ def share_point_locator(old: fd.MeshGeometry, new: fd.MeshGeometry) -> None:
         vars(new).setdefault("_c_locator_cache", vars(old).setdefault("_c_locator_cache", {}))
 
 
-def is_macro_element(element: Any) -> bool:
+def is_macro_element(element: FiniteElementBase) -> bool:
     """Tell whether an element is a polynomial only on the parts of a split cell."""
     return element.family() != "Real" and bool(create_element(element).complex.is_macrocell())
 
 
-def rule_of_kernel(metadata: Mapping[str, Any], integral: Any, functions: Sequence[Any]) -> Any:
+def rule_of_kernel(
+    metadata: Mapping[str, Any], integral: ufl.Integral, functions: Sequence[Expr]
+) -> AbstractQuadratureRule:
     """Return the quadrature rule that the form compiler makes for an integral whose kernel holds these functions."""
     parameters = dict(metadata)
     set_quad_rule(parameters, integral.ufl_domain().ufl_cell(), integral.integral_type(), functions)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import combinations
-from typing import Any
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -19,6 +19,7 @@ from ..numerics.history import Array
 from ..solvers.layout import Mask
 from .bisection import Indices, rule_for
 
+_Entry = TypeVar("_Entry", bound=np.generic)
 CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
 #: Lengths and places that differ by less than this share count as equal, so that rounding decides nothing.
 RESOLUTION = 1e-9
@@ -94,7 +95,7 @@ class BaseMesh:
         self.own_cells = np.argsort(cells)[first_own : first_own + cell_count(mesh)]
         self.own_slots = np.argsort(slots[self.own_cells], axis=1)
 
-        def arranged(values: NDArray[Any]) -> NDArray[Any]:
+        def arranged(values: NDArray[_Entry]) -> NDArray[_Entry]:
             return values[cells[:, None], slots]
 
         self.corners, (_, first, inverse) = arranged(corners), np.unique(arranged(numbers), True, True)
@@ -134,7 +135,7 @@ class BaseMesh:
             cells[going] = self._neighbours[cells[going], facets]
         return cells, places
 
-    def _gathered(self, values: NDArray[Any]) -> NDArray[Any]:
+    def _gathered(self, values: NDArray[_Entry]) -> NDArray[_Entry]:
         return np.concatenate(self.mesh.comm.allgather(values))
 
     def _labels(self) -> dict[tuple[str, int], Mask]:

@@ -16,7 +16,7 @@ from ..numerics.history import Array
 from ..numerics.scaling import solve_small
 from ..solvers.assembly import Vector
 from ..solvers.boundary import holding
-from ..solvers.layout import Layout, Mask, is_real
+from ..solvers.layout import Layout, Mask, Space, is_real
 from .bisection import Indices
 from .indicators import evolving_components
 
@@ -76,9 +76,9 @@ class Integrals:
         return weight, Vector(fd.derivative(integral, self._state, test), self._stepper.layout)
 
 
-def on_nodes(space: Any, by_cell: Any) -> Any:
+def on_nodes(space: Space, by_cell: Indices | Mask) -> Indices:
     """Return at each own node the largest value of the own cells round it."""
-    values, nodes = np.zeros(node_count(space, with_halo=True), dtype=by_cell.dtype), cell_nodes(space)
+    values, nodes = np.zeros(node_count(space, with_halo=True), dtype=np.int64), cell_nodes(space)
     for value in np.unique(by_cell[by_cell > 0]):
         values[nodes[by_cell == value]] = value
     return values[: node_count(space)]

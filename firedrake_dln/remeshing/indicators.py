@@ -30,7 +30,7 @@ FLAT, DECAYED = 1e-6, 1e-6
 ROUNDING = 1e-13
 #: The error of a new cell, over that allowed. The slack lets the solution change before the next mesh is due.
 AIM = 0.4
-UsersIndicator = Callable[[fd.Function], Any]
+UsersIndicator = Callable[[fd.Function], Expr]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,14 @@ A field that the new space contains is carried over exactly.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import FIAT
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+from finat.ufl import FiniteElementBase
 from firedrake.petsc import PETSc
 
 from .._dofs import cell_nodes, global_cell_nodes, node_count, own_values, set_own_values
@@ -55,9 +56,9 @@ class NestedTransfers:
 
     def __init__(self, old: NestedMesh, new: NestedMesh) -> None:
         self._old, self._new = old, new
-        self._matrices: dict[Any, PETSc.Mat] = {}
+        self._matrices: dict[FiniteElementBase, PETSc.Mat] = {}
 
-    def between(self, source: Space, target: Space, bcs: Any = ()) -> FieldTransfer:
+    def between(self, source: Space, target: Space, bcs: Sequence[fd.DirichletBC] = ()) -> FieldTransfer:
         """Return the transfer of a field. In H(div) and H(curl), the entries of ``bcs`` are interpolated."""
         if is_real(source):
             return copy_values

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -33,7 +32,13 @@ class Projection:
     In H(div) and H(curl) it is constrained to the best divergence or curl, by an augmented Lagrangian.
     """
 
-    def __init__(self, source: Space, target: Space, bcs: Any, between_dg_spaces: Callable[..., FieldTransfer]) -> None:
+    def __init__(
+        self,
+        source: Space,
+        target: Space,
+        bcs: Sequence[fd.DirichletBC],
+        between_dg_spaces: Callable[[Space, Space], FieldTransfer],
+    ) -> None:
         element, mesh, target = source.ufl_element(), target.mesh(), unrestricted(target)
         self._is_pointwise = element.family() == "Quadrature"
         degree = element.degree() // 2 if self._is_pointwise else element.embedded_superdegree

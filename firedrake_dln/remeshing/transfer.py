@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import finat.ufl
 import firedrake as fd
@@ -132,7 +132,7 @@ class Transfer:
         copy_values(result, target)
 
 
-def between_unrelated(source: Space, target: Space, bcs: Any = ()) -> FieldTransfer:
+def between_unrelated(source: Space, target: Space, bcs: Sequence[fd.DirichletBC] = ()) -> FieldTransfer:
     """Return the transfer of a field between two meshes that share no tree."""
     element, is_flat = source.ufl_element(), not source.mesh().extruded
     if is_flat and element.sobolev_space in (ufl.HDiv, ufl.HCurl):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import base64
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,8 @@ from ..numerics.history import Array
 from ..solvers.layout import Mask
 from .base_mesh import BaseMesh
 from .bisection import Indices, rule_for
+
+_Entry = TypeVar("_Entry", bound=np.number)
 
 
 class TooManyCellsError(RuntimeError):
@@ -138,8 +140,8 @@ class Tree:
         return self.children[nodes] + sides
 
     def _halves(
-        self, values: NDArray[Any], ways: Indices, middles: Indices | None = None
-    ) -> tuple[NDArray[Any], Indices]:
+        self, values: NDArray[_Entry], ways: Indices, middles: Indices | None = None
+    ) -> tuple[NDArray[_Entry], Indices]:
         """Return what the children have at their vertices, and their ways."""
         rows, (first, second) = np.arange(len(ways)), self._rule.ends[ways].T
         halves = np.repeat(values, 2, axis=0)

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import firedrake as fd
 import pyadjoint
-from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
+from firedrake.adjoint_utils.checkpointing import CheckpointFunction, maybe_disk_checkpoint
+from pyadjoint.block_variable import BlockVariable
 
-from .._dofs import fill, flat
+from .._dofs import Data, Field, fill, flat
 from ..numerics.history import Array, combine
 from ..solvers.layout import Space
+
+#: The saved value of a block's dependency.
+Input: TypeAlias = Data | fd.MeshGeometry
+#: The dependencies that a derivative is wanted for, with their numbers.
+Relevant: TypeAlias = list[tuple[int, BlockVariable]]
 
 
 class LinearMap(Protocol):
@@ -66,15 +72,15 @@ class ArrayBlock(pyadjoint.Block):  # type: ignore[misc]
         super().__init__()
         self._space = space
 
-    def value(self, inputs: list[Any]) -> Array:
+    def value(self, inputs: list[Input]) -> Array:
         """Return the output."""
         raise NotImplementedError
 
-    def tangent(self, inputs: list[Any], tangents: list[Array | None]) -> Array | None:
+    def tangent(self, inputs: list[Input], tangents: list[Array | None]) -> Array | None:
         """Return the tangent of the output."""
         raise NotImplementedError
 
-    def pullback(self, inputs: list[Any], wanted: set[int], adjoint: Array, second: Array | None) -> dict[int, Array]:
+    def pullback(self, inputs: list[Input], wanted: set[int], adjoint: Array, second: Array | None) -> dict[int, Array]:
         """Return the adjoint of each wanted input. Given the output's second-order adjoint, return theirs."""
         raise NotImplementedError
 
@@ -82,39 +88,55 @@ class ArrayBlock(pyadjoint.Block):  # type: ignore[misc]
         """Return the tangent of each dependency."""
         return [None if v.tlm_value is None else flat(v.tlm_value) for v in self.get_dependencies()]
 
-    def recompute_component(self, inputs: list[Any], *_: Any) -> Any:
+    def recompute_component(self, inputs: list[Input], *_: object) -> fd.Function | CheckpointFunction:
         """Serve pyadjoint's replay."""
         return maybe_disk_checkpoint(fill(fd.Function(self._space), self.value(inputs)))
 
-    def evaluate_tlm_component(self, inputs: list[Any], *_: Any) -> Any:
+    def evaluate_tlm_component(self, inputs: list[Input], *_: object) -> fd.Function | None:
         """Serve pyadjoint's tangent."""
         tangent = self.tangent(inputs, self.tangents())
         return None if tangent is None else fill(fd.Function(self._space), tangent)
 
-    def prepare_evaluate_adj(self, inputs: list[Any], adjoints: list[Any], relevant: Any) -> Any:
+    def prepare_evaluate_adj(
+        self, inputs: list[Input], adjoints: list[Field | None], relevant: Relevant
+    ) -> dict[int, Array]:
         """Serve pyadjoint's gradient."""
         return self.pullback(inputs, {i for i, _ in relevant}, flat(adjoints[0]), None)
 
     def prepare_evaluate_hessian(
-        self, inputs: list[Any], seconds: list[Any], adjoints: list[Any], relevant: Any
-    ) -> Any:
+        self, inputs: list[Input], seconds: list[Field], adjoints: list[Field | None], relevant: Relevant
+    ) -> dict[int, Array]:
         """Serve pyadjoint's Hessian."""
         second = flat(seconds[0])
         adjoint = 0 * second if adjoints[0] is None else flat(adjoints[0])
         return self.pullback(inputs, {i for i, _ in relevant}, adjoint, second)
 
-    def evaluate_adj_component(self, inputs: Any, adjoints: Any, variable: Any, i: int, prepared: Any) -> Any:
+    def evaluate_adj_component(
+        self,
+        inputs: list[Input],
+        adjoints: list[Field | None],
+        variable: BlockVariable,
+        i: int,
+        prepared: dict[int, Array],
+    ) -> Field | None:
         """Hand over one input's adjoint."""
         return _added(variable.adj_value, variable, prepared.get(i))
 
     def evaluate_hessian_component(
-        self, inputs: Any, seconds: Any, adjoints: Any, variable: Any, i: int, relevant: Any, prepared: Any
-    ) -> Any:
+        self,
+        inputs: list[Input],
+        seconds: list[Field],
+        adjoints: list[Field | None],
+        variable: BlockVariable,
+        i: int,
+        relevant: Relevant,
+        prepared: dict[int, Array],
+    ) -> Field | None:
         """Hand over one input's second-order adjoint."""
         return _added(variable.hessian_value, variable, prepared.get(i))
 
 
-def _added(total: Any, variable: Any, part: Array | None) -> Any:
+def _added(total: object, variable: BlockVariable, part: Array | None) -> Field | None:
     """Add to a sum that is there, which Firedrake's ``+=`` takes milliseconds for. Else return its first part."""
     if part is not None and isinstance(total, fd.Function | fd.Cofunction):
         fill(total, flat(total) + part)
@@ -123,7 +145,7 @@ def _added(total: Any, variable: Any, part: Array | None) -> Any:
     return None
 
 
-def space_of(source: Any) -> Space:
+def space_of(source: Field | fd.MeshGeometry) -> Space:
     """Return the space of a Function or a Cofunction, or of a mesh's coordinates."""
     return (source.coordinates if isinstance(source, fd.MeshGeometry) else source).function_space()
 
@@ -135,24 +157,24 @@ class LinearBlock(ArrayBlock):
         super().__init__(space)
         self._terms, self._offset = terms, offset
 
-    def value(self, inputs: list[Any]) -> Array:
+    def value(self, inputs: list[Input]) -> Array:
         """Return the sum."""
         used = {term.source for term in self._terms}
         total = known(self._terms, [flat(source) if i in used else None for i, source in enumerate(inputs)])
         return total if self._offset is None else total + self._offset
 
-    def tangent(self, inputs: list[Any], tangents: list[Array | None]) -> Array | None:
+    def tangent(self, inputs: list[Input], tangents: list[Array | None]) -> Array | None:
         """Return the sum for the tangents."""
         return evaluated(self._terms, tangents)
 
-    def pullback(self, inputs: list[Any], wanted: set[int], adjoint: Array, second: Array | None) -> dict[int, Array]:
+    def pullback(self, inputs: list[Input], wanted: set[int], adjoint: Array, second: Array | None) -> dict[int, Array]:
         """Apply the transpose."""
         sums: dict[int, Array] = {}
         add_transposed((t for t in self._terms if t.source in wanted), adjoint if second is None else second, sums)
         return sums
 
 
-def record_earlier(source: fd.Function, version: Any, copy: fd.Function) -> None:
+def record_earlier(source: fd.Function, version: BlockVariable | None, copy: fd.Function) -> None:
     """Record that ``copy`` holds what ``source`` held in an earlier version on the tape, if there is one."""
     if version is None:
         copy.create_block_variable()

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
+from pyadjoint.block_variable import BlockVariable
 
-from .._dofs import fill, flat, set_constant
+from .._dofs import Numbers, fill, flat, set_constant
 from .._private import boundary_expression
 from ..forms.expressions import Expr, find, substitute
 from ..numerics.history import Array
 from ..solvers.boundary import Boundary, boundary_part
-from ..solvers.layout import Layout, is_real
-from .blocks import ArrayBlock, LinearBlock, Term, record_image
+from ..solvers.layout import Layout, Space, is_real
+from .blocks import ArrayBlock, Input, LinearBlock, Term, record_image
 from .refusals import refuse_controls_among
 
 
 class _Selection:
     """Carries some entries of one array to some entries of another."""
 
-    def __init__(self, rows: Any, columns: Any, shape: tuple[int, int]) -> None:
+    def __init__(self, rows: Numbers, columns: Numbers, shape: tuple[int, int]) -> None:
         self._rows, self._columns, self._shape = rows, columns, shape
 
     def apply(self, values: Array) -> Array:
@@ -39,13 +38,13 @@ class _Selection:
 class _Numbers(pyadjoint.Block):  # type: ignore[misc]
     """Numbers that every replay repeats. It refuses a control among their sources."""
 
-    def __init__(self, space: Any, values: list[float], sources: list[Any]) -> None:
+    def __init__(self, space: Space, values: list[float], sources: list[fd.Constant]) -> None:
         super().__init__()
         self._space, self._values = space, values
         for source in sources:
             self.add_dependency(source)
 
-    def recompute_component(self, inputs: list[Any], variable: Any, i: int, *_: Any) -> Any:
+    def recompute_component(self, inputs: list[Input], variable: BlockVariable, i: int, *_: object) -> fd.Function:
         refuse_controls_among(variable for variable in self.get_dependencies() if variable.is_control)
         return fd.Function(self._space, val=self._values[i])
 
@@ -58,11 +57,11 @@ class _Numbers(pyadjoint.Block):  # type: ignore[misc]
 class _Values(LinearBlock):
     """The terms, and fixed values in the other Dirichlet rows."""
 
-    def __init__(self, layout: Layout, terms: list[Term], rows: Any, fixed: Array) -> None:
+    def __init__(self, layout: Layout, terms: list[Term], rows: Numbers, fixed: Array) -> None:
         super().__init__(layout.V, terms)
         self._rows, self._fixed, self._size = rows, fixed, layout.size
 
-    def value(self, inputs: list[Any]) -> Array:
+    def value(self, inputs: list[Input]) -> Array:
         values = super().value(inputs) if self._terms else np.zeros(self._size)
         values[self._rows] = self._fixed
         return values
@@ -79,7 +78,7 @@ class TapedBoundary:
         self._real_space = fd.FunctionSpace(layout.V[0].mesh(), "R", 0)
         self._reals: dict[fd.Constant, list[fd.Function]] = {}
         self._copies: dict[fd.Function, fd.Function] = {}
-        self._parts: list[tuple[Any, Any, _Selection, fd.Function]] = []
+        self._parts: list[tuple[fd.DirichletBC, Numbers, _Selection, fd.Function]] = []
         numbers, is_set = fill(fd.Function(layout.V), np.arange(layout.size, dtype=float)), np.zeros(layout.size, bool)
         for bc in boundary.dirichlet[::-1]:  # The last condition wins.
             marker, rows = fd.Function(layout.V), flat(boundary_part(bc, numbers)).astype(int)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -29,7 +29,7 @@ from ..solvers.step_solver import StepSolver
 from .blocks import space_of
 
 #: A Function in the step's form, or a mesh, whose coordinates are then meant.
-Variable = Any
+Variable: TypeAlias = fd.Function | fd.MeshGeometry
 #: The solutions from which the next is predicted, and the share below which their loads count as dependent.
 KEPT_SOLUTIONS, DEPENDENT = 3, 1e-12
 
@@ -50,10 +50,10 @@ class StepDerivatives:
         if form.is_plain:
             self._integrals = self._with_fixed_rules(self._integrals)
         self._lagrangian = substituted_form(self._integrals, {form.equation.test: self._multiplier}).integrals()
-        self._vectors: dict[tuple[Any, ...], Callable[[], Array]] = {}
+        self._vectors: dict[tuple[str | Variable, ...], Callable[[], Array]] = {}
         self._linear_solvers: dict[bool, StepSolver] = {}
 
-    def _with_fixed_rules(self, integrals: list[Any]) -> list[Any]:
+    def _with_fixed_rules(self, integrals: list[ufl.Integral]) -> list[ufl.Integral]:
         """Firedrake would choose another quadrature rule for each derivative than for the residual."""
         pinned, audit = pin_quadrature(integrals, self._audit.parameters), self._audit
         ours, reference = (Reference(ufl.Form(terms), audit.parameters) for terms in (pinned, integrals))
@@ -106,7 +106,7 @@ class StepDerivatives:
         self._set(along or {})
         return self._vectors[key]()
 
-    def _along(self, integrals: Any, variables: Mapping[Variable, Array]) -> ufl.Form:
+    def _along(self, integrals: Sequence[ufl.Integral], variables: Mapping[Variable, Array]) -> ufl.Form:
         for variable in variables:  # In order, since the Functions' numbers shape the code on each rank.
             if variable not in self._directions:
                 self._directions[variable] = fd.Function(space_of(variable))
@@ -136,7 +136,9 @@ class StepDerivatives:
             fd.TrialFunction(V),
         )
 
-        def linearized(terms: list[Any], unknown: Expr, value: Expr, factor: Any = 1) -> list[Any]:
+        def linearized(
+            terms: list[ufl.Integral], unknown: Expr, value: Expr, factor: Expr | float = 1
+        ) -> list[ufl.Integral]:
             arguments = {test: value, trial: test} if transposed else {trial: value}
             varied = [part for term in terms for part in _derivative([term], unknown, trial)]
             # As a variable, a term stays in one piece.
@@ -156,9 +158,9 @@ class StepDerivatives:
         return StepSolver(linear, lambda: linear, self._boundary, self._layout, options, Work(), self._audit, audit)
 
 
-def _derivative(integrals: Any, variable: Variable, direction: Expr) -> list[Any]:
+def _derivative(integrals: Sequence[ufl.Integral], variable: Variable, direction: Expr) -> list[ufl.Integral]:
     if isinstance(variable, fd.MeshGeometry):
-        return list(fd.derivative(ufl.Form(integrals), fd.SpatialCoordinate(variable), direction).integrals())
+        return list(fd.derivative(ufl.Form(list(integrals)), fd.SpatialCoordinate(variable), direction).integrals())
     if not (terms := [term for term in integrals if involves(term.integrand(), [variable])]):
         return []
     varied = expand_derivatives(fd.derivative(ufl.Form(terms), variable, direction))

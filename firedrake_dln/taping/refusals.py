@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import NoReturn
 from weakref import WeakKeyDictionary, ref
 
 import firedrake as fd
@@ -19,7 +19,7 @@ from ..forms.step import StepForm
 from ..solvers.boundary import Boundary
 
 
-def refuse_what_cannot_be_taped(form: StepForm, boundary: Boundary, options: Mapping[str, Any]) -> None:
+def refuse_what_cannot_be_taped(form: StepForm, boundary: Boundary, options: Mapping[str, object]) -> None:
     """Raise ``NotImplementedError`` if a step has a part that the tape would miss."""
     loads = form.equation.loads
     obstacles = {
@@ -51,10 +51,10 @@ class _Refusal(pyadjoint.Block):  # type: ignore[misc]
         self._message = message
         self.add_dependency(source)
 
-    def _refuse(self, *_: Any) -> Any:
+    def _refuse(self, *_: object) -> NoReturn:
         raise NotImplementedError(self._message)
 
-    def recompute_component(self, inputs: list[Any], variable: Any, *_: Any) -> Any:
+    def recompute_component(self, inputs: list[fd.Function], variable: BlockVariable, *_: object) -> fd.Function:
         return self._refuse() if variable.is_functional_dependency else variable.saved_output
 
     evaluate_adj_component = evaluate_tlm_component = evaluate_hessian_component = _refuse

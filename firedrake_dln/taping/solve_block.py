@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +14,7 @@ from ..numerics.coefficients import Weights
 from ..numerics.history import Array
 from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
-from .blocks import ArrayBlock, Term, add_transposed, evaluated, known
+from .blocks import ArrayBlock, Input, Term, add_transposed, evaluated, known
 from .derivatives import StepDerivatives, Variable
 from .refusals import FIXED_SHAPES, refuse_controls_among
 from .rest import RestingSolve
@@ -86,14 +85,14 @@ class SolveBlock(ArrayBlock):
         variables = self.get_dependencies()[: self._numbers]
         return [None if v.tlm_value is None else flat(v.tlm_value) for v in variables]
 
-    def value(self, inputs: list[Any]) -> Array:
+    def value(self, inputs: list[Input]) -> Array:
         """Solve again."""
         for shape in self._shapes:
             shape.require_unmoved()
         with self._restored(inputs) as (step, sources):
             return self._solver.solve(step, known(self._inputs.predictor, sources))
 
-    def tangent(self, inputs: list[Any], tangents: list[Array | None]) -> Array | None:
+    def tangent(self, inputs: list[Input], tangents: list[Array | None]) -> Array | None:
         """Solve the linearized step."""
         layout = self._solver.layout
         with self._linearized(inputs):
@@ -110,7 +109,7 @@ class SolveBlock(ArrayBlock):
             self._rest.warn()
         return new
 
-    def pullback(self, inputs: list[Any], wanted: set[int], adjoint: Array, second: Array | None) -> dict[int, Array]:
+    def pullback(self, inputs: list[Input], wanted: set[int], adjoint: Array, second: Array | None) -> dict[int, Array]:
         """Solve the transposed step, and for a Hessian solve it again."""
         derivatives, variables = self._derivatives, self._variables()
         boundary = [term for term in self._inputs.boundary_values if term.source in wanted]
@@ -183,7 +182,7 @@ class SolveBlock(ArrayBlock):
         return {variable: values for variable, values in directions.items() if values is not None}
 
     @contextmanager
-    def _restored(self, inputs: list[Any]) -> Iterator[tuple[Step, list[Array | None]]]:
+    def _restored(self, inputs: list[Input]) -> Iterator[tuple[Step, list[Array | None]]]:
         """Let the form's coefficients hold the values of this solve, and the user's hold theirs again afterwards."""
         recorded, layout = self._inputs, self._solver.layout
         sources: list[Array | None] = [flat(source) for source in inputs[: self._traced]]
@@ -203,7 +202,7 @@ class SolveBlock(ArrayBlock):
                 fill(target, values)
 
     @contextmanager
-    def _linearized(self, inputs: list[Any]) -> Iterator[None]:
+    def _linearized(self, inputs: list[Input]) -> Iterator[None]:
         """Let the placeholders of the unknowns hold the solution too."""
         new = flat(self.get_outputs()[0].saved_output)
         with self._restored(inputs) as (step, _):
