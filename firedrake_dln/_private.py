@@ -17,6 +17,8 @@ from finat.element_factory import create_element
 from firedrake import dmhooks
 from tsfc.kernel_interface.common import set_quad_rule
 
+from ._dofs import fill, flat
+
 _ANY = ufl.as_ufl(1.0)
 #: The node that ``irksome.Dt`` makes, and the label of those that ``irksome.lag`` makes.
 TimeDerivative: Any = type(irksome.Dt(_ANY))
@@ -86,6 +88,22 @@ def assembling_with(
         yield
     finally:
         context._assemble_residual, context._assemble_jac = plain
+
+
+def take_assembly(solver: fd.NonlinearVariationalSolver, source: fd.NonlinearVariationalSolver) -> None:
+    """Let a solver assemble the residual and the Jacobian of another, which has the same unknown and conditions."""
+    own, other = solver._ctx, source._ctx
+    # A restricted unknown and the lifted Dirichlet data are Functions of each solver's own.
+    pairs = [(getattr(own, name, None), getattr(other, name, None)) for name in ("_x", "_bc_residual")]
+
+    def at_own_state(assemble: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        for state, copy in pairs:
+            if copy is not state:
+                fill(copy, flat(state))
+        return assemble(*arguments, **keywords)
+
+    own._assemble_residual = partial(at_own_state, other._assemble_residual)
+    own._assemble_jac = partial(at_own_state, other._assemble_jac)
 
 
 def keep_jacobian(problem: fd.NonlinearVariationalProblem) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -59,9 +60,7 @@ class OneLegStep:
 
     def rebuild(self) -> None:
         """Follow a change of the scheme's rules."""
-        used_snes, self.solver = self.solver.uses_snes, self._new_solver()
-        if used_snes:
-            self.solver.hand_to_snes()
+        self.solver.set_form(*self._forms())
 
     def meets_constraints(self, values: Array, time: float, step: float) -> bool:
         """Tell whether a level at ``time`` solves the equations that hold on each level."""
@@ -110,12 +109,14 @@ class OneLegStep:
         p = self._problem
         return EnergyBalance(self.solver.form, p.energy, p.layout, p.compiler_parameters, p.boundary.mask)
 
-    def _new_solver(self) -> StepSolver:
+    def _forms(self) -> tuple[StepForm, Callable[[], StepForm]]:
         scheme, p = self._scheme, self._problem
         form = StepForm(p.equation, p.symbols, scheme.energy_rule, scheme.term_rule)
-        return StepSolver(
-            form, lambda: scheme.jacobian_form(form), p.boundary, p.layout, p.options, p.work, p.audit, self._audit
-        )
+        return form, lambda: scheme.jacobian_form(form)
+
+    def _new_solver(self) -> StepSolver:
+        p = self._problem
+        return StepSolver(*self._forms(), p.boundary, p.layout, p.options, p.work, p.audit, self._audit)
 
     def _take(
         self, history: History, weights: Weights, time: float, future: list[tuple[float, Level]], accuracy: Array | None

@@ -111,7 +111,7 @@ class Bounds:
                 stacklevel=2,
             )
 
-    def held(self, values: Array, residual: Array, margin: Array | float = 0.0) -> Mask:
+    def active_set(self, values: Array, residual: Array, margin: Array | float = 0.0) -> Mask:
         """Mark the entries that lie within a margin of a bound, and that the residual pushes beyond it."""
         lower, upper = map(self._layout.read, self.functions)
         slack = ROUNDING * np.abs(values) + margin
@@ -120,7 +120,7 @@ class Bounds:
     def sides(self, values: Array) -> Array:
         """Return 1 for the entries on the lower bound, -1 for those on the upper, and 0 for the rest."""
         push = np.ones(len(values))
-        return push * self.held(values, push) - self.held(values, -push)
+        return push * self.active_set(values, push) - self.active_set(values, -push)
 
 
 def functions_in(bounds: Any) -> list[fd.Function]:

@@ -13,19 +13,22 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from petsctools import flatten_parameters
 
 from .._dofs import as_vector, as_writable_vector
-from .._private import can_enter, inside_solver, keep_jacobian
+from .._private import can_enter, inside_solver, keep_jacobian, take_assembly
 from ..forms.step import StepForm
 from ..numerics.history import Array
 from .blocks import have_same_pattern, joined
-from .boundary import Boundary
 from .jacobian import BlockJacobian
 from .layout import Layout, Mask, Space
 from .linear.nullspace import as_basis
-from .options import NULLSPACE_KEYWORDS, ONE_STAGE, PROBLEM_KEYWORDS, SOLVER_KEYWORDS, Parameters
+from .options import NULLSPACE_KEYWORDS, ONE_STAGE, PROBLEM_KEYWORDS, SOLVER_KEYWORDS
 from .preconditioners.factors import FIRST_WORKSPACE, MOST_WORKSPACE, lacks_workspace
 from .problem import Candidate, Step
-from .residual import KeptResidual
+from .residual import CachedResidual
+from .setting import Setting
 from .storage import SAME_PATTERN
+
+#: An update below this fraction of each field is rounding, so no further one can lower the residual.
+STALLED = 1e-12
 
 
 def solver_keywords(V: Space, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -102,43 +105,83 @@ class FiredrakeSolver:
     """A ``NonlinearVariationalSolver`` whose unknown is the new level."""
 
     def __init__(
-        self,
-        form: StepForm,
-        boundary: Boundary,
-        layout: Layout,
-        options: Mapping[str, Any],
-        defaults: Mapping[str, Any],
+        self, form: StepForm, setting: Setting, options: Mapping[str, Any], defaults: Mapping[str, Any]
     ) -> None:
-        self.form, self.layout, self._rows = form, layout, boundary.rows
+        """``options`` stand in for the user's keywords, and ``defaults`` for PETSc options that those lack."""
+        self.layout = layout = setting.layout
+        if len(layout.reals) and not setting.parameters.address_ksp:
+            defaults = {**real_block_parameters(layout), **defaults}
+        self._boundary, self._options, self._defaults = setting.boundary, options, defaults
         self._boundary_values, self._scratch = fd.Function(layout.V), fd.Function(layout.V)
-        self.has_users_jacobian, self.is_default = "J" in options, not Parameters(options)
+        self.has_users_jacobian, self.is_default = "J" in options, not setting.parameters
         self._load, self._has_load = fd.Cofunction(layout.V.dual()), False
         #: A restricted problem has a residual of another size, so only the form can carry a load to it.
         self._load_is_in_form = bool(form.equation.loads)
+        self._preconditioner: object | None = None
+        self.solver = self._solver_of(form)
+        self.snes: PETSc.SNES = self.solver.snes
+        # SNES's own test of the update ends the iteration at rounding, but its methods for bounds have none.
+        if setting.bounds is not None or float(setting.parameters.get("snes_stol", 1.0)) < STALLED:
+            self.snes.setMonitor(self._stop_at_rounding)
+
+    def set_form(self, form: StepForm) -> None:
+        """Assemble another step form of the same equation from now on. The SNES stays, with all that is set on it."""
+        take_assembly(self.solver, self._solver_of(form))
+        invalidate_jacobian(self.solver)
+
+    def _solver_of(self, form: StepForm) -> _Solver:
+        """Make a form the present one, and return a new solver of it."""
+        self.form, options = form, self._options
         self.problem = fd.NonlinearVariationalProblem(
             form.residual + self._load if self._load_is_in_form else form.residual,
             form.symbols.new,
-            bcs=boundary.for_solver(form, self._boundary_values, bool(options.get("restrict"))),
+            bcs=self._boundary.for_solver(form, self._boundary_values, bool(options.get("restrict"))),
             **linearized_forms(form, options),
             **{name: options[name] for name in PROBLEM_KEYWORDS if name in options},
         )
         if options.get("constant_jacobian"):
             keep_jacobian(self.problem)
-        self.solver = _Solver(
-            self.problem, post_function_callback=self._add_load, **solver_keywords(layout.V, options, defaults)
-        )
-        self.snes: PETSc.SNES = self.solver.snes
         self.spaces = list(dict.fromkeys(c.function_space() for c in form.integral_residual.coefficients()))
+        #: Our Jacobian in one piece, and the version and scale of its last copy. No version means another pattern.
         self._whole: PETSc.Mat | None = None
         self._copied: int | None = -1
         self._scale = 0.0
+        keywords = solver_keywords(self.layout.V, options, self._defaults)
+        return _Solver(self.problem, post_function_callback=self._add_load, **keywords)
+
+    @property
+    def has_our_preconditioner(self) -> bool:
+        """Whether the KSP applies what `precondition_with` was given."""
+        pc = self.snes.ksp.pc
+        return bool(pc.getType() == "python" and pc.getPythonContext() is self._preconditioner)
+
+    def precondition_with(self, context: object | None) -> None:
+        """Give the KSP a Python preconditioner, or with None that of the options. One that the user has set stays."""
+        pc = self.snes.ksp.pc
+        if context is self._preconditioner or (self._preconditioner is not None and not self.has_our_preconditioner):
+            return
+        self._preconditioner = context
+        if context is None:
+            with self.entered():
+                pc.setFromOptions()
+        else:
+            pc.setType("python")
+            pc.setPythonContext(context)
+
+    def has_stalled(self) -> bool:
+        """Tell whether the last update of SNES was only rounding."""
+        update, solution = self.snes.getSolutionUpdate(), self.snes.getSolution()
+        if solution.getSize() != self.layout.V.dim():
+            return bool(update.norm() <= STALLED * solution.norm())
+        updates, sizes = self.layout.norms(self.array(update), self.array(solution))
+        return bool((updates <= STALLED * sizes).all())
 
     def set_data(self, step: Step, load: Array | None) -> None:
         """Give the forms a step's Dirichlet values, and a load."""
         self._has_load = load is not None
         if load is not None:
             load = load.copy()
-            load[self._rows] = 0
+            load[self._boundary.rows] = 0
             self.layout.write(self._load, load)
         self.layout.write(self._boundary_values, step.boundary_values)
 
@@ -206,6 +249,11 @@ class FiredrakeSolver:
             self._copied, self._scale = jacobian.version, jacobian.scale
         return True
 
+    def _stop_at_rounding(self, snes: PETSc.SNES, iteration: int, _: float) -> None:
+        is_newton = snes.getType() in ("newtonls", "vinewtonrsls")
+        if iteration and snes.getConvergedReason() <= 0 and is_newton and self.has_stalled():
+            snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE)
+
     def _add_load(self, _: PETSc.Vec, residual: PETSc.Vec) -> None:
         if self._has_load and not self._load_is_in_form:
             with as_vector(self._load) as load:
@@ -217,7 +265,7 @@ class FiredrakeSolver:
 class PlainResidual:
     """The residual as Firedrake assembles it, with the rows of an ``EquationBC``. ``terms`` knows all other rows."""
 
-    def __init__(self, plain_solver: FiredrakeSolver, terms: KeptResidual) -> None:
+    def __init__(self, plain_solver: FiredrakeSolver, terms: CachedResidual) -> None:
         self._plain_solver, self.by_kernels, self.inertia = plain_solver, False, terms.inertia
 
     def term_sizes(self) -> Array:

@@ -19,7 +19,7 @@ from .blocks import BlockMatrix, Key, Workspace, have_same_pattern
 from .coupling import Coupling, coupling_terms
 from .layout import Mask
 from .problem import Step
-from .residual import ASSEMBLY_EVENT, AVERAGE, NEW, RATE, STAGE, KeptResidual, sorted_terms
+from .residual import ASSEMBLY_EVENT, AVERAGE, NEW, RATE, STAGE, CachedResidual, sorted_terms
 from .storage import SAME_PATTERN
 
 _SUM_EVENT = PETSc.Log.Event("DLNJacobian")
@@ -54,7 +54,7 @@ class BlockJacobian:
         self,
         form: StepForm,
         rough: Callable[[], StepForm],
-        residual: KeptResidual,
+        residual: CachedResidual,
         workspace: Workspace,
         dirichlet: Mask,
     ) -> None:

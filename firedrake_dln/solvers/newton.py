@@ -15,9 +15,9 @@ import numpy as np
 from ..numerics import newton
 from ..numerics.history import Array
 from ..numerics.newton import SLOW_RATE
-from .bounds import Bounds
-from .layout import Layout, Mask
-from .problem import Candidate, Jacobian, LinearSolver, Residual, Step, UndefinedError, VerificationError, Work
+from .layout import Mask
+from .problem import Candidate, Jacobian, LinearSolver, Residual, Step, UndefinedError, VerificationError
+from .setting import Setting
 from .verification import MARGIN, Report, Verification
 
 #: Under step control a shorter step is cheaper than a long struggle.
@@ -90,12 +90,10 @@ class Newton:
         jacobian: Jacobian,
         linear: LinearSolver,
         verification: Verification,
-        layout: Layout,
-        bounds: Bounds | None,
-        work: Work,
+        setting: Setting,
     ) -> None:
         self._residual, self._jacobian, self._linear, self._verification = residual, jacobian, linear, verification
-        self._layout, self._bounds, self._work = layout, bounds, work
+        self._layout, self._bounds, self._work = setting.layout, setting.bounds, setting.work
         self._experience = newton.Experience()
 
     def invalidate_jacobian(self) -> None:
@@ -188,7 +186,7 @@ class Newton:
         residual = self._residual(step, new, load)
         if layout.anywhere(not math.isfinite(residual.sum())) or not np.isfinite(sizes).all():
             return None
-        held = None if self._bounds is None else self._bounds.held(new, residual)
+        held = None if self._bounds is None else self._bounds.active_set(new, residual)
         if held is not None:
             residual[held] = 0
             held |= crossed

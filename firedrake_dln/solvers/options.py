@@ -117,7 +117,7 @@ class Parameters(dict[str, Any]):
         harmless = re.compile(r"snes_(rtol|atol|monitor.*|converged_reason.*|view.*)")
         return all(harmless.fullmatch(name) for name in self if name.startswith(_ITERATION))
 
-    def allowed_share(self, is_linear: bool) -> float:
+    def allowed_fraction(self, is_linear: bool) -> float:
         """Return the error, over the step's change, that a solve by SNES may leave, given how loose it is set."""
         rtol = float(self.get("snes_rtol", 1e-8))
         if self.get("snes_type") == "ksponly" or self.get("snes_convergence_test") == "skip":

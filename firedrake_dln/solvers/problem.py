@@ -34,6 +34,11 @@ class Step:
     constraint_shift: Array | None = None
 
     @property
+    def is_controlled(self) -> bool:
+        """Whether step control tries a shorter step if the solve fails."""
+        return self.accuracy is not None
+
+    @property
     def current(self) -> Array:
         """The level n."""
         return self.levels[-1]

@@ -49,7 +49,7 @@ class _Evaluation(NamedTuple):
     inertia: Array | None
 
 
-class KeptResidual:
+class CachedResidual:
     """Sorts a step's terms into three kinds.
 
     Terms that are linear in one of the step's unknowns become matrices, which are assembled again only if their

@@ -15,14 +15,11 @@ from .._dofs import value_of
 from .._private import assembling_with, can_enter
 from ..numerics import newton
 from ..numerics.history import Array
-from .bounds import Bounds
 from .firedrake_solver import FiredrakeSolver, invalidate_jacobian, renew_lagged_jacobian
 from .jacobian import BlockJacobian
-from .options import Parameters
-from .problem import LinearSolver, Residual, Step, Work
+from .problem import LinearSolver, Residual, Step
+from .setting import Setting
 
-#: An update below this share of each field is rounding, so no further one can lower the residual.
-STALLED = 1e-12
 #: A lagged Jacobian that SNES corrects is renewed once the step has changed by this share, as in CVODE.
 LAGGED_CHANGE = 0.3
 
@@ -33,25 +30,19 @@ class Snes:
     def __init__(
         self,
         plain_solver: FiredrakeSolver,
-        parameters: Parameters,
-        bounds: Bounds | None,
-        work: Work,
+        setting: Setting,
         residual: Residual | None = None,
         jacobian: BlockJacobian | None = None,
         linear: LinearSolver | None = None,
     ) -> None:
-        self.plain_solver, self._parameters, self._bounds, self._work = plain_solver, parameters, bounds, work
+        self.plain_solver, self._parameters = plain_solver, setting.parameters
+        self._bounds, self._work = setting.bounds, setting.work
         self._residual = residual if can_enter(plain_solver.solver) else None
         self._jacobian, self._linear = jacobian, linear
         self._weights = np.zeros(3)
         self._experience = newton.Experience()
         self._first_norm = self._last_norm = 0.0
-        if linear is not None:
-            plain_solver.snes.ksp.pc.setType("python")
-            plain_solver.snes.ksp.pc.setPythonContext(self)
-        # SNES's own test of the update ends the iteration there, but its methods for bounds have none.
-        if bounds is not None or float(parameters.get("snes_stol", 1.0)) < STALLED:
-            plain_solver.snes.setMonitor(self._stop_at_rounding)
+        plain_solver.precondition_with(None if linear is None else self)
 
     def invalidate_jacobian(self) -> None:
         """Have the Jacobian assembled afresh at the next solve."""
@@ -103,7 +94,10 @@ class Snes:
         try:
             plain_solver.solver.solve_as_set_up(None if self._bounds is None else self._bounds.functions)
         except fd.ConvergenceError:
-            if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH and self._has_stalled():
+            if (
+                snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH
+                and plain_solver.has_stalled()
+            ):
                 return True
             if plain_solver.recovers():
                 return False
@@ -111,7 +105,7 @@ class Snes:
             raise
         finally:
             self._work.nonlinear += snes.getIterationNumber()
-            self._work.linear += snes.getLinearSolveIterations() if self._linear is None else 0
+            self._work.linear += 0 if plain_solver.has_our_preconditioner else snes.getLinearSolveIterations()
         return True
 
     def _follow(self, step: Step) -> None:
@@ -166,17 +160,3 @@ class Snes:
         self._last_norm, self._first_norm = norm, self._first_norm or norm
         is_poor = rate > (newton.GOOD_RATE if iteration > 1 else newton.LOOSEST_SOLVE)
         return not self._may_keep or experience.wants_jacobian or is_poor
-
-    def _has_stalled(self) -> bool:
-        snes = self.plain_solver.snes
-        if snes.getSolution().getSize() != self.plain_solver.layout.V.dim():
-            return bool(snes.getSolutionUpdate().norm() <= STALLED * snes.getSolution().norm())
-        update, size = self.plain_solver.layout.norms(
-            *map(self.plain_solver.array, (snes.getSolutionUpdate(), snes.getSolution()))
-        )
-        return bool((update <= STALLED * size).all())
-
-    def _stop_at_rounding(self, snes: PETSc.SNES, iteration: int, _: float) -> None:
-        is_newton = snes.getType() in ("newtonls", "vinewtonrsls")
-        if iteration and snes.getConvergedReason() <= 0 and is_newton and self._has_stalled():
-            snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE)

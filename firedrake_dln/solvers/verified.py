@@ -40,7 +40,9 @@ class LevelCheck:
             residual = self.residual(*candidate)
             residual[self._unseen] = 0
             if self._bounds is not None:
-                residual[self._bounds.held(candidate.new, residual, self._bounds.margin(candidate.new, AT_BOUND))] = 0
+                residual[
+                    self._bounds.active_set(candidate.new, residual, self._bounds.margin(candidate.new, AT_BOUND))
+                ] = 0
             report = self._verification(candidate, residual, self._null_vectors(), share)
             if not report.passed:
                 report = self._verification(candidate, residual, self._null_vectors(), share, effort=1)
@@ -55,7 +57,7 @@ class VerifiedSnes:
 
     def __init__(self, snes: Snes, check: LevelCheck, share: float, has_plain_residual: bool) -> None:
         self._snes, self._check, self._share, self._has_plain_residual = snes, check, share, has_plain_residual
-        self.invalidate_jacobian = snes.invalidate_jacobian
+        self.plain_solver, self.invalidate_jacobian = snes.plain_solver, snes.invalidate_jacobian
 
     def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
         """Return the new level, from a guess that has the Dirichlet values."""
@@ -73,6 +75,6 @@ class VerifiedSnes:
                 residual.by_kernels = was_by_kernels
 
     def _verified(self, candidate: Candidate) -> Array:
-        is_direct = self._snes.plain_solver.snes.ksp.pc.getType() in ("lu", "cholesky")
+        is_direct = self.plain_solver.snes.ksp.pc.getType() in ("lu", "cholesky")
         is_plain = self._has_plain_residual or self._check.residual.by_kernels
         return self._check(candidate, self._share, HIDDEN_IF_DIRECT if is_direct and is_plain else 0.0)

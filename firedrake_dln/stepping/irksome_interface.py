@@ -33,9 +33,9 @@ class IrksomeInterface:
 
     @property
     def solver(self) -> fd.NonlinearVariationalSolver:
-        """Firedrake's solver of one step. Once it has been asked for its SNES iterates, so changes to it count."""
+        """Firedrake's solver of one step. Once you change it, its SNES iterates, so that the change counts."""
         with stop_annotating():
-            solver = self._one_leg.solver.hand_to_snes().solver
+            solver = self._one_leg.solver.exposed().solver
         solver.on_call = self._solve_stages
         return solver
 

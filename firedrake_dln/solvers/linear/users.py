@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import firedrake as fd
 from firedrake.petsc import PETSc
 
 from ...numerics.history import Array
+from ..firedrake_solver import FiredrakeSolver
 from ..jacobian import BlockJacobian
 from ..preconditioners.base import is_large
-from ..problem import NullVectors, VerificationError, Work
+from ..problem import VerificationError
+from ..setting import Setting
 from .conservation import ConservationCorrection
 from .levels import HIDDEN_IF_LARGE, SOLVE_EVENT
-
-if TYPE_CHECKING:
-    from ..firedrake_solver import FiredrakeSolver
 
 
 def true_reduction(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> float:
@@ -31,20 +28,9 @@ def true_reduction(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> 
 class UsersSolver:
     """The KSP of Firedrake's solver. It solves as tightly as the iteration needs, unless the user has set that."""
 
-    def __init__(
-        self,
-        plain_solver: FiredrakeSolver,
-        jacobian: BlockJacobian | None,
-        null_vectors: NullVectors,
-        has_tolerance: bool,
-        work: Work,
-    ) -> None:
-        self._plain_solver, self.null_vectors, self._has_tolerance, self._work = (
-            plain_solver,
-            null_vectors,
-            has_tolerance,
-            work,
-        )
+    def __init__(self, plain_solver: FiredrakeSolver, jacobian: BlockJacobian | None, setting: Setting) -> None:
+        self._plain_solver, self.null_vectors, self._work = plain_solver, setting.given_null_vectors, setting.work
+        self._has_tolerance = "ksp_rtol" in setting.parameters
         self._jacobian, self._conservation = jacobian, None if jacobian is None else ConservationCorrection(jacobian)
         plain_solver.snes.ksp.setConvergenceHistory(length=10_000, reset=True)
 
