@@ -66,9 +66,9 @@ class IrksomeInterface(BaseStepper):
 
     @property
     def solver(self) -> fd.NonlinearVariationalSolver:
-        """Firedrake's solver of one step. Once it has been asked for its SNES iterates, so changes to it count."""
+        """Firedrake's solver of one step. Once you change it, its SNES iterates, so that the change counts."""
         with stop_annotating():
-            solver = self._form.one_leg.solver.hand_to_snes().solver
+            solver = self._form.one_leg.solver.exposed().solver
         solver.on_call = self._solve_stages
         return solver
 
