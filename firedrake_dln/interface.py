@@ -7,11 +7,13 @@ from typing import Any
 
 import firedrake as fd
 import irksome
+import ufl
 
 from .adaptive.stepper import AdaptiveStepper
 from .numerics.controllers import DefaultController, PIController
 from .schemes.scheme import Method
 from .solvers.options import reject_unknown
+from .stepping.protocol import Scalar
 from .stepping.stepper import DLNTimeStepper
 
 _PASSED_ON = ("tol", "rtol", "dtmin", "dtmax", "max_reject", "norm", "controller", "estimate")
@@ -19,7 +21,7 @@ _GAINS = {"KI": "integral_gain", "KP": "proportional_gain"}
 _IGNORED = ("onscale_factor", "gamma0_params")
 
 
-def TimeStepper(F: Any, method: Any, t: Any, dt: Any, u0: fd.Function, **kwargs: Any) -> Any:
+def TimeStepper(F: ufl.BaseForm, method: object, t: Scalar, dt: Scalar, u0: fd.Function, **kwargs: Any) -> Any:
     """Build the stepper for ``F(t, u; v) = 0``, as Irksome's ``TimeStepper`` does.
 
     Parameters

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -16,7 +15,7 @@ from .forms.expressions import Expr
 Density = Callable[[Expr], Expr]
 
 
-def _interface_energy(u: Expr, epsilon: Any, potential: Density | None, concave: Density | None) -> FreeEnergy:
+def _interface_energy(u: Expr, epsilon: Expr | float, potential: Density | None, concave: Density | None) -> FreeEnergy:
     if potential is None:
         square = inner(u, u) if u.ufl_shape else u**2
         well, hump = (square - 1) ** 2 / 4, -square / 2 if concave is None else concave(u)
@@ -27,7 +26,7 @@ def _interface_energy(u: Expr, epsilon: Any, potential: Density | None, concave:
     return FreeEnergy(epsilon**2 / 2 * inner(grad(u), grad(u)) * dx, well * dx, None if hump is None else hump * dx)
 
 
-def _evaluated(mobility: Any, u: Expr) -> Expr:
+def _evaluated(mobility: Expr | float | Density, u: Expr) -> Expr:
     return mobility if isinstance(mobility, int | float | ufl.classes.Expr) else mobility(u)
 
 
@@ -58,10 +57,10 @@ class AllenCahn:
     def __init__(
         self,
         u: fd.Function,
-        epsilon: Any,
-        source: Any = None,
+        epsilon: Expr | float,
+        source: Expr | float | None = None,
         *,
-        mobility: Any = 1,
+        mobility: Expr | float | Density = 1,
         potential: Density | None = None,
         concave: Density | None = None,
     ) -> None:
@@ -94,10 +93,10 @@ class CahnHilliard:
     def __init__(
         self,
         z: fd.Function,
-        epsilon: Any,
-        source: Any = None,
+        epsilon: Expr | float,
+        source: Expr | float | None = None,
         *,
-        mobility: Any = 1,
+        mobility: Expr | float | Density = 1,
         potential: Density | None = None,
         concave: Density | None = None,
     ) -> None:

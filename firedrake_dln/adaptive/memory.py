@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from ..numerics.history import Array
 from ..solvers.layout import Mask
+from ..stepping.protocol import Stored
 from .motion import Motion, Trend
 from .ranges import DEFAULT_SHARE, Ranges
 
@@ -84,13 +84,13 @@ class Memory:
             return self
         return replace(self, trend=self.trend.after(motion) if self.trend else Trend.first(motion))
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Stored:
         """Return all but the sample in types that JSON can hold."""
         parts = {key: part for key in _PARTS if (part := getattr(self, key)) is not None}
         return {key: {name: np.asarray(a).tolist() for name, a in vars(part).items()} for key, part in parts.items()}
 
     @classmethod
-    def restored(cls, sample: Sample, stored: Mapping[str, Any]) -> Memory:
+    def restored(cls, sample: Sample, stored: Stored) -> Memory:
         """Return the memory that `stored` has described."""
         arrays = {key: {name: np.array(a)[()] for name, a in stored[key].items()} for key in _PARTS.keys() & stored}
         return cls(sample, **{key: _PARTS[key](**entries) for key, entries in arrays.items()})

@@ -6,10 +6,9 @@ import json
 import math
 import shutil
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Any
 from weakref import WeakSet
 
 import firedrake as fd
@@ -26,7 +25,7 @@ from ..remeshing.state_transfer import StateTransfer
 from ..remeshing.stepper import RemeshingStepper
 from ..solvers.layout import Layout, Space
 from ..stepping.norms import squared_norm
-from ..stepping.protocol import Datum, Snapshot, Stepper
+from ..stepping.protocol import Datum, Snapshot, Stepper, Stored
 from . import storage
 from .files import on_first_rank, replace_durably
 from .irksome_adapter import drivable
@@ -43,7 +42,7 @@ class CheckpointError(RuntimeError):
     """A checkpoint cannot be written or loaded. The stepper, ``u``, ``t`` and the last good file are as before."""
 
 
-def save_checkpoint(path: str | PathLike[str], stepper: Any) -> None:
+def save_checkpoint(path: str | PathLike[str], stepper: object) -> None:
     """Write all that the run needs to go on. Call it on every rank, once ``t`` has moved.
 
     The file appears whole or not at all.
@@ -63,7 +62,7 @@ def save_checkpoint(path: str | PathLike[str], stepper: Any) -> None:
     write(Path(path), drivable(stepper), {}, np.empty((0, len(COLUMNS))))
 
 
-def load_checkpoint(path: str | PathLike[str], stepper: Any) -> None:
+def load_checkpoint(path: str | PathLike[str], stepper: object) -> None:
     """Put ``u0``, ``t``, ``dt`` and the stepper's state back to a checkpoint, on any number of ranks.
 
     Parameters
@@ -106,7 +105,7 @@ def check_writable(path: Path, stepper: Stepper) -> None:
     _prove_loadable(path, stepper.layout)
 
 
-def write(path: Path, stepper: Stepper, run: Mapping[str, Any], record: Array) -> None:
+def write(path: Path, stepper: Stepper, run: Stored, record: Array) -> None:
     """Write a checkpoint, with what `integrate` knows of the run."""
     layout, partial = stepper.layout, _partial(path)
     check_writable(path, stepper)
@@ -159,7 +158,7 @@ def write(path: Path, stepper: Stepper, run: Mapping[str, Any], record: Array) -
                 partial.unlink(missing_ok=True)
 
 
-def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
+def read(path: Path, stepper: Stepper) -> tuple[Stored, Array]:
     """Load a checkpoint, and return what `integrate` knew of the run."""
     comm = stepper.layout.comm
     header, record = on_first_rank(comm, lambda: _read_header(path))
@@ -205,7 +204,7 @@ def read(path: Path, stepper: Stepper) -> tuple[dict[str, Any], Array]:
     return header["run"], np.pad(record, [(0, 0), (0, len(COLUMNS) - record.shape[1])], constant_values=math.nan)
 
 
-def _checked_fields(path: Path, header: Mapping[str, Any], layout: Layout) -> tuple[dict[str, Array], dict[Any, Array]]:
+def _checked_fields(path: Path, header: Stored, layout: Layout) -> tuple[dict[str, Array], storage.Places]:
     """Return the stored arrays, and the coordinates that go with them."""
     moved = header.get("moved", {"meshes": []})
     first_places = layout.first_places if moved["meshes"] else {}
@@ -244,7 +243,7 @@ def _number_in(data: ufl.classes.Expr) -> float | None:
     )
 
 
-def _load_boundary_data(path: Path, header: Mapping[str, Any], changes: Changes) -> None:
+def _load_boundary_data(path: Path, header: Stored, changes: Changes) -> None:
     for key, value in header.get("boundary_data", {}).items():
         if value is not None and int(key) < len(changes.conditions):
             changes.conditions[int(key)].set_value(value)
@@ -257,14 +256,14 @@ def _load_boundary_data(path: Path, header: Mapping[str, Any], changes: Changes)
             )
 
 
-def _describe_coefficient(coefficient: Datum) -> dict[str, Any]:
+def _describe_coefficient(coefficient: Datum) -> Stored:
     if isinstance(coefficient, fd.Constant):
         return {"kind": description(coefficient), "values": coefficient.values().tolist()}
     layout = Layout(coefficient.function_space())
     return {"kind": description(coefficient), "norms": _norms(layout, layout.read(coefficient))}
 
 
-def _load_coefficients(path: Path, header: Mapping[str, Any], coefficients: Coefficients) -> None:
+def _load_coefficients(path: Path, header: Stored, coefficients: Coefficients) -> None:
     """Give a model that has just been built the coefficients that had changed in the stored run."""
     try:
         for number, stored in header.get("coefficients", {}).items():
@@ -316,13 +315,13 @@ def _named_arrays(history: History, prefix: str) -> Iterator[tuple[str, Array]]:
             yield f"{prefix}stage_{i}", level.stage
 
 
-def _describe_level(level: Level) -> dict[str, Any]:
+def _describe_level(level: Level) -> Stored:
     numbers = {name: getattr(level, name) for name in ("step", "theta", "order", "stage_lag")}
     return {**numbers, "scalars": dict(level.scalars)}
 
 
-def _describe_space(V: Space) -> dict[str, Any]:
-    described: dict[str, Any] = {"the number of fields": len(V)}
+def _describe_space(V: Space) -> Stored:
+    described: Stored = {"the number of fields": len(V)}
     for i, space in enumerate(V):
         element, mesh = space.ufl_element(), space.mesh()
         x, size, dx = fd.SpatialCoordinate(mesh), fd.CellVolume(mesh), fd.dx(domain=mesh, degree=2)
@@ -340,8 +339,8 @@ def _norms(layout: Layout, values: Array) -> list[float]:
     return [math.sqrt(fd.assemble(squared_norm(part))) for part in function.subfunctions]
 
 
-def _difference(stored: Mapping[str, Any], present: Mapping[str, Any]) -> str | None:
-    def same(a: Any, b: Any) -> bool:
+def _difference(stored: Stored, present: Stored) -> str | None:
+    def same(a: object, b: object) -> bool:
         if isinstance(a, list) and isinstance(b, list):
             return len(a) == len(b) and all(map(same, a, b))
         return math.isclose(a, b, rel_tol=1e-9) if isinstance(a, float) and isinstance(b, float) else bool(a == b)
@@ -350,14 +349,14 @@ def _difference(stored: Mapping[str, Any], present: Mapping[str, Any]) -> str | 
     return next((f"{name} is {stored[name]} there, and {present.get(name)} here" for name in names), None)
 
 
-def _require_same(path: Path, stored: Mapping[str, Any], present: Mapping[str, Any]) -> None:
+def _require_same(path: Path, stored: Stored, present: Stored) -> None:
     if (difference := _difference(stored, present)) is not None:
         raise CheckpointError(
             f"{path} does not fit this stepper: {difference}. Build the stepper as in the run that wrote the file."
         )
 
 
-def _seal(partial: Path, path: Path, header: Mapping[str, Any], record: Array) -> None:
+def _seal(partial: Path, path: Path, header: Stored, record: Array) -> None:
     """Add the header, which marks the file as whole, and move the file into place."""
     with h5py.File(partial, "r+") as file:
         group = file.create_group(_GROUP)
@@ -368,12 +367,12 @@ def _seal(partial: Path, path: Path, header: Mapping[str, Any], record: Array) -
     replace_durably(partial, path)
 
 
-def _plain_number(value: Any) -> Any:
+def _plain_number(value: object) -> object:
     """Return a NumPy scalar, as a user's controller or norm may give, as one that JSON can hold."""
     return np.asarray(value).item()
 
 
-def _read_header(path: Path) -> tuple[dict[str, Any], Array]:
+def _read_header(path: Path) -> tuple[Stored, Array]:
     if not path.is_file():
         raise CheckpointError(f"There is no checkpoint file at {path}.")
     if not h5py.is_hdf5(path):

@@ -28,6 +28,7 @@ from ..remeshing.tree import Tree
 from .integrate import integrate
 from .reruns import RESOLUTION, Course, Scales, Where
 
+Quantity = Callable[[fd.Function], ufl.Form | float]
 #: Once two runs differ by this share of a component's range anywhere, their errors are no longer in proportion.
 TOO_FAR = 0.5
 #: That range is the one at the end, but at least this share of the whole run's, since the run may have come to rest.
@@ -71,7 +72,7 @@ def estimate_error(
     mesh: fd.MeshGeometry,
     T: float,
     levels: int | None = None,
-    quantity: Callable[[fd.Function], ufl.Form | float] | None = None,
+    quantity: Quantity | None = None,
 ) -> ErrorStudy:
     """Run a model to ``T``, again with each step halved, and again with each edge halved too.
 
@@ -159,13 +160,13 @@ def _moments(mesh: fd.MeshGeometry) -> list[float]:
     return [fd.assemble(f * fd.dx(mesh, degree=4)) for f in (1, fd.dot(x, x))]
 
 
-def _value(quantity: Any, u: fd.Function) -> float:
+def _value(quantity: Quantity, u: fd.Function) -> float:
     value = quantity(u)
     return checks.finite("The quantity", fd.assemble(value) if isinstance(value, ufl.Form) else value)
 
 
 def _compared(
-    runs: list[Discretization], fine: Discretization, scales: Scales, fine_scales: Scales, quantity: Any
+    runs: list[Discretization], fine: Discretization, scales: Scales, fine_scales: Scales, quantity: Quantity | None
 ) -> ErrorStudy:
     """``runs`` are the first, the halved and, unless it has given up, the resolved one."""
     layout, fields, parts = fine.stepper.layout, evolving_fields(fine.stepper), Components(fine.system)

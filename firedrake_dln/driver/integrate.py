@@ -31,7 +31,7 @@ from .stops import Event, Events, StopTimes
 
 
 def integrate(
-    stepper: Any,
+    stepper: object,
     T: float,
     *,
     output: Writer | str | PathLike[str] | None = None,
@@ -183,7 +183,7 @@ def _observed(run: Run, observers: list[Observer]) -> Result:
     return run.result()
 
 
-def _listed(name: str, items: Any, fits: Callable[[Any], bool]) -> list[Any]:
+def _listed(name: str, items: object, fits: Callable[[object], bool]) -> list[Any]:
     listed = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
     for item in listed:
         if not fits(item):

@@ -15,14 +15,14 @@ from ..numerics.history import History, Level
 from ..solvers.firedrake_solver import renew_lagged_jacobian
 from ..solvers.layout import Layout
 from ..stepping.base import BaseStepper
-from ..stepping.protocol import Snapshot, Stepper
+from ..stepping.protocol import Snapshot, Stepper, Stored
 from ..taping.refusals import refuse_derivatives
 
 #: The step that each stepper's Jacobian was last made for. It outlives a run.
-_LAST_STEPS: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
+_LAST_STEPS: WeakKeyDictionary[object, float] = WeakKeyDictionary()
 
 
-def drivable(stepper: Any, room: Callable[[], float] = lambda: math.inf) -> Stepper:
+def drivable(stepper: object, room: Callable[[], float] = lambda: math.inf) -> Stepper:
     """Return ``stepper``, wrapped if it is not one of ours. ``room`` tells how long its next step may be at most."""
     if isinstance(stepper, BaseStepper):
         return stepper
@@ -110,7 +110,7 @@ class IrksomeAdapter:
         if self._velocity is not None:
             self.layout.write(self._velocity, self._velocities.newest.values)
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> Stored:
         """Return what a snapshot must have in common with this stepper."""
         if self._keeps_stages:
             raise NotImplementedError(

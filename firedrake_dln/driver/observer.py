@@ -13,7 +13,7 @@ from .result import COLUMNS
 from .run import Run
 
 logger = logging.getLogger("firedrake_dln")
-Callback = Callable[[Any], Any]
+Callback = Callable[[Any], object]
 
 
 class Observer:
@@ -61,7 +61,7 @@ class Review(Observer):
 class Callbacks(Observer):
     """Calls the user's functions with the user's own stepper."""
 
-    def __init__(self, callbacks: Sequence[Callback], stepper: Any) -> None:
+    def __init__(self, callbacks: Sequence[Callback], stepper: object) -> None:
         self._callbacks, self._stepper = callbacks, stepper
 
     def after_step(self, run: Run) -> None:

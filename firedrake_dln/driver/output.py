@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import firedrake as fd
+from mpi4py import MPI
 from pyadjoint import annotate_tape
 
 from .._dofs import value_of
@@ -22,7 +22,7 @@ from .files import on_first_rank
 from .observer import Observer
 from .run import Run
 
-Writer = Callable[[float, fd.Function], Any]
+Writer = Callable[[float, fd.Function], object]
 
 
 class Output:
@@ -108,7 +108,7 @@ def _named_like(u: fd.Function, V: Space) -> fd.Function:
 class _ParaView:
     """Opens its file at the first output, so that a run that fails to start overwrites nothing."""
 
-    def __init__(self, path: Any, append: bool) -> None:
+    def __init__(self, path: str | PathLike[str], append: bool) -> None:
         if not isinstance(path, str | PathLike) or Path(path).suffix != ".pvd":
             raise ValueError(f"output must be a callable write(t, u), or a path that ends in .pvd, not {path!r}.")
         self._path, self._append = Path(path), append
@@ -117,7 +117,7 @@ class _ParaView:
         if fd.COMM_WORLD.size == 1:  # Else it is not known yet which ranks take part.
             self.prepare(fd.COMM_WORLD)
 
-    def prepare(self, comm: Any) -> list[float]:
+    def prepare(self, comm: MPI.Intracomm) -> list[float]:
         """Return the times that the file holds. One rank reads it, since that one may be appending already."""
         if self._written is None:
             self._written = on_first_rank(

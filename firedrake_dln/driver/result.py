@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..numerics.history import Array
 from ..remeshing.stepper import Remesh
 
+Counts = NDArray[np.int_]
 #: The record of a step, as the CSV file and a checkpoint hold it. Only some runs have the readings.
 READINGS = ("global_error", "energy_gap", "order")
 COLUMNS = ("time", "dt", "error", "energy", "nonlinear_iterations", "linear_iterations", "rejections", *READINGS)
@@ -56,14 +58,14 @@ class Result:
     step_sizes: Array
     errors: Array
     energies: Array
-    nonlinear_iterations: Any
-    linear_iterations: Any
-    step_rejections: Any
+    nonlinear_iterations: Counts
+    linear_iterations: Counts
+    step_rejections: Counts
     _writes: bool = True
     global_errors: Array = field(default_factory=lambda: np.empty(0))
     energy_gaps: Array = field(default_factory=lambda: np.empty(0))
     remeshes: tuple[Remesh, ...] = ()
-    orders: Any = field(default_factory=lambda: np.empty(0, dtype=int))
+    orders: Counts = field(default_factory=lambda: np.empty(0, dtype=int))
     _has_variable_order: bool = False
 
     def __repr__(self) -> str:

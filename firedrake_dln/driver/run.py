@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from array import array
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ class Run:
         Why the run has ended, or None.
     """
 
-    def __init__(self, stepper: Any, end: float, record_energy: bool) -> None:
+    def __init__(self, stepper: object, end: float, record_energy: bool) -> None:
         self._left = math.inf
         self.stepper, self.end = drivable(stepper, lambda: self._left), end
         self.clock = Clock(self.stepper)
@@ -43,7 +42,7 @@ class Run:
         self.stops: list[float] = []
         self.step, self.error = value_of(self.stepper.dt), math.nan
         self.reason: str | None = None
-        self.event: Any = None
+        self.event: object = None
         #: What observers have measured of the last step, for the record.
         self.readings: dict[str, float] = {}
         self._records_energy = record_energy and self.stepper.has_energy

@@ -7,7 +7,6 @@ import signal
 import threading
 from pathlib import Path
 from time import monotonic
-from typing import Any
 
 import numpy as np
 
@@ -57,7 +56,7 @@ class Checkpoints(Observer):
         checkpoint.write(self._path, run.stepper, run.state(), run.table())
         self._last = monotonic()
 
-    def _note(self, number: int, _: Any) -> None:
+    def _note(self, number: int, _: object) -> None:
         if self._signalled and number == signal.SIGINT:
             raise KeyboardInterrupt
         self._signalled = True

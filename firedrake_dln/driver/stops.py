@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from itertools import chain, pairwise
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -230,5 +229,5 @@ def _just_past(gap: Callable[[float], float], root: float, left: Sample, right: 
     return min(root + width, right[0])
 
 
-def _is_python_function(candidate: Any) -> bool:
+def _is_python_function(candidate: object) -> bool:
     return callable(candidate) and not isinstance(candidate, ufl.classes.Expr)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
+from mpi4py import MPI
 
 from .._dofs import own_values, set_own_values
 from ..forms.quadrature import QUADRATURE_FAMILIES
@@ -16,6 +16,8 @@ from ..numerics.history import Array
 from ..remeshing.transfer import Samples, Transfer, needs_samples
 from ..solvers.layout import Layout, Space
 
+#: The coordinates of some meshes.
+Places = dict[fd.MeshGeometry, Array]
 #: The bytes that a file takes at most for each point of a mesh's topology, and for its bookkeeping.
 BYTES_FOR_A_POINT, OVERHEAD = 100, 200_000
 _SAMPLES: WeakKeyDictionary[Layout, list[Samples | None]] = WeakKeyDictionary()
@@ -51,9 +53,7 @@ def room_needed(V: Space, count: int) -> int:
     return int(8 * (values * (count + 1) + 3 * coordinates) + BYTES_FOR_A_POINT * points * len(V) + OVERHEAD)
 
 
-def save_fields(
-    path: Path, layout: Layout, arrays: Mapping[str, Array], first_places: Mapping[Any, Array], mode: str = "w"
-) -> None:
+def save_fields(path: Path, layout: Layout, arrays: Mapping[str, Array], first_places: Places, mode: str = "w") -> None:
     """Write the arrays. ``first_places`` holds the coordinates that each moved mesh had at first."""
     function = fd.Function(layout.V)
     if layout not in _SAMPLES:
@@ -71,7 +71,7 @@ def save_fields(
             file.save_function(first, name=_first(mesh.name))
 
 
-def load_mesh(path: Path, name: str, comm: Any) -> fd.MeshGeometry:
+def load_mesh(path: Path, name: str, comm: MPI.Intracomm) -> fd.MeshGeometry:
     """Return a stored mesh."""
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
         return file.load_mesh(name)
@@ -79,7 +79,7 @@ def load_mesh(path: Path, name: str, comm: Any) -> fd.MeshGeometry:
 
 def load_fields(
     path: Path, layout: Layout, names: list[str], mesh_names: list[str], moved: list[str]
-) -> tuple[dict[str, Array], dict[Any, Array]]:
+) -> tuple[dict[str, Array], Places]:
     """Return the arrays, and the coordinates to which each mesh must move. Those in ``moved`` stand as at first."""
     function, places = fd.Function(layout.V), {}
     with fd.CheckpointFile(str(path), "r", comm=layout.comm) as file:
@@ -106,14 +106,14 @@ def load_fields(
     return arrays, places
 
 
-def move(places: Mapping[Any, Array]) -> None:
+def move(places: Places) -> None:
     """Give meshes other coordinates."""
     for mesh, coordinates in places.items():
         set_own_values(mesh.coordinates, coordinates)
 
 
 @contextmanager
-def moved_to(places: Mapping[Any, Array]) -> Iterator[None]:
+def moved_to(places: Places) -> Iterator[None]:
     """Give meshes other coordinates for a moment."""
     before = {mesh: own_values(mesh.coordinates).copy() for mesh in places}
     move(places)

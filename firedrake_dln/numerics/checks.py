@@ -17,7 +17,7 @@ def number(name: str, value: Any) -> float:
     raise TypeError(f"{name} must be a number, not {value!r}.")
 
 
-def finite(name: str, value: Any) -> float:
+def finite(name: str, value: object) -> float:
     """Return ``value`` as a float, if it is finite."""
     result = number(name, value)
     if not math.isfinite(result):
@@ -25,7 +25,7 @@ def finite(name: str, value: Any) -> float:
     return result
 
 
-def positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
+def positive(name: str, value: object, *, allow_infinite: bool = False) -> float:
     """Return ``value`` as a float, if it is above zero."""
     result = number(name, value) if allow_infinite else finite(name, value)
     if not result > 0:
@@ -33,7 +33,7 @@ def positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
     return result
 
 
-def non_negative(name: str, value: Any) -> float:
+def non_negative(name: str, value: object) -> float:
     """Return ``value`` as a float, if it is finite and not below zero."""
     result = finite(name, value)
     if result < 0:
@@ -41,7 +41,7 @@ def non_negative(name: str, value: Any) -> float:
     return result
 
 
-def fraction(name: str, value: Any) -> float:
+def fraction(name: str, value: object) -> float:
     """Return ``value`` as a float, if it lies in [0, 1]."""
     result = number(name, value)
     if not 0 <= result <= 1:
@@ -49,7 +49,7 @@ def fraction(name: str, value: Any) -> float:
     return result
 
 
-def times(name: str, values: Any) -> list[float]:
+def times(name: str, values: object) -> list[float]:
     """Return the distinct times of an iterable, in order."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a list of times, not {values!r}. For even ones use numpy.linspace.")

@@ -14,6 +14,7 @@ from .history import Array
 from .scaling import is_extreme, units_of
 
 Mask = NDArray[np.bool_]
+Floats = NDArray[np.floating]
 
 
 class Fields:
@@ -76,7 +77,7 @@ class Fields:
         own, largest = self.peaks(vector, sizes)
         return np.maximum(sizes, self.spread(np.where(own > 0, 0.0, largest)))
 
-    def counted_once(self, weights: NDArray[Any]) -> Array:
+    def counted_once(self, weights: Array | Mask) -> Array:
         """Return weights for a sum over the ranks, with zeros for all but one copy of a Real field."""
         return weights * self.spread(self._shares)
 
@@ -84,18 +85,18 @@ class Fields:
         """Return the Euclidean product."""
         return float(self.sum(self._products(a, b)).sum())
 
-    def norms(self, *arrays: NDArray[Any]) -> Array:
+    def norms(self, *arrays: Floats) -> Array:
         """Return the Euclidean norm of each array (rows) in each field (columns), in one reduction."""
         norms = self._plain_norms(arrays)
         if is_extreme(norms).any() and ((units := units_of(self.peaks(*arrays))) != 1).any():
             return units * self._plain_norms([a / self.spread(unit) for a, unit in zip(arrays, units, strict=True)])
         return norms
 
-    def peaks(self, *arrays: NDArray[Any]) -> Array:
+    def peaks(self, *arrays: Floats) -> Array:
         """Return the largest size of an entry of each array (rows) in each field (columns), in one reduction."""
         return self.max(np.array([[np.abs(a[field]).max(initial=0.0) for field in self.fields] for a in arrays]))
 
-    def component_peaks(self, values: Array) -> Array:
+    def component_peaks(self, values: Floats) -> Array:
         """Return the largest size of an entry of each component."""
         return self.max(np.array([np.abs(values[entries]).max(initial=0.0) for entries in self.components]))
 
@@ -111,10 +112,10 @@ class Fields:
         """Tell whether ``flag`` is true on any rank, so that all ranks decide alike."""
         return bool(self.max(np.array([float(flag)]))[0] if self._parallel else flag)
 
-    def _plain_norms(self, arrays: Sequence[NDArray[Any]]) -> Array:
+    def _plain_norms(self, arrays: Sequence[Floats]) -> Array:
         return np.sqrt(self.sum(np.array([self._products(a, a) for a in arrays])))
 
-    def _products(self, a: Array, b: Array) -> Array:
+    def _products(self, a: Floats, b: Floats) -> Array:
         products: Array = self._shares * [a[field] @ b[field] for field in self.fields]
         return products
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 from .coefficients import Weights, lagrange_weights
+from .fields import Mask
 from .history import Array, History, Level, Terms, combine
 
 #: Two values closer together than this share of the way to the new level would turn their errors into a slope.
@@ -18,11 +19,11 @@ class Arithmetic(Protocol):
     def combine(self, terms: Terms) -> Array:
         """Return a weighted sum."""
 
-    def where(self, mask: Any, marked: Array, others: Array) -> Array:
+    def where(self, mask: Mask, marked: Array, others: Array) -> Array:
         """Return the marked entries of one array, and the others of another."""
 
 
-def with_extrapolated_multipliers(history: History, weights: Weights, entries: Any, arithmetic: Arithmetic) -> History:
+def with_extrapolated_multipliers(history: History, weights: Weights, entries: Mask, arithmetic: Arithmetic) -> History:
     """Set the marked entries of the newest level from their last three values at ``t_β``.
 
     A step determines only those. The post-filter would pass a wrong start value on, at θ = 1 for ever.

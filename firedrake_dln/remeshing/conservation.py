@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +17,7 @@ from ..solvers.assembly import Vector
 from ..solvers.boundary import holding
 from ..solvers.layout import Layout, Mask, Space, is_real
 from .bisection import Indices
+from .discretization import Built
 from .indicators import evolving_components
 
 #: The weight of the cells that were carried over exactly, beside those that were coarsened.
@@ -30,7 +30,7 @@ SLOW = 0.02
 class Integrals:
     """The integrals of what stands under ``Dt`` in each equation, over each connected body of a stepper's mesh."""
 
-    def __init__(self, stepper: Any, bodies: Indices | None, count: int) -> None:
+    def __init__(self, stepper: Built, bodies: Indices | None, count: int) -> None:
         """``bodies`` has the number of the body of each own cell."""
         self._stepper, self._count, layout = stepper, count, stepper.layout
         self._state = fd.Function(layout.V)
@@ -87,7 +87,7 @@ def on_nodes(space: Space, by_cell: Indices | Mask) -> Indices:
 class Conservation:
     """Adds to each evolving component a multiple of one shape, which spares pure phases, bounds and Dirichlet data."""
 
-    def __init__(self, integrals: Integrals, stepper: Any, newest: Array, free: Mask, coarsened: Mask | None) -> None:
+    def __init__(self, integrals: Integrals, stepper: Built, newest: Array, free: Mask, coarsened: Mask | None) -> None:
         self._integrals, self._stepper, layout = integrals, stepper, stepper.layout
         evolving = [layout.components[n] for n in evolving_components(stepper)]
         self._shapes: list[tuple[slice, Array, Indices]] = []

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
@@ -17,6 +17,7 @@ from ..forms.expressions import Expr
 from ..numerics.history import Array
 from ..solvers.assembly import Vector
 from ..solvers.layout import Layout, Space, has_nodal_values, is_real
+from .discretization import Built
 
 #: A cell may have this share of the error that the worst place would have at the finest level. So the mesh is about as
 #: good as the even one of that level, and ``levels`` alone sets the accuracy.
@@ -52,14 +53,14 @@ class Indicator(Protocol):
         """Return the estimates, and widen each component's ``ranges`` over the run so far in place."""
 
 
-def evolving_components(stepper: Any) -> tuple[int, ...]:
+def evolving_components(stepper: Built) -> tuple[int, ...]:
     """Return those of `Layout.components` that vary in space and stand under a ``Dt``."""
     layout, algebraic = stepper.layout, stepper.algebraic_mask
     evolves = layout.component_peaks(np.ones(layout.size) if algebraic is None else 1.0 * ~algebraic) > 0
     return tuple(n for n, i in enumerate(layout.component_fields) if evolves[n] and not is_real(layout.V[i]))
 
 
-def evolving_fields(stepper: Any) -> tuple[int, ...]:
+def evolving_fields(stepper: Built) -> tuple[int, ...]:
     """Return the fields that have such a component."""
     return tuple(sorted({int(stepper.layout.component_fields[n]) for n in evolving_components(stepper)}))
 
@@ -79,7 +80,7 @@ def components_of(function: fd.Function) -> list[Expr]:
 class InterpolationError:
     """Estimates each evolving component's error from the jumps of its highest derivative, as a share of its range."""
 
-    def __init__(self, stepper: Any, sizes: Array, levels_left: Array, levels: int, strictness: float) -> None:
+    def __init__(self, stepper: Built, sizes: Array, levels_left: Array, levels: int, strictness: float) -> None:
         self._stepper, self._layout, self._sizes, self._levels_left = stepper, stepper.layout, sizes, levels_left
         self._least, self._strictness = min(LEAST_ERROR / 2**levels, 1e-4), strictness
         self._expressions, spaces = (
@@ -137,7 +138,7 @@ def _at_centres(expression: Expr, space: Space) -> Array:
 class WantedLevels:
     """The user's expression for the share of all levels that a place needs."""
 
-    def __init__(self, stepper: Any, indicator: UsersIndicator, levels: int, levels_left: Array) -> None:
+    def __init__(self, stepper: Built, indicator: UsersIndicator, levels: int, levels_left: Array) -> None:
         self._levels, self._levels_left, self._components = levels, levels_left, evolving_components(stepper)
         self._indicator, self._u = indicator, stepper.u0
         self._samples = fd.Function(fd.FunctionSpace(stepper.layout.V[0].mesh(), "DG", 3))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cache, partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +11,7 @@ from pyadjoint import no_annotations
 from ..numerics.history import Array
 from .base_mesh import BaseMesh, corners_of, sizes_of
 from .bisection import Indices
+from .discretization import Built
 from .indicators import (
     Estimate,
     Indicator,
@@ -45,7 +45,7 @@ class Marking:
 
     def __init__(
         self,
-        stepper: Any,
+        stepper: Built,
         nested: NestedMesh | None,
         base: BaseMesh,
         levels: int,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from ..solvers.assembly import Watch
 from ..solvers.bounds import data_in
@@ -16,7 +15,7 @@ from .semidiscretization import Semidiscretization
 class BeforeSolve:
     """Calls the user's function at ``t_β``. If that sets boundary data, a constraint or a bound, also at the end."""
 
-    def __init__(self, function: Callable[[float], Any], solver: StepSolver) -> None:
+    def __init__(self, function: Callable[[float], object], solver: StepSolver) -> None:
         self._function, self._sets_end_data = function, False
         symbols = solver.form.symbols
         self._constraints = Watch.of_integrals(solver.form.constraints, (*symbols.unknowns, *symbols.varying))

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from .._dofs import value_of
-from ..forms.expressions import degrees, find, substitute
+from ..forms.expressions import Expr, degrees, find, substitute
 from ..forms.functionals import EnergyIntegrals
 from ..forms.law import roles_of
 from ..forms.step import StepForm
@@ -141,7 +141,7 @@ class EnergyBalance:
         return sum(weight * self._at(self._quadratic, sign * values) for weight, sign in ((1, 1), (1, -1), (-2, 0)))
 
 
-def _number(factor: Any) -> float:
+def _number(factor: Expr) -> float:
     reals = {
         real: ufl.as_ufl(value_of(real)) for real in find(factor, fd.Function) if real.ufl_element().family() == "Real"
     }

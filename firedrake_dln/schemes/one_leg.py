@@ -8,7 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..forms.step import StepForm
+from ..forms.energy import Part
+from ..forms.expressions import Expr
+from ..forms.step import StepForm, plain_variation
 from ..numerics.coefficients import Weights, backward_euler_weights
 from ..numerics.history import Array, History, Level, combine
 from ..numerics.multipliers import with_extrapolated_multipliers
@@ -21,7 +23,49 @@ from ..solvers.step_solver import StepSolver
 from .before_solve import BeforeSolve
 from .energy_balance import Balance, EnergyBalance
 from .predictor import Predictor
-from .scheme import Scheme
+from .semidiscretization import Semidiscretization
+
+
+class StepRules:
+    """How a scheme writes and solves the equations of one step. The defaults evaluate all of ``F`` at ``u_β``."""
+
+    problem: Semidiscretization
+    #: Whether it refuses a form without a `FreeEnergy`.
+    needs_energy = False
+    #: Whether a step uses an extrapolation of the new level, in the symbol ``explicit``.
+    is_explicit = False
+
+    def explicit_weights(self, weights: Weights) -> tuple[float, ...]:
+        """Return the weights of the past levels and of the extrapolated new one in the symbol ``explicit``."""
+        return weights.beta
+
+    def solve(self, one_leg: OneLegStep, history: History, step: Step, predictor: Array) -> History:
+        """Return the history with the solution of a step's equations."""
+        return history.extended(step.level(one_leg.solve(step, predictor)))
+
+    def predictor(self, one_leg: OneLegStep, history: History, weights: Weights, is_controlled: bool) -> Array:
+        """Return the value from which the solve starts."""
+        return one_leg.predictor(history, weights, is_controlled)
+
+    def energy_rule(self, part: Part, variation: Expr) -> Expr:
+        """Return the scheme's version of a term of the energy's variation, given that at ``u_β``."""
+        return plain_variation(part, variation)
+
+    def term_rule(self, term: Expr) -> Expr:
+        """Return the scheme's version of any term."""
+        return term
+
+    def explicit_force(self) -> Array | None:
+        """Return the part of ``F`` that `energy_rule` leaves to a load, at the value in the symbol ``explicit``."""
+        return None
+
+    def jacobian_form(self, form: StepForm) -> StepForm:
+        """Return equations with nearly the Jacobian of the step's ``form`` that are cheaper to assemble."""
+        return form
+
+    def evaluate_on_solution(self, history: History, unknowns: dict[int, Array]) -> Array | None:
+        """Put the solution itself for each approximation of it, in ``unknowns`` or in the symbols. Return the load."""
+        return None
 
 
 class OneLegStep:
@@ -35,7 +79,7 @@ class OneLegStep:
         The data of the last solve.
     """
 
-    def __init__(self, scheme: Scheme) -> None:
+    def __init__(self, scheme: StepRules) -> None:
         self._scheme, self._problem, self._symbols = scheme, scheme.problem, scheme.problem.symbols
         self.predictor = Predictor(self._problem.trace, self._problem.evolving_fields)
         p = self._problem

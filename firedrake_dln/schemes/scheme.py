@@ -1,4 +1,4 @@
-"""What makes a scheme: its weights, its treatment of the energy and its error estimate. The defaults are DLN's."""
+"""What makes a scheme: its weights, its energy and its error estimate. The defaults are DLN's."""
 
 from __future__ import annotations
 
@@ -6,26 +6,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from .._dofs import set_constant
-from ..forms.energy import Part
-from ..forms.expressions import Expr
-from ..forms.step import StepForm, plain_variation
 from ..numerics import checks
 from ..numerics.coefficients import DEFAULT_THETA, Weights
 from ..numerics.controllers import Controller, DefaultController
 from ..numerics.estimate import error_weights
 from ..numerics.history import Array, History, combine
-from ..solvers.problem import Step
+from .energy_balance import Balance
+from .one_leg import OneLegStep, StepRules
 from .semidiscretization import Semidiscretization
 
-if TYPE_CHECKING:
-    from .energy_balance import Balance
-    from .one_leg import OneLegStep
 
-
-class Scheme:
+class Scheme(StepRules):
     """A one-leg multistep scheme on one problem. `OneLegStep` takes its steps, and the stepper keeps their history.
 
     Parameters
@@ -36,10 +30,8 @@ class Scheme:
         The equation, with the symbols in which a step's forms are written.
     """
 
-    #: Whether it refuses a form without a `FreeEnergy`, and whether its discrete energy never rises.
-    needs_energy = has_law = False
-    #: Whether a step uses an extrapolation of the new level, in the symbol ``explicit``.
-    is_explicit = False
+    #: Whether its discrete energy never rises.
+    has_law = False
     #: Whether the tape can follow its `solve`.
     can_be_taped = True
     #: Whether step control asks for weights that damp stiff modes well, if there is a choice.
@@ -62,10 +54,6 @@ class Scheme:
         """Return the weights of the next step."""
         return history.next_weights(self.theta, step)
 
-    def explicit_weights(self, weights: Weights) -> tuple[float, ...]:
-        """Return the weights of the past levels and of the extrapolated new one in the symbol ``explicit``."""
-        return weights.beta
-
     def first_steps(self, step: float) -> list[float]:
         """Return the pieces in which a start is taken at the user's own steps."""
         return [step]
@@ -75,14 +63,6 @@ class Scheme:
     ) -> History:
         """Return the history after a step from ``time``."""
         return one_leg(history, weights, time, accuracy)
-
-    def solve(self, one_leg: OneLegStep, history: History, step: Step, predictor: Array) -> History:
-        """Return the history with the solution of a step's equations."""
-        return history.extended(step.level(one_leg.solve(step, predictor)))
-
-    def predictor(self, one_leg: OneLegStep, history: History, weights: Weights, is_controlled: bool) -> Array:
-        """Return the value from which the solve starts."""
-        return one_leg.predictor(history, weights, is_controlled)
 
     def scalars(self, values: Array) -> dict[str, float]:
         """Return the numbers that belong to a level which no step has made."""
@@ -96,22 +76,6 @@ class Scheme:
         return history
 
     # The energy.
-
-    def energy_rule(self, part: Part, variation: Expr) -> Expr:
-        """Return the scheme's version of a term of the energy's variation, given that at ``u_β``."""
-        return plain_variation(part, variation)
-
-    def term_rule(self, term: Expr) -> Expr:
-        """Return the scheme's version of any term."""
-        return term
-
-    def explicit_force(self) -> Array | None:
-        """Return the part of ``F`` that `energy_rule` leaves to a load, at the value in the symbol ``explicit``."""
-        return None
-
-    def jacobian_form(self, form: StepForm) -> StepForm:
-        """Return equations with nearly the Jacobian of the step's ``form`` that are cheaper to assemble."""
-        return form
 
     @property
     def has_source(self) -> bool:
@@ -141,10 +105,6 @@ class Scheme:
     def relative_error(self, history: History) -> float:
         """Return any further local error of the newest level, relative to the solution."""
         return 0.0
-
-    def evaluate_on_solution(self, history: History, unknowns: dict[int, Array]) -> Array | None:
-        """Put the solution itself for each approximation of it, in ``unknowns`` or in the symbols. Return the load."""
-        return None
 
     @cached_property
     def _averaged_energy(self) -> Callable[[], float]:

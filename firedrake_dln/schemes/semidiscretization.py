@@ -44,9 +44,9 @@ class Semidiscretization:
 
     def __init__(
         self,
-        F: Any,
-        t: Any,
-        dt: Any,
+        F: ufl.BaseForm,
+        t: fd.Constant | fd.Function,
+        dt: fd.Constant | fd.Function,
         u: fd.Function,
         options: Mapping[str, Any],
         past_levels: int,
@@ -75,13 +75,13 @@ class Semidiscretization:
         evolving = np.ones(self.layout.size) if self.algebraic is None else 1.0 * ~self.algebraic
         return self.layout.peaks(evolving)[0] > 0
 
-    def coefficients(self) -> list[Any]:
+    def coefficients(self) -> list[fd.Constant | fd.Function]:
         """Return the Functions and Constants in the form, the boundary data and the bounds."""
         bounds = functions_in(self.options.get("bounds", ()))
         return list(dict.fromkeys([*self.equation.coefficients(), *self.boundary.coefficients(), *bounds]))
 
     @cached_property
-    def data_of_bounds(self) -> list[Any]:
+    def data_of_bounds(self) -> list[fd.Constant | fd.Function]:
         """The Functions and Constants that the bounds depend on, those in formulas included."""
         return list(dict.fromkeys(data_in(self.options.get("bounds", ()))))
 
@@ -98,6 +98,6 @@ class Semidiscretization:
                 stacklevel=5,
             )
 
-    def functional(self, integrals: list[Any]) -> Callable[[], float]:
+    def functional(self, integrals: list[ufl.Integral]) -> Callable[[], float]:
         """Return the sum of some integrals, to be assembled again and again."""
         return self.audit.functional(ufl.Form(integrals), "the energy")

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from .._dofs import fill, flat, set_constant
-from ..forms.expressions import find, substitute
+from ..forms.expressions import Expr, find, substitute
 from ..numerics.history import Array
 from ..schemes.semidiscretization import Semidiscretization
 from ..solvers.audit.audit import ROUGHNESS
@@ -84,10 +83,10 @@ class Diagnosis:
                 )
         return None
 
-    def _terms(self) -> Iterator[tuple[Any, ufl.Form]]:
+    def _terms(self) -> Iterator[tuple[Expr, ufl.Form]]:
         return ((term.integrand(), self._plain(ufl.Form([term]))) for term in self._problem.equation.terms)
 
-    def _undefined_row(self, form: Any) -> int | None:
+    def _undefined_row(self, form: ufl.BaseForm) -> int | None:
         if not isinstance(form, ufl.Form) or form.empty():
             return None
         problem = self._problem
@@ -97,7 +96,7 @@ class Diagnosis:
     def _first_field(self, entries: Mask) -> int | None:
         return next(iter(np.flatnonzero(self._problem.layout.peaks(1.0 * entries)[0]).tolist()), None)
 
-    def _fields_in(self, term: Any) -> str:
+    def _fields_in(self, term: Expr) -> str:
         problem, text = self._problem, ""
         for i in sorted(problem.equation.fields_of(term, problem.equation.u)):
             values = self._values[problem.layout.fields[i]]
@@ -110,7 +109,7 @@ class Diagnosis:
     def _name(self, field: int) -> str:
         return f"field {field} of {self._problem.equation.u.name()!r}"
 
-    def _text(self, term: Any) -> str:
+    def _text(self, term: Expr) -> str:
         """Return a term with the user's names. UFL prints a Function by its number, and ``t`` by its value."""
         equation = self._problem.equation
         time = fd.Function(fd.FunctionSpace(self._problem.layout.V[0].mesh(), "R", 0), name="t")

@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its use of private names, and its installation."""
 
 import ast
+import graphlib
 import re
 import shutil
 import subprocess
@@ -33,6 +34,18 @@ def test_imports_go_one_way(layer):
         if node.level == len(path.relative_to(PACKAGE).parts)
     }
     assert used <= {*LAYERS[: LAYERS.index(layer)], "_dofs", "_private"}
+
+
+def test_no_import_circle():
+    def imported(path):
+        package = path.relative_to(PACKAGE).parts
+        for _, node in nodes([path], ast.ImportFrom):
+            for module in [node.module] if node.module else [alias.name for alias in node.names]:
+                yield ".".join([*package[: -node.level], module]) if node.level else ""
+
+    graph = {".".join(p.relative_to(PACKAGE).with_suffix("").parts): {*imported(p)} for p in PACKAGE.rglob("*.py")}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("schemes.one_leg") < order.index("schemes.scheme")
 
 
 def test_numerics_know_no_firedrake():

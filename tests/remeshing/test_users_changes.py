@@ -1,5 +1,6 @@
 """What a user changes during a run reaches each new mesh, and no work is forgotten."""
 
+import h5py
 import pytest
 from firedrake import *
 from irksome import Dt
@@ -100,3 +101,13 @@ def test_work_of_a_step_that_is_taken_again_counts(control):
     result = integrate(stepper := RemeshingStepper(front, UnitIntervalMesh(8), 3), 0.5)
     assert result.remeshes and result.nonlinear_iterations.sum() == len(solves) > result.steps
     assert control is None or (stepper.num_attempts == len(solves) and result.rejections > 0)
+
+
+def test_format_6_opens(mass_on_even_mesh, tmp_path):
+    """The file holds the run with a warm wall at t = 0.2, with a dose of 2."""
+    with h5py.File(ROOT / "tests" / "data" / "checkpoint_format_6.h5", "r") as file:
+        assert file["firedrake_dln"].attrs["format_version"] == 6
+    path = copy_of("checkpoint_format_6.h5", tmp_path)
+    assert integrate(stepper := adaptive_mesh(), 0.3, checkpoint=path, resume=True).steps == 25
+    assert assemble(stepper.u0 * dx) == pytest.approx(mass_on_even_mesh, rel=1e-3)
+    assert assemble(stepper.appctx["dose"] * dx) == pytest.approx(2)
