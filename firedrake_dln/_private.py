@@ -113,6 +113,11 @@ def share_point_locator(old: fd.MeshGeometry, new: fd.MeshGeometry) -> None:
         vars(new).setdefault("_c_locator_cache", vars(old).setdefault("_c_locator_cache", {}))
 
 
+def is_view(function: fd.Function) -> bool:
+    """Tell whether a Function is a part of another or a mesh's coordinates. The tape renews those at each use."""
+    return bool(getattr(function, "_ad_floating_active", False))
+
+
 def is_macro_element(element: FiniteElementBase) -> bool:
     """Tell whether an element is a polynomial only on the parts of a split cell."""
     return element.family() != "Real" and bool(create_element(element).complex.is_macrocell())

@@ -79,6 +79,7 @@ def test_private_names_still_mean_the_same():
     assert _private.can_enter(
         NonlinearVariationalSolver(NonlinearVariationalProblem(inner(z, TestFunction(V * V)) * dx, z))
     )
+    assert _private.is_view(z.sub(1)) and _private.is_view(V.mesh().coordinates) and not _private.is_view(z)
     macro = FunctionSpace(V.mesh(), "CG", 1, variant="iso")
     assert _private.is_macro_element(macro.ufl_element()) and not _private.is_macro_element(V.ufl_element())
     rule = _private.rule_of_kernel({"quadrature_degree": 1}, form.integrals()[0], [TestFunction(macro)])
