@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from .._dofs import flat
+from .._private import is_view
 
 
 class Coefficients:
@@ -25,12 +26,14 @@ class Coefficients:
             self._all += [*sorted(functions, key=lambda c: c.count()), *sorted(constants, key=lambda c: c.count())]
         self.functions = [c for c in self._all if not isinstance(c, fd.Constant)]
         self._first = [flat(c) for c in self._all]
+        self._versions = [_version(c) for c in self._all]
         self._taken_over: set[int] = set()
 
     def changed(self) -> dict[int, Any]:
         """Return, by their numbers, those that have changed on this mesh or on an earlier one."""
         flags = [
-            not np.array_equal(flat(c), first, equal_nan=True) for c, first in zip(self._all, self._first, strict=True)
+            _version(c) is not version or not np.array_equal(flat(c), first, equal_nan=True)
+            for c, first, version in zip(self._all, self._first, self._versions, strict=True)
         ]
         numbers = self._taken_over.union(np.flatnonzero(self._layout.max(np.array(flags, dtype=float))).tolist())
         if any(isinstance(self._all[n], fd.Cofunction) for n in numbers):
@@ -50,6 +53,11 @@ class Coefficients:
             )
         self._taken_over.add(number)
         return self._all[number]
+
+
+def _version(coefficient: Any) -> object:
+    """Return what stands for a Function on the tape, where a change of size zero has a derivative."""
+    return coefficient.block_variable if isinstance(coefficient, fd.Function) and not is_view(coefficient) else None
 
 
 def description(coefficient: Any) -> str:
