@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from .._dofs import flat, share_values
+from .._private import is_view
 from ..stepping.base import Core
 from ..stepping.protocol import Datum
 
@@ -27,8 +28,8 @@ class Coefficients:
             constants = [c for c in found if isinstance(c, fd.Constant) and c.count() >= first_constant]
             functions = [c for c in found if not isinstance(c, fd.Constant) and mesh in list(c.function_space().mesh())]
             self.all += [*sorted(functions, key=lambda c: c.count()), *sorted(constants, key=lambda c: c.count())]
-        self.functions = [c for c in self.all if not isinstance(c, fd.Constant)]
         self._first = [flat(c) for c in self.all]
+        self._versions = [_version(c) for c in self.all]
         self._taken_over: set[int] = set()
 
     def _is_view(self, datum: Datum, u0: fd.Function) -> bool:
@@ -37,7 +38,8 @@ class Coefficients:
     def changed(self) -> dict[int, Datum]:
         """Return, by their numbers, those that have changed on this mesh or on an earlier one."""
         flags = [
-            not np.array_equal(flat(c), first, equal_nan=True) for c, first in zip(self.all, self._first, strict=True)
+            _version(c) is not version or not np.array_equal(flat(c), first, equal_nan=True)
+            for c, first, version in zip(self.all, self._first, self._versions, strict=True)
         ]
         numbers = self._taken_over.union(np.flatnonzero(self._layout.max(np.array(flags, dtype=float))).tolist())
         if any(isinstance(self.all[n], fd.Cofunction) for n in numbers):
@@ -57,6 +59,11 @@ class Coefficients:
             )
         self._taken_over.add(number)
         return self.all[number]
+
+
+def _version(coefficient: Datum) -> object:
+    """Return what stands for a Function on the tape, where a change of size zero has a derivative."""
+    return coefficient.block_variable if isinstance(coefficient, fd.Function) and not is_view(coefficient) else None
 
 
 def _data_in(entry: object, depth: int = 3) -> Iterator[Datum]:
