@@ -9,15 +9,15 @@ import numpy as np
 
 from ..numerics.history import Array
 from .jacobian import BlockJacobian
-from .newton import not_finite
-from .problem import LinearSolver, Residual, Step, Work
+from .problem import LinearSolver, Residual, Step, UndefinedError, Work
 from .residual import RATE
 
-MAX_ITERATIONS = 400
-#: An update is taken if the linear model misses it by less than the first share, and was timid below the second.
+#: Each iteration changes the extra mass by a factor of 4 at most, and it may have to cross many decades many times.
+MAX_PSEUDO_STEPS = 400
+#: An update is taken if the linear model misses it by less than the first fraction, and was timid below the second.
 POOR_FIT, GOOD_FIT = 0.5, 0.1
-#: Newton's method takes over once the updates are this share of the fields. Beyond this extra mass nothing will help.
-SETTLED, HOPELESS = 1e-7, 1e12
+#: Newton's method takes over once the updates are this fraction of the fields. Beyond this extra mass nothing helps.
+WITHIN_REACH, HOPELESS = 1e-7, 1e12
 
 
 def continued(
@@ -38,8 +38,8 @@ def continued(
     present = residual(step, new, load)
     jacobian.linearize(step, new, precisely=True)
     if layout.anywhere(not np.isfinite(present).all()) or not any(kind == RATE for kind, _ in jacobian.parts):
-        raise not_finite(step, new)
-    for _ in range(MAX_ITERATIONS):
+        raise UndefinedError.at(step, new)
+    for _ in range(MAX_PSEUDO_STEPS):
         if extra > HOPELESS * mass:
             break
         jacobian.update(step, extra_mass=extra)
@@ -51,7 +51,7 @@ def continued(
             model_error = linear.solve(after - extra * jacobian.mass_product(update), 1e-3)[0]
             errors, updates, sizes = layout.norms(model_error, update, trial)
             units = np.where(sizes + updates > 0, sizes + updates, 1.0)
-            if np.linalg.norm(updates / units) * (1 + extra / mass) <= SETTLED:
+            if np.linalg.norm(updates / units) * (1 + extra / mass) <= WITHIN_REACH:
                 return trial
             misfit = float(np.linalg.norm(errors / units) / np.linalg.norm(updates / units))
         if misfit < POOR_FIT:

@@ -293,13 +293,13 @@ class PlainResidual:
 
 
 class FiredrakeJacobian:
-    """The matrices of Firedrake's solver: a copy of our kept Jacobian if they can take one, else assembled afresh."""
+    """The matrices of Firedrake's solver: a copy of our cached Jacobian if they can take one, else assembled afresh."""
 
-    def __init__(self, plain_solver: FiredrakeSolver, kept: BlockJacobian | None) -> None:
-        self._plain_solver, self._kept = plain_solver, kept
-        self.is_kept = kept is not None
+    def __init__(self, plain_solver: FiredrakeSolver, cached: BlockJacobian | None) -> None:
+        self._plain_solver, self._cached = plain_solver, cached
+        self.is_cached = cached is not None
         self.is_exact = (
-            (plain_solver.form.is_linear and not plain_solver.has_users_jacobian) if kept is None else kept.is_exact
+            (plain_solver.form.is_linear and not plain_solver.has_users_jacobian) if cached is None else cached.is_exact
         )
         self._weights: tuple[float, float] | None = None
         self._state: Array | None = None
@@ -308,22 +308,22 @@ class FiredrakeJacobian:
         """Take note of the state. Preconditioners that assemble forms of their own read it from the symbol."""
         self._state = new
         self._plain_solver.layout.write(self._plain_solver.form.symbols.new, new)
-        if self._kept is not None:
-            self._kept.linearize(step, new, precisely)
+        if self._cached is not None:
+            self._cached.linearize(step, new, precisely)
 
     def follow(self, step: Step, new: Array) -> None:
         """Do nothing: all of it is assembled."""
 
-    def update(self, step: Step, held: Mask | None = None) -> None:
+    def update(self, step: Step, active: Mask | None = None) -> None:
         """Bring the matrices up to date."""
         plain_solver = self._plain_solver
-        if self._kept is not None:
-            self._kept.update(step, held)
-            if plain_solver.take(self._kept):
+        if self._cached is not None:
+            self._cached.update(step, active)
+            if plain_solver.take(self._cached):
                 return
-            if held is not None:
+            if active is not None:
                 raise NotImplementedError("bounds cannot be combined with these options. Add snes_type: vinewtonrsls.")
-            self._kept, self.is_kept = None, False
+            self._cached, self.is_cached = None, False
         if self._weights != (weights := (step.weights.rate[-1], step.weights.beta[-1])):
             self._weights = weights
             invalidate_jacobian(plain_solver.solver)

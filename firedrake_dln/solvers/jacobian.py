@@ -1,4 +1,4 @@
-"""A step's Jacobian as a weighted sum of kept matrices, so that a new step size assembles nothing."""
+"""A step's Jacobian as a weighted sum of cached matrices, so that a new step size assembles nothing."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _SUM_EVENT = PETSc.Log.Event("DLNJacobian")
 _FOLLOWED = {RATE: 1e-12, STAGE: 1e-12, AVERAGE: 0.05}
 #: Taking more than this factor away from a sum would leave its rounding errors.
 _CANCELLATION = 10
-#: The Jacobian is taken this share of a field away from a state where it is undefined, or this far from zero.
+#: The Jacobian is taken this fraction of a field away from a state where it is undefined, or this far from zero.
 NUDGE, NUDGE_OF_ZERO = 1e-8, 1e-30
 Part = tuple[int, BlockMatrix]
 SUBSET_PATTERN = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
@@ -43,23 +43,23 @@ class BlockJacobian:
     scale : float
         ``β2``.
     fixed : array of bool
-        The Dirichlet rows, and the entries that are held at a bound.
+        The Dirichlet rows, and the active set.
     version : int
         Counts the changes of the sum. Whatever is computed from it notes this number, to tell later if it is stale.
     """
 
-    is_kept = True
+    is_cached = True
 
     def __init__(
         self,
         form: StepForm,
-        rough: Callable[[], StepForm],
+        approximate: Callable[[], StepForm],
         residual: CachedResidual,
         workspace: Workspace,
         dirichlet: Mask,
     ) -> None:
         self.workspace, self.layout = workspace, workspace.layout
-        self._form, self._rough, self._residual, self._dirichlet = form, rough, residual, dirichlet
+        self._form, self._approximate, self._residual, self._dirichlet = form, approximate, residual, dirichlet
         self._constant = [(STAGE if i == NEW else i, matrix) for i, matrix in residual.matrices.items()]
         self.lagged_parts: list[Part] = []
         self.is_exact = not sorted_terms(form)[2]
@@ -105,7 +105,7 @@ class BlockJacobian:
         """Assemble the derivatives of the terms that are in no matrix."""
         if not self.is_exact:
             self._state, before, self._nudge = (step, new, precisely), self.lagged_parts, None
-            self.lagged_parts, self.coupling = self._derivatives_of(self._form if precisely else self._rough_form)
+            self.lagged_parts, self.coupling = self._derivatives_of(self._form if precisely else self._approximate_form)
             self._assemble_at(step, new)
             if not self._is_finite():  # As the derivative of sqrt(w·w) w is at rest. Any state beside it serves.
                 peaks = self.layout.peaks(new)[0]
@@ -143,11 +143,11 @@ class BlockJacobian:
             self.linearize(*self._state)
             self._sum_afresh(self.weights)
 
-    def update(self, step: Step, held: Mask | None = None, extra_mass: float = 0.0) -> None:
-        """Take the weights of a step, and hold these entries fixed besides the Dirichlet rows."""
+    def update(self, step: Step, active: Mask | None = None, extra_mass: float = 0.0) -> None:
+        """Take the weights of a step, and fix the active set besides the Dirichlet rows."""
         self.scale = scale = step.weights.beta[-1]
         weights = {RATE: (step.weights.rate[-1] + extra_mass) / scale, STAGE: 1.0, AVERAGE: step.weights.lead / scale}
-        fixed = self._dirichlet if held is None else self._dirichlet | held
+        fixed = self._dirichlet if active is None else self._dirichlet | active
         is_refixed = fixed is not self.fixed and self.layout.anywhere((fixed != self.fixed).any())
         self.fixed = fixed
         if is_refixed:
@@ -197,7 +197,7 @@ class BlockJacobian:
         return product
 
     def diagonal(self, field: int, unknown: int | None = None) -> Array:
-        """Return the diagonal of a field's block, or the share of it that holds one unknown."""
+        """Return the diagonal of a field's block, or the part of it that holds one unknown."""
         total = np.zeros(self.layout.fields[field].stop - self.layout.fields[field].start)
         for kind, matrix in self.parts:
             if unknown in (None, kind) and (field, field) in matrix.blocks:
@@ -205,8 +205,8 @@ class BlockJacobian:
         return total
 
     @cached_property
-    def _rough_form(self) -> StepForm:
-        return self._rough()
+    def _approximate_form(self) -> StepForm:
+        return self._approximate()
 
     def _derivatives_of(self, form: StepForm) -> tuple[list[Part], Coupling | None]:
         if (key := (form, self.is_matrix_free)) not in self._lagged:
@@ -295,9 +295,9 @@ class BlockJacobian:
                 self._fix(key)
             self.blocks[key].stateIncrease()  # A parallel axpy does not, and PETSc would then keep old factors.
         if self.fixed_fields and len(self.layout.reals):
-            held = self.fixed[self.layout.reals]
-            self.columns[:, self.fixed] = self.rows[:, self.fixed] = self.columns[held] = self.rows[held] = 0.0
-            self.columns[held, self.layout.reals[held]] = 1.0
+            fixed = self.fixed[self.layout.reals]
+            self.columns[:, self.fixed] = self.rows[:, self.fixed] = self.columns[fixed] = self.rows[fixed] = 0.0
+            self.columns[fixed, self.layout.reals[fixed]] = 1.0
         self.version += 1
 
     def _fix(self, key: Key) -> None:

@@ -107,6 +107,13 @@ class UndefinedError(fd.ConvergenceError):  # type: ignore[misc]
         super().__init__(message)
         self.level = level
 
+    @classmethod
+    def at(cls, step: Step, level: Array) -> UndefinedError:
+        """Return the error of an iteration that has left the domain of ``F``."""
+        return cls(
+            f"Newton's method failed for dt = {step.weights.step:g}: it has met values that are not finite.", level
+        )
+
 
 class VerificationError(fd.ConvergenceError):  # type: ignore[misc]
     """The best level that a solver has found does not solve the equations."""
@@ -144,7 +151,7 @@ class Jacobian(Protocol):
     #: Whether it is the true one at every state.
     is_exact: bool
     #: Whether it is worth keeping from one solve to the next.
-    is_kept: bool
+    is_cached: bool
 
     def linearize(self, step: Step, new: Array, precisely: bool) -> None:
         """Assemble the part that depends on the state. Unless asked to be precise, it may take a cheaper formula."""
@@ -152,15 +159,15 @@ class Jacobian(Protocol):
     def follow(self, step: Step, new: Array) -> None:
         """Move any part that needs no assembly to a new state."""
 
-    def update(self, step: Step, held: Mask | None = None) -> None:
-        """Take the weights of a step, and hold these entries fixed besides the Dirichlet rows."""
+    def update(self, step: Step, active: Mask | None = None) -> None:
+        """Take the weights of a step, and fix the active set besides the Dirichlet rows."""
 
 
 class LinearSolver(Protocol):
     """Solves with a `Jacobian`."""
 
-    def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
-        """Return the solution and its relative error. ``scales`` are errors of equal weight, one for each field."""
+    def solve(self, right: Array, rtol: float) -> tuple[Array, float]:
+        """Return the solution and its relative error."""
 
     @property
     def null_vectors(self) -> NullVectors:
@@ -173,7 +180,7 @@ class LinearSolver(Protocol):
         """Turn to a more robust method, a costly one only if the present one is stuck. Tell whether there was one."""
 
     def sees_slow_modes(self, hidden: float) -> bool:
-        """Tell whether its corrections show errors that rounding hides up to this share, and else see to it."""
+        """Tell whether its corrections show errors that rounding hides up to this fraction, and else see to it."""
 
     def start_over(self) -> None:
         """Forget what a failed iteration has taught: its matrices were far from any solution's."""

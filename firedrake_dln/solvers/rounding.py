@@ -7,13 +7,11 @@ from collections import deque
 import numpy as np
 
 from ..numerics.history import Array
-from ..numerics.newton import UNDERFLOW
+from ..numerics.newton import ROUNDING, UNDERFLOW
 from .layout import Layout
 from .problem import Candidate, Residual
 
-#: Rounding leaves no more residual than a change of each value by this share of its field causes.
-ROUNDING = 32 * float(np.finfo(float).eps)
-#: That effect is measured with a change of this share.
+#: The effect of rounding is measured with a relative change of this size, about 100 times larger, and scaled down.
 PERTURBATION = 2.0**-40
 #: The samples that make up the size of a row, and the tests after which one of them is renewed.
 SAMPLES, SAMPLE_LIFE = 3, 64

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -20,7 +19,7 @@ from .jacobian import BlockJacobian
 from .problem import LinearSolver, Residual, Step
 from .setting import Setting
 
-#: A lagged Jacobian that SNES corrects is renewed once the step has changed by this share, as in CVODE.
+#: A lagged Jacobian that SNES corrects is renewed once the step has changed by this fraction, as in CVODE.
 LAGGED_CHANGE = 0.3
 
 
@@ -39,15 +38,18 @@ class Snes:
         self._bounds, self._work = setting.bounds, setting.work
         self._residual = residual if can_enter(plain_solver.solver) else None
         self._jacobian, self._linear = jacobian, linear
+        #: Whether only the result of the iteration is the user's concern, and not how it gets there.
+        self._may_lag = self._parameters.only_watch_snes and self._parameters.address_snes and self._bounds is None
         self._weights = np.zeros(3)
-        self._experience = newton.Experience()
-        self._first_norm = self._last_norm = 0.0
+        self._lag = newton.JacobianLag()
+        #: The residual at the start of the solve and before the last iteration, and the linear iterations until then.
+        self._first_norm, self._last_norm, self._linear_before = 0.0, 0.0, 0
         plain_solver.precondition_with(None if linear is None else self)
 
     def invalidate_jacobian(self) -> None:
         """Have the Jacobian assembled afresh at the next solve."""
         self._weights = np.zeros(3)
-        self._experience.outdate()
+        self._lag.outdate()
 
     def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
         """Return the new level, from a guess that has the Dirichlet values."""
@@ -73,15 +75,10 @@ class Snes:
         """Serve as the preconditioner, with a solve by our linear solver that is good enough to end the iteration."""
         snes, linear = self.plain_solver.snes, self._linear
         assert linear is not None
-        rtol = (
-            0.0
-            if snes.getType() == "ksponly"
-            else 0.5 * snes.getTolerances()[0] * self._first_norm / (right.norm() or 1.0)
-        )
+        needed = 0.0 if snes.getType() == "ksponly" else 0.5 * snes.getTolerances()[0] * self._first_norm
+        rtol = min(max(needed / (right.norm() or 1.0), newton.TIGHTEST_SOLVE), newton.GOOD_RATE)
         try:
-            values = linear.solve(
-                self.plain_solver.array(right), min(max(rtol, newton.TIGHTEST_SOLVE), newton.GOOD_RATE)
-            )[0]
+            values = linear.solve(self.plain_solver.array(right), rtol)[0]
         except fd.ConvergenceError:
             values = np.full(self.plain_solver.layout.size, np.nan)
         self.plain_solver.vector(values).copy(solution)
@@ -131,32 +128,23 @@ class Snes:
             cofunction, residual(self._step, plain_solver.layout.read(plain_solver.form.symbols.new), load)
         )
 
-    def _linearize(self, plainly: Callable[[], Any]) -> None:
-        plain_solver, jacobian, iteration = (
-            self.plain_solver,
-            self._jacobian,
-            self.plain_solver.snes.getIterationNumber(),
-        )
+    def _linearize(self, plainly: Callable[[], object]) -> None:
+        plain_solver, jacobian = self.plain_solver, self._jacobian
         if jacobian is not None:
-            if self._wants_jacobian(iteration):
+            self._note_progress(iteration := plain_solver.snes.getIterationNumber())
+            if self._lag.is_due:
                 state = plain_solver.layout.read(plain_solver.form.symbols.new)
-                jacobian.linearize(self._step, state, precisely=iteration > 1 or not self._may_keep)
-                self._experience.renew()
+                jacobian.linearize(self._step, state, precisely=iteration > 1 or not self._may_lag)
+                self._lag.renew()
             jacobian.update(self._step)
         if jacobian is None or not plain_solver.take(jacobian):
             plainly()
 
-    @property
-    def _may_keep(self) -> bool:
-        """Whether only the result of the iteration is the user's concern, and not how it gets there."""
-        return self._parameters.only_watch_snes and self._parameters.address_snes and self._bounds is None
-
-    def _wants_jacobian(self, iteration: int) -> bool:
-        """Keep the Jacobian as our own iteration does, by the fall of the residual."""
-        norm, experience = self.plain_solver.snes.getFunctionNorm(), self._experience
+    def _note_progress(self, iteration: int) -> None:
+        """Lag the Jacobian by the rule of our own iteration, unless the user's options say how to iterate."""
+        norm = self.plain_solver.snes.getFunctionNorm()
         rate = norm / (self._last_norm or math.inf) if iteration else 0.0
-        if iteration:
-            experience.note_rate(rate)
-        self._last_norm, self._first_norm = norm, self._first_norm or norm
-        is_poor = rate > (newton.GOOD_RATE if iteration > 1 else newton.LOOSEST_SOLVE)
-        return not self._may_keep or experience.wants_jacobian or is_poor
+        if rate > newton.SLOW_RATE or not self._may_lag:
+            self._lag.outdate()
+        self._lag.note(rate, self._work.linear - self._linear_before)
+        self._first_norm, self._last_norm, self._linear_before = self._first_norm or norm, norm, self._work.linear

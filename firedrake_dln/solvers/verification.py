@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -17,20 +18,31 @@ from numpy.typing import NDArray
 
 from ..forms.equation import Equation
 from ..numerics.history import Array
-from ..numerics.newton import UNDERFLOW, excess_of, targets
+from ..numerics.newton import UNDERFLOW, targets, weighted_norm
 from .layout import Layout
 from .problem import Candidate, NullVectors, Residual, UnsolvableError
 from .rounding import Rounding
 
 #: The bound on the error may be this many times what a solve aims at. Under step control that is the tolerance.
 MARGIN = 10
-#: An equation is ill-conditioned if rounding can hide an error of more than this share of its field.
-HIDDEN = 1e-7
-#: Near a steady state a solver with tolerances of its own may leave the first share of a field, but no more than the
-#: second share of its largest change in a step: a field far from its origin would else never move.
+#: An equation is ill-conditioned if rounding can hide an error of more than the first fraction of its field. Above the
+#: second not even a direct solve is trusted unseen.
+HIDDEN, UNRESOLVED = 1e-7, 0.1
+#: Near a steady state a solver with tolerances of its own may leave the first fraction of a field, but no more than the
+#: second fraction of its largest change in a step: a field far from its origin would else never move.
 STEADY, SLOWED = 1e-8, 1e-5
-#: Discretized data may miss the solvability condition of a singular equation by this share.
+#: Discretized data may miss the solvability condition of a singular equation by this fraction.
 INCOMPATIBLE = 1e-4
+
+
+class Effort(IntEnum):
+    """How a test finds the residual that rounding explains."""
+
+    #: It measures that only if earlier samples say that it may matter.
+    USUAL = 0
+    MEASURED = 1
+    #: It measures that as if each field had the largest size that it has had.
+    AT_LARGEST = 2
 
 
 class _LeadingTerm(NamedTuple):
@@ -51,10 +63,15 @@ class Report:
     is_rounding: bool
     #: For each of the two norms, the residual that each field's equation may have.
     allowed: Array
-    #: For each field, the share of it that rounding can hide, where that is more than allowed. Else zero.
+    #: For each field, the fraction of it that rounding can hide, where that is more than allowed. Else zero.
     hidden: Array
     #: An orthonormal basis of the residuals that no level can remove, or None if a claimed null vector is none.
     unsolvable: Array | None
+
+    @property
+    def has_false_null(self) -> bool:
+        """Whether the linear solver projects out a vector that is not null."""
+        return self.unsolvable is None
 
 
 class Verification:
@@ -72,23 +89,29 @@ class Verification:
         self._leading = [[] if not has_other_rows[i] else [i] if i in h else h for i, h in enumerate(held)]
 
     def __call__(
-        self, candidate: Candidate, residual: Array, null: NullVectors, share: float | None = None, effort: int = 0
+        self,
+        candidate: Candidate,
+        residual: Array,
+        null: NullVectors,
+        fraction: float | None = None,
+        effort: Effort = Effort.USUAL,
     ) -> Report:
-        """Test a level, given its true residual with zeros in the rows that a bound holds.
+        """Test a level, given its true residual with zeros in the active set.
 
-        ``share`` is the allowed error over the step's change, in place of what the step asks. With an ``effort`` of 1
-        rounding is measured in any case, and with 2 as if each field had the largest size that it has had.
+        ``fraction`` is the allowed error over the step's change, in place of what the step asks.
         """
         step, change = candidate.step, candidate.new - candidate.step.current
         changes, sizes = self._layout.norms(change, candidate.new)
-        wanted, own_changes = MARGIN * targets(step.accuracy, changes, sizes), changes
-        if share is not None:
-            wanted = share * changes + np.minimum(STEADY * sizes, SLOWED * self._largest_changes)
-        moved = candidate
-        if share is not None and not changes.all():  # A field that stands still needs some change to show its scale.
+        if fraction is None:
+            wanted = MARGIN * targets(step.accuracy, changes, sizes)
+        else:
+            wanted = fraction * changes + np.minimum(STEADY * sizes, SLOWED * self._largest_changes)
+        if fraction is None or changes.all():
+            terms = self._leading_terms(candidate, change, changes)
+        else:  # A field that stands still needs some change to show its scale.
             change = change + STEADY * candidate.new * self._layout.spread(changes == 0)
-            moved, (changes,) = Candidate(step, step.current + change, candidate.load), self._layout.norms(change)
-        terms = self._leading_terms(moved, change, changes)
+            moved = Candidate(step, step.current + change, candidate.load)
+            terms = self._leading_terms(moved, change, self._layout.norms(change)[0])
         if self._rounding.keep_up(candidate):
             (self._usual,) = self._norms(self._rounding.usual)
         scale = self._scale(terms, wanted)
@@ -100,14 +123,14 @@ class Verification:
         rounding, is_rounding = self._usual, False
         may_be_rounding = (not passed or (self._usual > allowed).any()) and (found <= allowed + 100 * self._usual).all()
         if effort or may_be_rounding:
-            sample = self._rounding.sample(candidate, at_largest=effort > 1)
+            sample = self._rounding.sample(candidate, at_largest=effort is Effort.AT_LARGEST)
             found, allowed, rounding, self._usual = self._norms(residual, scale, sample, self._rounding.usual)
             passed = bool((found <= allowed + rounding + UNDERFLOW).all())
             is_rounding = bool((found <= allowed / MARGIN**2 + rounding + UNDERFLOW).all())
             if (passed or effort) and (rounding[0] > allowed[0]).any():
                 hidden = self._hidden(candidate, self._scale(terms, sizes), allowed[0], rounding[0])
         if passed:
-            self._largest_changes = np.maximum(self._largest_changes, own_changes)
+            self._largest_changes = np.maximum(self._largest_changes, changes)
         return Report(
             passed and unsolvable is not None, is_rounding, allowed + rounding + UNDERFLOW, hidden, unsolvable
         )
@@ -117,16 +140,16 @@ class Verification:
         """A positive number for each free row, in proportion to its terms."""
         return self._rounding.usual
 
-    def excesses(self, report: Report, *residuals: Array) -> list[float]:
-        """Return each residual over what a report allows."""
+    def weighted_norms(self, report: Report, *residuals: Array) -> list[float]:
+        """Return the norm of each residual over what a report allows."""
         solvable = (r if report.unsolvable is None else self._layout.without(report.unsolvable, r) for r in residuals)
-        return [excess_of(norms, report.allowed) for norms in self._norms(*solvable)]
+        return [weighted_norm(norms, report.allowed) for norms in self._norms(*solvable)]
 
     def failure(self, candidate: Candidate, report: Report, residual: Array, cause: str) -> str:
         """Return a message that names the field whose equation is farthest from holding."""
-        excess = (self._norms(residual)[0] / report.allowed).max(axis=0)
-        field = int((report.hidden if report.passed else excess).argmax())
-        miss = "is lost in rounding" if report.passed else f"is {excess[field]:.2g} times what is allowed"
+        norms = (self._norms(residual)[0] / report.allowed).max(axis=0)
+        field = int((report.hidden if report.passed else norms).argmax())
+        miss = "is lost in rounding" if report.passed else f"is {norms[field]:.2g} times what is allowed"
         step = candidate.step.weights.step
         return f"For dt = {step:g} the residual of {self._name(field)} {miss}. {cause}"
 
@@ -157,12 +180,12 @@ class Verification:
         """Return what errors of these sizes in the fields do to the leading terms."""
         scale = np.zeros(self._layout.size)
         for row, columns, sizes, values in terms:
-            shares = (error / size for error, size in zip(errors[columns], sizes, strict=True) if size)
-            scale[self._layout.fields[row]] += min(shares, default=0.0) * np.abs(values)
+            fractions = (error / size for error, size in zip(errors[columns], sizes, strict=True) if size)
+            scale[self._layout.fields[row]] += min(fractions, default=0.0) * np.abs(values)
         return scale
 
     def _hidden(self, candidate: Candidate, whole: Array, allowed: Array, rounding: Array) -> Array:
-        """Return the share of each field that its own rounding hides. That of others says only that it is small."""
+        """Return the fraction of each field that its own rounding hides. That of others says only that it is small."""
         (wholes,), peaks = self._layout.norms(whole), self._rounding.peaks(candidate)
         hidden, limits = np.zeros(len(peaks)), np.where(wholes > 0, np.maximum(allowed, HIDDEN * wholes), math.inf)
         for row in np.flatnonzero(rounding > limits):

@@ -12,11 +12,9 @@ from .bounds import Bounds
 from .layout import Mask
 from .problem import Candidate, NullVectors, Residual, Step, VerificationError
 from .snes import Snes
-from .verification import Verification
+from .verification import UNRESOLVED, Effort, Verification
 
-#: A direct solve with Firedrake's own residual is trusted where rounding can hide up to this share of a field.
-HIDDEN_IF_DIRECT = 0.1
-#: SNES takes an entry that is near a bound for one on it. Within this share of the field that does no harm.
+#: SNES takes an entry that is near a bound for one on it. Within this fraction of the field that does no harm.
 AT_BOUND = 1e-7
 
 
@@ -34,8 +32,8 @@ class LevelCheck:
         self.residual, self._verification, self._bounds = residual, verification, bounds
         self._unseen, self._null_vectors = unseen, null_vectors
 
-    def __call__(self, candidate: Candidate, share: float | None, most_hidden: float = HIDDEN_IF_DIRECT) -> Array:
-        """Return the level, or raise ``VerificationError``. ``share`` is as for `Verification`."""
+    def __call__(self, candidate: Candidate, fraction: float | None, most_hidden: float = UNRESOLVED) -> Array:
+        """Return the level, or raise ``VerificationError``. ``fraction`` is as for `Verification`."""
         with np.errstate(all="ignore"):
             residual = self.residual(*candidate)
             residual[self._unseen] = 0
@@ -43,9 +41,9 @@ class LevelCheck:
                 residual[
                     self._bounds.active_set(candidate.new, residual, self._bounds.margin(candidate.new, AT_BOUND))
                 ] = 0
-            report = self._verification(candidate, residual, self._null_vectors(), share)
+            report = self._verification(candidate, residual, self._null_vectors(), fraction)
             if not report.passed:
-                report = self._verification(candidate, residual, self._null_vectors(), share, effort=1)
+                report = self._verification(candidate, residual, self._null_vectors(), fraction, Effort.MEASURED)
             if not report.passed or report.hidden.max() > most_hidden:
                 cause = "Its terms differ by many orders of magnitude." if report.passed else "The solve stopped early."
                 raise VerificationError(self._verification.failure(candidate, report, residual, cause))
@@ -55,8 +53,8 @@ class LevelCheck:
 class VerifiedSnes:
     """SNES, with a second try from a level that fails verification."""
 
-    def __init__(self, snes: Snes, check: LevelCheck, share: float, has_plain_residual: bool) -> None:
-        self._snes, self._check, self._share, self._has_plain_residual = snes, check, share, has_plain_residual
+    def __init__(self, snes: Snes, check: LevelCheck, fraction: float, has_plain_residual: bool) -> None:
+        self._snes, self._check, self._fraction, self._has_plain_residual = snes, check, fraction, has_plain_residual
         self.plain_solver, self.invalidate_jacobian = snes.plain_solver, snes.invalidate_jacobian
 
     def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
@@ -77,4 +75,4 @@ class VerifiedSnes:
     def _verified(self, candidate: Candidate) -> Array:
         is_direct = self.plain_solver.snes.ksp.pc.getType() in ("lu", "cholesky")
         is_plain = self._has_plain_residual or self._check.residual.by_kernels
-        return self._check(candidate, self._share, HIDDEN_IF_DIRECT if is_direct and is_plain else 0.0)
+        return self._check(candidate, self._fraction, UNRESOLVED if is_direct and is_plain else 0.0)

@@ -119,18 +119,17 @@ def test_error_that_newton_leaves_is_the_sum_of_the_corrections_to_come(correcti
 
 @given(floats(0.02, 0.9))
 def test_slow_iterations_pay_for_a_new_jacobian(rate):
-    experience = newton.Experience()
-    experience.renew()
+    lag = newton.JacobianLag()
+    lag.renew()
     for _ in range(newton.JACOBIAN_COST):
-        assert not experience.wants_jacobian
-        experience.note_rate(rate)
-    assert experience.wants_jacobian
+        assert not lag.is_due
+        lag.note(rate, 1)
+    assert lag.is_due
 
 
-@given(st.none() | floats(0, 1), floats(1, 1e9), floats(0, 1e20), st.booleans())
-def test_linear_tolerance_stays_in_its_range(rate, optimism, excess, is_exact):
-    tolerance = newton.Experience(rate, optimism=optimism).linear_tolerance(excess, is_exact)
-    assert newton.TIGHTEST_SOLVE <= tolerance <= newton.LOOSEST_SOLVE
+@given(floats(0, 1e20), st.booleans())
+def test_linear_tolerance_stays_in_its_range(error, is_exact):
+    assert newton.TIGHTEST_SOLVE <= newton.linear_tolerance(error, is_exact) <= newton.LOOSEST_SOLVE
 
 
 @given(st.integers(0, 999), st.integers(1, 50), ratios)

@@ -14,9 +14,9 @@ from ..jacobian import BlockJacobian
 from ..preconditioners.base import System
 from ..problem import NullVectors, Work
 from .conservation import ConservationCorrection
-from .levels import PreconditionerLevels
 from .nullspace import Nullspace, given_null_vectors
 from .real_fields import RealSchurComplement
+from .tiers import PreconditionerTiers
 
 
 class DefaultSolver:
@@ -26,7 +26,7 @@ class DefaultSolver:
         self._jacobian, self._nullspace = jacobian, Nullspace(jacobian, options)
         self._conservation, self._given = ConservationCorrection(jacobian), given_null_vectors(options, jacobian.layout)
         system = System(jacobian, self._nullspace.pins, options.get("near_nullspace"))
-        self.levels = PreconditionerLevels(system, self._nullspace, work) if jacobian.layout.sparse else None
+        self._tiers = PreconditionerTiers(system, self._nullspace, work) if jacobian.layout.sparse else None
         self._reals = (
             RealSchurComplement(jacobian, self._nullspace, self._solve_sparse) if len(jacobian.layout.reals) else None
         )
@@ -43,24 +43,24 @@ class DefaultSolver:
         count = None if self._reals is None else 0
         return NullVectors(self._nullspace.right[:count], self._nullspace.left[:count], *self._given[2:])
 
-    def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
-        """Return the solution and its relative error. ``scales`` are errors of equal weight, one for each field."""
+    def solve(self, right: Array, rtol: float) -> tuple[Array, float]:
+        """Return the solution and its relative error."""
         jacobian, nullspace = self._jacobian, self._nullspace
         if jacobian.has_new_parts_since(self._version):
             self._version, rank = jacobian.version, len(nullspace.right)
             nullspace.update()
-            if self.levels is not None and len(nullspace.right) != rank:
-                self.levels.renew()
+            if self._tiers is not None and len(nullspace.right) != rank:
+                self._tiers.renew()
         unit = float(units_of(jacobian.layout.peaks(right).max(axis=1))[0])
-        solution, error = self._solve(right / (unit * jacobian.scale), rtol, None if scales is None else scales / unit)
+        solution, error = self._solve(right / (unit * jacobian.scale), rtol)
         return solution if unit == 1 else unit * solution, error
 
-    def _solve(self, right: Array, rtol: float, scales: Array | None) -> tuple[Array, float]:
+    def _solve(self, right: Array, rtol: float) -> tuple[Array, float]:
         if self._reals is None:
-            return self._solve_sparse(right, rtol, scales)
+            return self._solve_sparse(right, rtol)
         sparse = right.copy()
         sparse[self._jacobian.layout.reals] = 0
-        solution, reduction = self._solve_sparse(sparse, rtol, scales)
+        solution, reduction = self._solve_sparse(sparse, rtol)
         solution, error = self._reals.complete(right, solution, rtol)
         return solution, max(reduction + error, ROUNDING)
 
@@ -70,7 +70,7 @@ class DefaultSolver:
 
     def escalate(self, is_stuck: bool, has_false_null: bool) -> bool:
         """Turn to a more robust method, a costly one only if the present one is stuck. Tell whether there was one."""
-        if self.levels is not None and not has_false_null and self.levels.escalate(is_stuck):
+        if self._tiers is not None and not has_false_null and self._tiers.escalate(is_stuck):
             return True
         if not has_false_null:
             return False
@@ -81,18 +81,18 @@ class DefaultSolver:
         return True
 
     def sees_slow_modes(self, hidden: float) -> bool:
-        """Tell whether its corrections show errors that rounding hides up to this share, and else see to it."""
-        return self.levels is None or self.levels.sees_slow_modes(hidden)
+        """Tell whether its corrections show errors that rounding hides up to this fraction, and else see to it."""
+        return self._tiers is None or self._tiers.sees_slow_modes(hidden)
 
     def start_over(self) -> None:
         """Forget what a failed iteration has taught."""
-        if self.levels is not None:
-            self.levels.start_over()
+        if self._tiers is not None:
+            self._tiers.start_over()
 
-    def _solve_sparse(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
-        if self.levels is None:
+    def _solve_sparse(self, right: Array, rtol: float) -> tuple[Array, float]:
+        if self._tiers is None:
             return np.zeros_like(right), 0.0
-        solution, reduction = self.levels.solve(right, rtol, scales)
+        solution, reduction = self._tiers.solve(right, rtol)
         if reduction > 100 * ROUNDING:
             self._conservation.correct(right, solution)
         return solution, reduction

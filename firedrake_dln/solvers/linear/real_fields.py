@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...numerics.history import Array
-from ...numerics.newton import LOOSEST_SOLVE, excess_of
+from ...numerics.newton import LOOSEST_SOLVE, weighted_norm
 from ...numerics.scaling import solve_small
 from ..jacobian import BlockJacobian
 from .nullspace import NEGLIGIBLE, Nullspace
@@ -66,11 +66,11 @@ class RealSchurComplement:
         column[layout.reals] = 0
         response[jacobian.fixed] = 0
         left = self._nullspace.solvable(column - jacobian.product(response))
-        share = excess_of(*layout.norms(left, column))
-        if share > 1:
-            response[:], left, share = 0.0, column, 1.0
-        if share <= rtol / 2:
-            return share
-        correction, reduction = self._solve(left, min(rtol / share, LOOSEST_SOLVE))
+        fraction = weighted_norm(*layout.norms(left, column))
+        if fraction > 1:
+            response[:], left, fraction = 0.0, column, 1.0
+        if fraction <= rtol / 2:
+            return fraction
+        correction, reduction = self._solve(left, min(rtol / fraction, LOOSEST_SOLVE))
         response += correction
-        return share * reduction
+        return fraction * reduction

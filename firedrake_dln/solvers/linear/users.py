@@ -12,11 +12,11 @@ from ..preconditioners.base import is_large
 from ..problem import VerificationError
 from ..setting import Setting
 from .conservation import ConservationCorrection
-from .levels import HIDDEN_IF_LARGE, SOLVE_EVENT
+from .tiers import HIDDEN_IF_LARGE, SOLVE_EVENT
 
 
 def true_reduction(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> float:
-    """Return the share of the right side that a solution leaves, apart from what no solution can remove."""
+    """Return the fraction of the right side that a solution leaves, apart from what no solution can remove."""
     left = right.duplicate()
     matrix.mult(solution, left)
     left.axpy(-1.0, right)
@@ -39,7 +39,7 @@ class UsersSolver:
         """Whether there has been a matrix to solve with."""
         return self._work.nonlinear > 0 and bool(self._plain_solver.snes.ksp.getSolution())
 
-    def solve(self, right: Array, rtol: float, scales: Array | None = None) -> tuple[Array, float]:
+    def solve(self, right: Array, rtol: float) -> tuple[Array, float]:
         """Return the solution and its relative error, as far as the KSP's own norm shows it."""
         plain_solver, ksp = self._plain_solver, self._plain_solver.snes.ksp
         vector = plain_solver.vector(right)
