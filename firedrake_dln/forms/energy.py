@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from enum import Enum, auto
-from typing import Any
 
 import numpy as np
 import ufl
@@ -127,7 +126,7 @@ class FreeEnergy:
                     name, integral.integrand(), [f for field in fields for f in find(field, Coefficient)]
                 )
 
-        def marked(functional: ufl.Form, part: Part, sign: int = 1) -> list[Any]:
+        def marked(functional: ufl.Form, part: Part, sign: int = 1) -> list[ufl.Integral]:
             if functional.empty():
                 return []
             label = EnergyLabel(self, part, list(zip(fields, directions, strict=True)))
@@ -143,7 +142,7 @@ class FreeEnergy:
         return ufl.Form(integrals + marked(self.concave, Part.CONCAVE) + marked(self.concave, Part.MINUS_CONCAVE, -1))
 
 
-def _functional(name: str, form: Any) -> ufl.Form:
+def _functional(name: str, form: object) -> ufl.Form:
     if form is None or (isinstance(form, int | float) and form == 0):
         return ufl.Form([])
     if not isinstance(form, ufl.Form):
@@ -166,7 +165,7 @@ def _require_quadratic(name: str, integrand: Expr, unknowns: list[Expr]) -> None
         )
 
 
-def _paired_components(u: Any, v: Any) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+def _paired_components(u: Expr, v: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
     """Return whole functions and scalar components, which is what UFL can differentiate by, with their directions."""
     us, vs = (tuple(x) if isinstance(x, list | tuple) else (x,) for x in (u, v))
     shapes = [[getattr(part, "ufl_shape", None) for part in parts] for parts in (us, vs)]

@@ -16,6 +16,8 @@ from irksome import expand_time_derivatives, lag
 from .._private import TimeDerivative, with_operands
 from .energy import FreeEnergy, Part, energy_label, holds_energy
 from .expressions import (
+    CompilerParameters,
+    Datum,
     Expr,
     components,
     degrees,
@@ -63,7 +65,7 @@ class Equation:
         t: Expr,
         dt: Expr,
         u: fd.Function,
-        form_compiler_parameters: Any = None,
+        form_compiler_parameters: CompilerParameters = None,
         driven: Iterable[int] = (),
     ) -> None:
         """``driven`` are the components of ``u`` whose boundary data hold ``t``."""
@@ -105,12 +107,12 @@ class Equation:
         return not self.couplings and all(self._is_plain_mass(term) for term in rates)
 
     @cached_property
-    def marked_terms(self) -> list[Any]:
+    def marked_terms(self) -> list[ufl.Integral]:
         """The terms, with the variation of each quadratic part still marked and in one piece."""
         return self.split(self.written, keeps_marks=True)
 
     @cached_property
-    def whole_terms(self) -> list[Any]:
+    def whole_terms(self) -> list[ufl.Integral]:
         """The integrals without any shortcut: split only between constraints and the other equations."""
         terms = []
         for integral in self._prepared(self.written):
@@ -152,17 +154,17 @@ class Equation:
         parts = [*self._integrands, *(ufl.as_ufl(weight) for weight, _ in self.loads)]
         return parts + [expression for _, load in self.loads for expression in expressions_in(load)]
 
-    def coefficients(self) -> list[Any]:
+    def coefficients(self) -> list[Datum]:
         """Return the Functions, Cofunctions and Constants that ``F`` holds."""
         found = [node for part in self.expressions() for node in find(part, (fd.Function, fd.Constant))]
         return found + [load for _, load in self.loads if isinstance(load, fd.Cofunction)]
 
-    def written_coefficients(self) -> list[Any]:
+    def written_coefficients(self) -> list[Datum]:
         """Return the Functions and Constants in `written`, in the order in which they were made."""
         found = {node for i in self.written.integrals() for node in find(i.integrand(), (fd.Function, fd.Constant))}
         return sorted(found, key=lambda node: (isinstance(node, fd.Constant), node.count()))
 
-    def stored_terms(self, value: Expr) -> list[Any]:
+    def stored_terms(self, value: Expr) -> list[ufl.Integral]:
         """Return the terms that hold a rate, without their ``Dt`` and at a value.
 
         A term whose weight holds the unknown conserves nothing, so its rows get the plain integral of their fields.
@@ -202,7 +204,7 @@ class Equation:
         lags = (node for i in self._integrands for node in find(i, ufl.classes.Variable))
         return any(is_lag(node) and involves(node, [self.u, self.t]) for node in lags)
 
-    def split(self, form: Any, *, keeps_marks: bool = False) -> list[Any]:
+    def split(self, form: ufl.BaseForm, *, keeps_marks: bool = False) -> list[ufl.Integral]:
         """Return the additive terms of ``F``, or of another form in the same unknown."""
         return pin_quadrature(
             self._prepared(form, keeps_marks=keeps_marks),
@@ -211,7 +213,7 @@ class Equation:
             self._without_dt,
         )
 
-    def _prepared(self, form: Any, *, keeps_marks: bool = False) -> list[Any]:
+    def _prepared(self, form: Any, *, keeps_marks: bool = False) -> list[ufl.Integral]:
         form = _unlabelled(form)
         trial = dict.fromkeys(form.arguments()[1:], self.u)
         if trial:  # Beside a trial function, u is a known coefficient: the value at the start of the step.
@@ -270,7 +272,7 @@ class Equation:
     def _holds_rate(self, integrand: Expr) -> bool:
         return any(involves(node, [self.u]) for node in find(integrand, TimeDerivative))
 
-    def _is_plain_mass(self, term: Any) -> bool:
+    def _is_plain_mass(self, term: ufl.Integral) -> bool:
         """Tell whether a term is a nonzero number times ``inner(Dt(u), v)``, in all cells and for some components."""
         integrand, kinds = term.integrand(), ufl.classes
         if term.integral_type() != "cell" or term.subdomain_id() != "everywhere":
@@ -341,11 +343,13 @@ def _energies(form: ufl.Form) -> list[FreeEnergy]:
     return list(dict.fromkeys(label.energy for label in labels if label))
 
 
-def _unlabelled(form: Any) -> Any:
+def _unlabelled(form: ufl.BaseForm) -> ufl.BaseForm:
     return form.form if isinstance(form, LabelledForm) else form
 
 
-def _separate_loads(F: Any, u: fd.Function, t: Expr) -> tuple[ufl.Form, list[tuple[Any, Any]], list[Any]]:
+def _separate_loads(
+    F: Any, u: fd.Function, t: Expr
+) -> tuple[ufl.Form, list[tuple[Expr, ufl.BaseForm]], list[ufl.BaseForm]]:
     """Return the integrals of ``F`` (or of each form in a list), and its other parts without and with ``u``."""
     integrals, loads, couplings = [], [], []
     pending = [(1, _unlabelled(part)) for part in (F if isinstance(F, list) else [F])]
@@ -371,7 +375,7 @@ def _separate_loads(F: Any, u: fd.Function, t: Expr) -> tuple[ufl.Form, list[tup
     return ufl.Form(integrals), loads, couplings
 
 
-def _warn_of_second_argument(part: Any, unreached: list[Expr]) -> None:
+def _warn_of_second_argument(part: ufl.BaseForm, unreached: list[Expr]) -> None:
     slot = part.argument_slots()[0] if isinstance(part, ufl.Interpolate) else None
     if any(involves(expression, unreached) for expression in expressions_in(slot)):
         warnings.warn(

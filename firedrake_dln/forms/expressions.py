@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +16,10 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .._private import LAG_LABEL, TimeDerivative, with_operands
 
 Expr = Any
+Space: TypeAlias = fd.functionspaceimpl.WithGeometry
+#: What holds values that a form reads.
+Datum: TypeAlias = fd.Function | fd.Constant
+CompilerParameters: TypeAlias = dict[str, Any] | None
 
 _PRODUCTS = (nodes.Product, nodes.Inner, nodes.Dot, nodes.Outer, nodes.Cross)
 # Linear in their first operand; any other operand is an index.
@@ -49,13 +53,13 @@ def substitute(expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
     return rewrite(expression, lambda node: None if node.ufl_operands else mapping.get(node))
 
 
-def map_integrals(integrals: Iterable[Any], change: Callable[[Expr], Expr]) -> list[Any]:
+def map_integrals(integrals: Iterable[ufl.Integral], change: Callable[[Expr], Expr]) -> list[ufl.Integral]:
     """Apply ``change`` to each integrand, and drop those that become zero."""
     changed = (integral.reconstruct(integrand=change(integral.integrand())) for integral in integrals)
     return [integral for integral in changed if not isinstance(integral.integrand(), nodes.Zero)]
 
 
-def substituted_form(integrals: Iterable[Any], mapping: Mapping[Expr, Expr]) -> ufl.Form:
+def substituted_form(integrals: Iterable[ufl.Integral], mapping: Mapping[Expr, Expr]) -> ufl.Form:
     """Return the form of ``integrals`` with terminals replaced."""
     return ufl.Form(map_integrals(integrals, lambda integrand: substitute(integrand, mapping)))
 
@@ -124,31 +128,53 @@ def degrees(expression: Expr, variables: Collection[Expr]) -> tuple[float, float
     done: dict[int, tuple[float, float]] = {}
 
     def of(node: Expr) -> tuple[float, float]:
-        if id(node) not in done:
-            done[id(node)] = compute(node)
-        return done[id(node)]
-
-    def compute(node: Expr) -> tuple[float, float]:
         if not node.ufl_operands:
             return (math.inf, 0) if isinstance(node, nodes.Zero) else (1, 1) if node in wanted else (0, 0)
-        lows, highs = zip(*map(of, node.ufl_operands), strict=True)
-        if not any(highs):
-            return 0, 0
-        if isinstance(node, nodes.Sum | nodes.ListTensor):
-            return min(lows), max(highs)
-        if isinstance(node, _PRODUCTS):
-            return sum(lows), sum(highs)
-        if isinstance(node, _LINEAR) or (isinstance(node, nodes.Division) and not highs[1]):
-            return lows[0], highs[0]
-        if isinstance(node, nodes.Conditional) and not highs[0]:
-            return min(lows[1:]), max(highs[1:])
-        if isinstance(node, nodes.Power) and isinstance(node.ufl_operands[1], nodes.RealValue):
-            power = float(node.ufl_operands[1])
-            if power > 0 and power.is_integer():
-                return power * lows[0], power * highs[0]
-        return 0, math.inf
+        if id(node) not in done:
+            done[id(node)] = _degrees_of_operator(node, *zip(*map(of, node.ufl_operands), strict=True))
+        return done[id(node)]
 
     return of(expression)
+
+
+def _degrees_of_operator(node: Expr, lows: tuple[float, ...], highs: tuple[float, ...]) -> tuple[float, float]:
+    """Return an operator's degrees, given those of its operands."""
+    if not any(highs):
+        return 0, 0
+    if isinstance(node, nodes.Sum | nodes.ListTensor):
+        return min(lows), max(highs)
+    if isinstance(node, _PRODUCTS):
+        return sum(lows), sum(highs)
+    if isinstance(node, _LINEAR) or (isinstance(node, nodes.Division) and not highs[1]):
+        return lows[0], highs[0]
+    if isinstance(node, nodes.Conditional) and not highs[0]:
+        return min(lows[1:]), max(highs[1:])
+    if isinstance(node, nodes.Power) and isinstance(node.ufl_operands[1], nodes.RealValue):
+        power = float(node.ufl_operands[1])
+        if power > 0 and power.is_integer():
+            return power * lows[0], power * highs[0]
+    return 0, math.inf
+
+
+def selected_entry(
+    node: Expr, entry: tuple[int, ...], indices: Mapping[int, int]
+) -> tuple[Expr, tuple[int, ...], Mapping[int, int]] | None:
+    """Follow an entry through a node that only arranges entries, or return None for any other node.
+
+    ``indices`` gives the values of free indices, by their count. The result is the operand, its entry and its indices.
+    """
+    first, *others = node.ufl_operands
+    if isinstance(node, nodes.Indexed):
+        return (
+            first,
+            tuple(int(i) if isinstance(i, nodes.FixedIndex) else indices[i.count()] for i in others[0]),
+            indices,
+        )
+    if isinstance(node, nodes.ComponentTensor):
+        return first, (), {**indices, **{i.count(): n for i, n in zip(others[0], entry, strict=True)}}
+    if isinstance(node, nodes.ListTensor):
+        return node.ufl_operands[entry[0]], entry[1:], indices
+    return (first, entry, indices) if isinstance(node, nodes.Variable) else None
 
 
 def summands(expression: Expr, variables: Collection[Expr]) -> list[Expr]:
@@ -216,7 +242,7 @@ def without_derivatives(expression: Expr) -> Expr:
     return rewrite(expression, rule)
 
 
-def over_cell_boundaries(integrand: Expr, mesh: Any) -> ufl.Form:
+def over_cell_boundaries(integrand: Expr, mesh: fd.MeshGeometry) -> ufl.Form:
     """Return the sum of the integrals over the boundary of each cell."""
     inner, outer = (
         (fd.dS_h(mesh) + fd.dS_v(mesh), fd.ds_tb(mesh) + fd.ds_v(mesh)) if mesh.extruded else (fd.dS(mesh), fd.ds(mesh))

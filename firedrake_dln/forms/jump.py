@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import firedrake as fd
 import ufl
 
 from .._private import TimeDerivative
 from .equation import Equation
-from .expressions import Expr, components, find, involves, map_integrals, rewrite, substitute
+from .expressions import Datum, Expr, components, find, involves, map_integrals, rewrite, substitute
 from .step import StepForm, Symbols
 
 
@@ -25,7 +24,7 @@ class RateTerms:
         Whether a condition under a ``Dt`` holds the time.
     """
 
-    def __init__(self, equation: Equation, further: Iterable[Any] = ()) -> None:
+    def __init__(self, equation: Equation, further: Iterable[ufl.Form] = ()) -> None:
         self._equation, own = equation, {equation.u, equation.t, equation.dt}
         terms = [term for term in equation.terms if not equation.is_constraint(term.integrand())]
         terms += [term for form in further for term in equation.split(form)]
@@ -33,7 +32,7 @@ class RateTerms:
         parts = [term.integrand() for term in self._terms] + [c.ufl_operands[0] for c in equation.couplings]
         rates = [rate for part in parts for rate in find(part, TimeDerivative)]
 
-        def data(expressions: list[Expr]) -> list[Any]:
+        def data(expressions: list[Expr]) -> list[Datum]:
             found = {node for part in expressions for node in find(part, (fd.Function, fd.Constant))} - own
             return sorted(found, key=lambda node: (isinstance(node, fd.Constant), node.count()))
 
@@ -52,7 +51,7 @@ class RateTerms:
 
         return ufl.Form(map_integrals(self._terms, lambda integrand: rewrite(integrand, stored)))
 
-    def depends_on_path(self, jumping: list[Any]) -> bool:
+    def depends_on_path(self, jumping: list[Datum]) -> bool:
         """Tell whether a jump of some data moves the weight of one of several rates in an equation."""
         equation = self._equation
         # For each term: its rows, its rates, and whether their weight may move.

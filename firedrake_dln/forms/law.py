@@ -57,6 +57,30 @@ def roles_of(form: StepForm) -> Roles:
     equation, roles = form.equation, Roles(varied_rows(form.equation))
     u, test = equation.u, equation.test
     plain = [t for t in equation.marked_terms if not any(map(energy_label, find(t.integrand(), ufl.classes.Variable)))]
+    _sort_rate_rows(equation, plain, roles)
+    for term in plain:
+        integrand = term.integrand()
+        rows, at_stage = components(integrand, test), map_integrals([term], form.at_stage)
+        rates, held = components(integrand, u, only_under_dt=True), components(integrand, u)
+        partners = {roles.moving[r] for r in rows & roles.moving.keys()} | {
+            roles.transported[r][1] for r in rows & roles.transported.keys()
+        }
+        if not involves(integrand, [u]):
+            roles.sources += at_stage
+        elif rates & {roles.varied[row][0] for row in rows & roles.varied.keys()} or (
+            not rates and _is_odd(integrand, u, held & partners)
+        ):
+            roles.dissipation += at_stage
+        elif rates and rows & roles.transported.keys():
+            roles.storage += at_stage
+        elif held & {potential for _, potential in roles.transported.values()} and rows & roles.varied.keys():
+            roles.potentials += at_stage
+    return roles
+
+
+def _sort_rate_rows(equation: Equation, plain: list[ufl.Integral], roles: Roles) -> None:
+    """Find the rows that hold a rate but no variation: those of moving fields, and of transported ones."""
+    u, test = equation.u, equation.test
     kinetic = _all(components(i.integrand(), u) for energy in equation.energies for i in energy.kinetic.integrals())
     row_of = {column: row for row, (column, _) in roles.varied.items()}
     sparse = {
@@ -76,25 +100,6 @@ def roles_of(form: StepForm) -> Roles:
                 roles.moving[row] = column
             elif column in row_of and row not in roles.varied and (mus := potentials_in(row_of[column])):
                 roles.transported[row] = row_of[column], mus[min(columns.index(column), len(mus) - 1)]
-
-    for term in plain:
-        integrand = term.integrand()
-        rows, at_stage = components(integrand, test), map_integrals([term], form.at_stage)
-        rates, held = components(integrand, u, only_under_dt=True), components(integrand, u)
-        partners = {roles.moving[r] for r in rows & roles.moving.keys()} | {
-            roles.transported[r][1] for r in rows & roles.transported.keys()
-        }
-        if not involves(integrand, [u]):
-            roles.sources += at_stage
-        elif rates & {roles.varied[row][0] for row in rows & roles.varied.keys()} or (
-            not rates and _is_odd(integrand, u, held & partners)
-        ):
-            roles.dissipation += at_stage
-        elif rates and rows & roles.transported.keys():
-            roles.storage += at_stage
-        elif held & {potential for _, potential in roles.transported.values()} and rows & roles.varied.keys():
-            roles.potentials += at_stage
-    return roles
 
 
 def _is_odd(integrand: Expr, u: Expr, chosen: set[int]) -> bool:

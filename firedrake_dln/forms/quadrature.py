@@ -45,18 +45,18 @@ class _Rule:
 class _Part(NamedTuple):
     """What one integral adds to one equation."""
 
-    integral: Any
+    integral: ufl.Integral
     degree: Any
     element_rules: set[_Rule]
     macro_elements: frozenset[Any]
 
 
 def pin_quadrature(
-    integrals: Iterable[Any],
+    integrals: Iterable[ufl.Integral],
     parameters: Mapping[str, Any] | None = None,
     split: Callable[[Expr], list[Expr]] = lambda integrand: [integrand],
     compiled: Callable[[Expr], Expr] = lambda integrand: integrand,
-) -> list[Any]:
+) -> list[ufl.Integral]:
     """Return the terms of some integrals, each with its rule.
 
     Parameters
@@ -73,7 +73,9 @@ def pin_quadrature(
 
 
 class _Rules:
-    def __init__(self, integrals: list[Any], parameters: Mapping[str, Any], compiled: Callable[[Expr], Expr]) -> None:
+    def __init__(
+        self, integrals: list[ufl.Integral], parameters: Mapping[str, Any], compiled: Callable[[Expr], Expr]
+    ) -> None:
         self.integrals, self._parameters, self._compiled = integrals, parameters, compiled
         self._has_macro_elements = any(_macro_elements(i.integrand()) for i in integrals)
         self._has_element_rules = self._has_macro_elements or any(_element_rules(i.integrand()) for i in integrals)
@@ -87,7 +89,7 @@ class _Rules:
                 for field, part in self._by_equation(integral):
                     self._parts[_kind(integral), field].append(part)
 
-    def pinned(self, integral: Any, term: Expr) -> list[Any]:
+    def pinned(self, integral: ufl.Integral, term: Expr) -> list[ufl.Integral]:
         """Return integrals that add up to one term of ``integral``."""
         if not self._is_open(integral):
             return [integral.reconstruct(integrand=term)]
@@ -108,15 +110,15 @@ class _Rules:
             for piece in _by_region(integral, self._in_fields(term, fields), dict(zip(regions, rules, strict=True)))
         ]
 
-    def _settings(self, integral: Any) -> dict[str, Any]:
+    def _settings(self, integral: ufl.Integral) -> dict[str, Any]:
         return {**self._parameters, **integral.metadata()}
 
-    def _is_open(self, integral: Any) -> bool:
+    def _is_open(self, integral: ufl.Integral) -> bool:
         settings = self._settings(integral)
         has_choice = settings.get("quadrature_degree") in _AUTOMATIC or self._has_macro_elements
         return has_choice and isinstance(settings.get("quadrature_rule", ""), str)
 
-    def _is_exact(self, integral: Any, term: Expr) -> bool:
+    def _is_exact(self, integral: ufl.Integral, term: Expr) -> bool:
         """Tell whether any rule that Firedrake may choose integrates a term exactly."""
         settings, term = self._settings(integral), self._compiled(term)
         is_default = settings.get("quadrature_rule", "auto") in _AUTOMATIC and "max_quadrature_degree" not in settings
@@ -144,7 +146,7 @@ class _Rules:
             return term
         return with_only_components(term, self._test, {c for field in fields for c in self._components(field)})
 
-    def _by_equation(self, integral: Any) -> Iterable[tuple[int, _Part]]:
+    def _by_equation(self, integral: ufl.Integral) -> Iterable[tuple[int, _Part]]:
         whole = ufl.Form([integral.reconstruct(integrand=self._compiled(integral.integrand()))])
         for field in self._fields_of(integral.integrand()):
             form = expand_derivatives(whole if self._test is None else ExtractSubBlock().split(whole, (field,)))
@@ -152,7 +154,7 @@ class _Rules:
                 degree = np.add(estimate_total_polynomial_degree(own), compute_integrand_scaling_factor(own)[1])
                 yield field, _Part(integral, degree, _element_rules(own.integrand()), _macro_elements(own.integrand()))
 
-    def _rule(self, integral: Any, field: int, region: Any) -> _Rule:
+    def _rule(self, integral: ufl.Integral, field: int, region: Any) -> _Rule:
         parts = [p for p in self._parts[_kind(integral), field] if region in (subdomains_of(p.integral) or [region])]
         settings, macro_elements = self._settings(integral), frozenset().union(*(p.macro_elements for p in parts))
         scheme = settings.get("quadrature_rule") if macro_elements else None
@@ -169,7 +171,7 @@ class _Rules:
         return replace(rule, degree=cap if cap is not None and np.any(np.greater(degree, cap)) else degree)
 
 
-def _kind(integral: Any) -> tuple[Any, ...]:
+def _kind(integral: ufl.Integral) -> tuple[Any, ...]:
     return integral.ufl_domain(), integral.integral_type(), *integral.extra_domain_integral_type_map().items()
 
 
@@ -188,7 +190,7 @@ def _highest(candidates: Iterable[Any]) -> Any:
     return tuple(degree) if isinstance(degree, list) else degree
 
 
-def _with_rule(integral: Any, term: Expr, rule: _Rule, subdomain: Any) -> Any:
+def _with_rule(integral: ufl.Integral, term: Expr, rule: _Rule, subdomain: Any) -> ufl.Integral:
     metadata = {**integral.metadata(), "quadrature_degree": rule.degree}
     metadata |= {} if rule.scheme is None else {"quadrature_rule": rule.scheme}
     if rule.macro_elements:
@@ -197,7 +199,7 @@ def _with_rule(integral: Any, term: Expr, rule: _Rule, subdomain: Any) -> Any:
     return integral.reconstruct(integrand=term, metadata=metadata, subdomain_id=subdomain)
 
 
-def _by_region(integral: Any, term: Expr, rules: dict[Any, _Rule]) -> list[Any]:
+def _by_region(integral: ufl.Integral, term: Expr, rules: dict[Any, _Rule]) -> list[ufl.Integral]:
     """No measure stands for the rest of the domain, so each subdomain with another rule gets a correction."""
     if (usual := rules.pop(_ELSEWHERE, None)) is None:
         return [_with_rule(integral, term, rule, region) for region, rule in rules.items()]

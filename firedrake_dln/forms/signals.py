@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -17,7 +16,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from .._dofs import field_values
 from .._private import TimeDerivative
 from ..numerics.history import Array
-from .expressions import Expr, degrees, find, involves
+from .expressions import Expr, degrees, find, involves, selected_entry
 
 kinds = ufl.classes
 _FUNCTIONS: dict[type, Any] = {
@@ -103,41 +102,15 @@ class Signals:
     """
 
     def __init__(self, expressions: Iterable[Expr], t: Expr, u: fd.Function | None = None) -> None:
-        self._t, self.is_complete, found = t, True, dict[Expr, None]()
-
-        def is_wanted(node: Expr) -> bool:
-            return involves(node, [t]) if u is None else math.isinf(degrees(node, [u])[1])
-
-        @cache
-        def is_formula(node: Expr) -> bool:
-            if isinstance(node, fd.Function):
-                has_components = all(space.block_size == space.value_size for space in node.function_space())
-                return has_components and (u is not None or node.ufl_element().family() == "Real")
-            is_known = type(node) in _FUNCTIONS or isinstance(node, _OF_TENSORS + _LEAVES)
-            return is_known and all(map(is_formula, node.ufl_operands))
-
-        @cache
-        def visit(node: Expr, is_largest: bool) -> None:
-            # A step of any length keeps what is stored under Dt.
-            if (not node.ufl_operands and node is not t) or (u is not None and isinstance(node, TimeDerivative)):
-                return
-            if not is_formula(node) or _free_indices(node):
-                if isinstance(node, _NONLINEAR) and math.isinf(degrees(node, [t if u is None else u])[1]):
-                    self.is_complete = False
-                for operand in node.ufl_operands:
-                    visit(operand, is_largest)
-            elif is_wanted(node):
-                if is_largest or (node.ufl_operands and not isinstance(node, _ARITHMETIC)):
-                    found[node] = None
-                holds_place = is_largest and u is None and bool(find(node, kinds.SpatialCoordinate))
-                for operand in node.ufl_operands:
-                    visit(operand, holds_place)
-
+        self._t, search = t, _Search(t, u)
         for expression in expressions:
             if involves(expression, [t if u is None else u]):
-                visit(expression, True)
+                search.visit(expression, True)
+        self.is_complete = search.is_complete
         # A condition is no expression of its own, to UFL.
-        whole = (ufl.conditional(node, 1.0, 0.0) if isinstance(node, kinds.Condition) else node for node in found)
+        whole = (
+            ufl.conditional(node, 1.0, 0.0) if isinstance(node, kinds.Condition) else node for node in search.found
+        )
         self._formulas = [apply_algebra_lowering(node) for node in whole]
 
     def __bool__(self) -> bool:
@@ -152,6 +125,45 @@ class Signals:
         with np.errstate(all="ignore"):
             entries = [sampler(node, index, {}) for node in self._formulas for index in np.ndindex(node.ufl_shape)]
         return np.nan_to_num([np.broadcast_to(entry, shape) for entry in entries], posinf=0.0, neginf=0.0)
+
+
+class _Search:
+    """Collects the formulas of `Signals`, in the order in which it meets them."""
+
+    def __init__(self, t: Expr, u: fd.Function | None) -> None:
+        self._t, self._u, self.is_complete = t, u, True
+        self.found: dict[Expr, None] = {}
+        self._formulas: dict[Expr, bool] = {}
+        self._visited: set[tuple[Expr, bool]] = set()
+
+    def visit(self, node: Expr, is_largest: bool) -> None:
+        """Search an expression. ``is_largest`` says that it counts even if it is only arithmetic."""
+        t, u = self._t, self._u
+        # A step of any length keeps what is stored under Dt.
+        is_skipped = (not node.ufl_operands and node is not t) or (u is not None and isinstance(node, TimeDerivative))
+        if is_skipped or (node, is_largest) in self._visited:
+            return
+        self._visited.add((node, is_largest))
+        if not self._is_formula(node) or _free_indices(node):
+            if isinstance(node, _NONLINEAR) and math.isinf(degrees(node, [t if u is None else u])[1]):
+                self.is_complete = False
+        elif involves(node, [t]) if u is None else math.isinf(degrees(node, [u])[1]):
+            if is_largest or (node.ufl_operands and not isinstance(node, _ARITHMETIC)):
+                self.found[node] = None
+            is_largest = is_largest and u is None and bool(find(node, kinds.SpatialCoordinate))
+        else:
+            return
+        for operand in node.ufl_operands:
+            self.visit(operand, is_largest)
+
+    def _is_formula(self, node: Expr) -> bool:
+        if isinstance(node, fd.Function):
+            has_components = all(space.block_size == space.value_size for space in node.function_space())
+            return has_components and (self._u is not None or node.ufl_element().family() == "Real")
+        if node not in self._formulas:
+            is_known = type(node) in _FUNCTIONS or isinstance(node, _OF_TENSORS + _LEAVES)
+            self._formulas[node] = is_known and all(map(self._is_formula, node.ufl_operands))
+        return self._formulas[node]
 
 
 def _free_indices(node: Expr) -> tuple[int, ...]:
@@ -185,18 +197,11 @@ class _Sampler:
             return self._functions[node][np.ravel_multi_index(entry, node.ufl_shape) if entry else 0]
         if not operands:
             return 0.0 if isinstance(node, kinds.Zero) else float(node)
-        if isinstance(node, kinds.Indexed):
-            chosen = (int(i) if isinstance(i, kinds.FixedIndex) else indices[i.count()] for i in operands[1])
-            return self(operands[0], tuple(chosen), indices)
-        if isinstance(node, kinds.ComponentTensor):
-            return self(operands[0], (), {**indices, **{i.count(): n for i, n in zip(operands[1], entry, strict=True)}})
         if isinstance(node, kinds.IndexSum):
             index = operands[1][0].count()
             return sum(self(operands[0], entry, {**indices, index: n}) for n in range(node.dimension()))
-        if isinstance(node, kinds.ListTensor):
-            return self(operands[entry[0]], entry[1:], indices)
-        if isinstance(node, kinds.Variable):
-            return self(operands[0], entry, indices)
+        if (selected := selected_entry(node, entry, indices)) is not None:
+            return self(*selected)
         return _FUNCTIONS[type(node)](
             *(self(o, () if isinstance(o, kinds.Condition) else entry, indices) for o in operands)
         )

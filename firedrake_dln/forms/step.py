@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -13,7 +12,9 @@ from .._private import TimeDerivative, with_operands
 from .energy import Part, energy_label, holds_energy
 from .equation import Equation
 from .expressions import (
+    Datum,
     Expr,
+    Space,
     degrees,
     find,
     involves,
@@ -28,7 +29,7 @@ from .expressions import (
 class Symbols:
     """The coefficients through which levels, weights and times reach a step's forms, so that no step compiles."""
 
-    def __init__(self, V: Any, past_levels: int = 2, also_varying: Iterable[Expr] = ()) -> None:
+    def __init__(self, V: Space, past_levels: int = 2, also_varying: Iterable[Expr] = ()) -> None:
         #: The level n+1, the past ones from the oldest on, and a known value that stands in for the future.
         self.new, *self.past, self.explicit = (fd.Function(V) for _ in range(past_levels + 2))
         self.previous, self.current = self.past[-2:]
@@ -60,7 +61,7 @@ class Symbols:
         expanded = self.difference(levels), current + _relative_sum(self.betas, levels), new, self.average(current, new)
         return dict(zip(self.unknowns, expanded, strict=True))
 
-    def in_levels(self, integrals: Iterable[Any]) -> ufl.Form:
+    def in_levels(self, integrals: Iterable[ufl.Integral]) -> ufl.Form:
         """Return the form of ``integrals``, with the placeholders written out in the levels."""
         return substituted_form(integrals, self.expansion)
 
@@ -121,7 +122,7 @@ class StepForm:
         terms = equation.whole_terms if is_plain else equation.terms
         terms = [term for term in terms if not only_marked or holds_energy(term.integrand())]
         #: The term of ``F`` behind each of the step's, by the latter's ``id``.
-        self.origins: dict[int, Any] = {}
+        self.origins: dict[int, ufl.Integral] = {}
         self.evolution, self.constraints = self._rewrite(terms, self.origins)
         #: The equation's couplings, at ``t_β``.
         self.couplings = [with_operands(c, [self.at_stage(c.ufl_operands[0])]) for c in equation.couplings]
@@ -132,7 +133,7 @@ class StepForm:
         return self._joined(self.evolution, self.constraints)
 
     @cached_property
-    def residual(self) -> Any:
+    def residual(self) -> ufl.BaseForm:
         """The residual in the new level, without the equation's loads."""
         couplings = [(substitute(coupling, self.symbols.expansion), 1) for coupling in self.couplings]
         return ufl.FormSum((self.integral_residual, 1), *couplings) if couplings else self.integral_residual
@@ -149,13 +150,13 @@ class StepForm:
         return any(involves(term.integrand(), [self.symbols.new]) for term in self.evolution)
 
     @cached_property
-    def coefficients(self) -> list[Any]:
+    def coefficients(self) -> list[Datum]:
         """The Functions and Constants that the integrals and the couplings hold, symbols included."""
         parts = [term.integrand() for term in self.evolution + self.constraints] + self.couplings
         return list(dict.fromkeys(node for part in parts for node in find(part, (fd.Function, fd.Constant))))
 
     @cached_property
-    def meshes(self) -> list[Any]:
+    def meshes(self) -> list[fd.MeshGeometry]:
         """The meshes of the integrals."""
         return list(dict.fromkeys(term.ufl_domain() for term in self.evolution + self.constraints))
 
@@ -163,7 +164,7 @@ class StepForm:
         """Return the step without any shortcut. A rule for single terms has nothing to act on there."""
         return StepForm(self.equation, self.symbols, self._energy_rule, is_plain=True)
 
-    def scaled(self, evolution: list[Any], constraints: list[Any]) -> list[Any]:
+    def scaled(self, evolution: list[ufl.Integral], constraints: list[ufl.Integral]) -> list[ufl.Integral]:
         """Return all terms, the constraints times ``β``. That keeps a symmetric saddle-point problem symmetric."""
         return evolution + map_integrals(constraints, lambda integrand: self.symbols.beta_new * integrand)
 
@@ -171,11 +172,11 @@ class StepForm:
         """Return an expression that does not hold the unknown, at one of the step's times."""
         return self._evaluated(expression, self.symbols.stage, time)
 
-    def residual_of(self, form: Any) -> ufl.Form:
+    def residual_of(self, form: ufl.Form) -> ufl.Form:
         """Return the residual that another form in the same unknown would have, for a preconditioner."""
         return self._joined(*self._rewrite(self.equation.split(form)))
 
-    def boundary_residual(self, form: Any) -> ufl.Form:
+    def boundary_residual(self, form: ufl.Form) -> ufl.Form:
         """Return the residual of an ``EquationBC``, which holds on the new level where it can."""
         terms = self.equation.split(form)
         evolves = any(self.equation.evolves(term.integrand()) for term in terms)
@@ -188,9 +189,11 @@ class StepForm:
     def _on_new_level(self, integrand: Expr) -> Expr:
         return self._evaluated(integrand, self.symbols.new, self.symbols.new_time)
 
-    def _rewrite(self, terms: list[Any], origins: dict[int, Any] | None = None) -> tuple[list[Any], list[Any]]:
-        evolution: list[Any] = []
-        constraints: list[Any] = []
+    def _rewrite(
+        self, terms: list[ufl.Integral], origins: dict[int, ufl.Integral] | None = None
+    ) -> tuple[list[ufl.Integral], list[ufl.Integral]]:
+        evolution: list[ufl.Integral] = []
+        constraints: list[ufl.Integral] = []
         for term in terms:
             is_constraint = self.equation.is_constraint(term.integrand())
             for rewritten in map_integrals([term], self._on_new_level if is_constraint else self.at_stage):
@@ -199,7 +202,7 @@ class StepForm:
                     origins[id(rewritten)] = term
         return evolution, constraints
 
-    def _joined(self, evolution: list[Any], constraints: list[Any]) -> ufl.Form:
+    def _joined(self, evolution: list[ufl.Integral], constraints: list[ufl.Integral]) -> ufl.Form:
         return self.symbols.in_levels(self.scaled(evolution, constraints))
 
     def _evaluated(self, expression: Expr, value: Expr, time: Expr) -> Expr:

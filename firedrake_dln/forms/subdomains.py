@@ -12,13 +12,13 @@ import ufl
 from .._dofs import cells_of_subset, labelled_entities, writable_values_with_halo
 
 
-def subdomains_of(integral: Any) -> tuple[int, ...]:
+def subdomains_of(integral: ufl.Integral) -> tuple[int, ...]:
     """Return the numbers of an integral's subdomains, or none for the whole."""
     named = integral.subdomain_id()
     return () if isinstance(named, str) else named if isinstance(named, tuple) else (named,)
 
 
-def with_indicators(integrals: Iterable[Any]) -> list[Any]:
+def with_indicators(integrals: Iterable[ufl.Integral]) -> list[ufl.Integral]:
     """Return integrals that add up to the same however they are grouped into forms.
 
     Firedrake applies a ``subdomain_data`` to all cell integrals of a form. It counts an integral over the whole twice
@@ -48,7 +48,7 @@ def with_indicators(integrals: Iterable[Any]) -> list[Any]:
     return integrals
 
 
-def _has_data(integral: Any) -> bool:
+def _has_data(integral: ufl.Integral) -> bool:
     if integral.subdomain_data() is None:
         return False
     is_of_cells = integral.integral_type() == "cell" and cells_of_subset(integral.subdomain_data()) is not None
@@ -60,14 +60,14 @@ def _has_data(integral: Any) -> bool:
     return True
 
 
-def _restricted(integral: Any) -> Any:
+def _restricted(integral: ufl.Integral) -> ufl.Integral:
     mesh = integral.ufl_domain()
     indicator = _of_counts(mesh, cells_of_subset(integral.subdomain_data()), lambda counts: counts > 0)
     measure = ufl.Measure("dx", mesh, integral.subdomain_id(), integral.metadata())
     return (indicator * integral.integrand() * measure).integrals()[0]
 
 
-def _of_counts(mesh: Any, cells: Any, value: Callable[[Any], Any]) -> fd.Function:
+def _of_counts(mesh: fd.MeshGeometry, cells: Any, value: Callable[[Any], Any]) -> fd.Function:
     """Return the DG0 function whose value follows from how often a cell is listed."""
     function = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     values = writable_values_with_halo(function)

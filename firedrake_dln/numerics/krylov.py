@@ -13,10 +13,11 @@ from scipy.linalg.lapack import dgels
 
 from .history import Array
 
+#: PETSc's default.
 RESTART = 30
 #: A vector that loses this much in the orthogonalization gets a second one.
-CANCELLATION = 1e-2
-#: A new direction below this share of the operator is only the error of applying it.
+REORTHOGONALIZED = 1e-2
+#: A new direction below this fraction of the operator is only the error of applying it.
 INVARIANT = 1e-6
 
 
@@ -39,11 +40,11 @@ def gmres(
     total
         Adds numbers over the ranks.
     rtol, limit
-        It stops once the residual is this share of the solution, or after this many iterations.
+        It stops once the residual is this fraction of the solution, or after this many iterations.
 
     Returns
     -------
-    The solution, the share that the residual has reached, and the iterations.
+    The solution, the fraction that the residual has reached, and the iterations.
     """
 
     def norm(vector: Array) -> float:
@@ -52,8 +53,8 @@ def gmres(
     residual, solution, count = first / scales, np.zeros_like(first), 0
     basis = np.empty((min(limit, RESTART) + 1, first.size))
     size, settled = norm(residual), 0.0
-    share = math.inf if size else 0.0
-    while share > rtol and count < limit and math.isfinite(size):
+    reached = math.inf if size else 0.0
+    while reached > rtol and count < limit and math.isfinite(size):
         np.divide(residual, size, out=basis[0])
         hessenberg, right = np.zeros((RESTART + 1, RESTART)), np.zeros(RESTART + 1)
         right[0] = size
@@ -64,7 +65,7 @@ def gmres(
                 vector -= parts @ basis[:k]
                 hessenberg[:k, k - 1] += parts
                 hessenberg[k, k - 1] = length = norm(vector)
-                if length > CANCELLATION * math.hypot(*parts):
+                if length > REORTHOGONALIZED * math.hypot(*parts):
                     break
             count += 1
             if not math.isfinite(length):
@@ -73,14 +74,14 @@ def gmres(
             weights = _least_squares(hessenberg[: k + 1, :k], right[: k + 1])
             left = right[: k + 1] - hessenberg[: k + 1, :k] @ weights
             size, reach = math.hypot(*left), max(math.hypot(*weights), settled)
-            share = size / reach if reach else math.inf
-            if share <= rtol or not length:
+            reached = size / reach if reach else math.inf
+            if reached <= rtol or not length:
                 break
         solution += weights @ basis[:k]
         residual = left @ basis[: k + 1]
-        settled = norm(solution) if share > rtol else 0.0
+        settled = norm(solution) if reached > rtol else 0.0
     # The last residual is itself a correction, for free. It makes exact what the preconditioner solves exactly.
-    return (solution + residual) * scales, share, count
+    return (solution + residual) * scales, reached, count
 
 
 def _least_squares(matrix: Array, right: Array) -> Array:

@@ -14,7 +14,15 @@ from pyadjoint import annotate_tape
 
 from .._dofs import bare_kernels, field_values, set_constant, writable_field_values
 from ..forms.components import MANY
-from ..forms.expressions import Expr, expand_user_derivatives, find, map_integrals, substituted_form
+from ..forms.expressions import (
+    CompilerParameters,
+    Datum,
+    Expr,
+    expand_user_derivatives,
+    find,
+    map_integrals,
+    substituted_form,
+)
 from ..forms.step import Symbols
 from ..numerics.coefficients import Weights
 from ..numerics.history import Array, History
@@ -39,7 +47,7 @@ def set_level_times(symbols: Symbols, history: History) -> None:
             set_constant(constant, level.time)
 
 
-def assign(constant: Any, value: float) -> None:
+def assign(constant: Datum, value: float) -> None:
     """Set the user's ``t`` or ``dt``, on the adjoint's tape if one is recording."""
     if annotate_tape():
         constant.assign(value)
@@ -47,10 +55,10 @@ def assign(constant: Any, value: float) -> None:
         set_constant(constant, value)
 
 
-class _KeptAssembler:
+class _CachedAssembler:
     """On one rank it calls the compiled loops itself: PyOP2's bookkeeping costs as much as a few thousand cells."""
 
-    def __init__(self, form: Any, parameters: Any = None, *, is_plain: bool = False) -> None:
+    def __init__(self, form: Any, parameters: CompilerParameters = None, *, is_plain: bool = False) -> None:
         """``is_plain`` leaves the form and the loops to Firedrake."""
         self._is_simple = not is_plain and isinstance(form, ufl.Form) and not form.base_form_operators()
         #: For each Function of many like fields: their grouping, and the copy that the kernel reads.
@@ -81,7 +89,7 @@ class _KeptAssembler:
             grouping.write(copy, field_values(function))
 
     @cached_property
-    def _kernels(self) -> list[tuple[Callable[[], Any], Any]] | None:
+    def _kernels(self) -> list[tuple[Callable[[], object], Array]] | None:
         return bare_kernels(self._assembler, self._tensor) if self._may_be_bare else None
 
     def _assembled(self) -> Any:
@@ -89,7 +97,7 @@ class _KeptAssembler:
         return assembler.assemble(tensor=self._tensor)
 
 
-class Functional(_KeptAssembler):
+class Functional(_CachedAssembler):
     """A number that is assembled again and again."""
 
     def __call__(self) -> float:
@@ -100,17 +108,19 @@ class Functional(_KeptAssembler):
         if self._kernels is None:
             return float(self._assembled())
         total = 0.0
-        for kernel, share in self._kernels:
-            share[...] = 0
+        for kernel, part in self._kernels:
+            part[...] = 0
             kernel()
-            total += share.item()
+            total += part.item()
         return total
 
 
-class Vector(_KeptAssembler):
+class Vector(_CachedAssembler):
     """A linear form that is assembled again and again."""
 
-    def __init__(self, form: Any, layout: Layout, parameters: Any = None, *, is_plain: bool = False) -> None:
+    def __init__(
+        self, form: Any, layout: Layout, parameters: CompilerParameters = None, *, is_plain: bool = False
+    ) -> None:
         super().__init__(form, parameters, is_plain=is_plain)
         self._layout = layout
 
@@ -143,14 +153,16 @@ class Watch:
     It compares values, because a write through a kept view of the data leaves no other trace.
     """
 
-    def __init__(self, expressions: Iterable[Expr], meshes: Iterable[Any], ignored: Collection[Expr] = ()) -> None:
+    def __init__(
+        self, expressions: Iterable[Expr], meshes: Iterable[fd.MeshGeometry], ignored: Collection[Expr] = ()
+    ) -> None:
         inputs = {node for expression in expressions for node in find(expression, (fd.Function, fd.Constant))}
         inputs = (inputs - set(ignored)) | {part.coordinates for mesh in meshes for part in mesh}
         self._inputs = list(inputs)
         self._seen: list[Array] | None = None
 
     @classmethod
-    def of_integrals(cls, integrals: Collection[Any], ignored: Collection[Expr] = ()) -> Watch:
+    def of_integrals(cls, integrals: Collection[ufl.Integral], ignored: Collection[Expr] = ()) -> Watch:
         """Watch everything in ``integrals`` but ``ignored``."""
         meshes = {mesh for i in integrals for mesh in (i.ufl_domain(), *i.extra_domain_integral_type_map())}
         return cls((i.integrand() for i in integrals), meshes, ignored)

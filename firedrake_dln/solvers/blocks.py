@@ -1,26 +1,33 @@
-"""Matrices that are kept as one block for each pair of fields."""
+"""Matrices that are stored as one block for each pair of fields."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import cache, partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
+from firedrake.assemble import FormAssembler, get_assembler
 from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.petsc import PETSc
 from ufl.domain import extract_domains
 
 from .._private import compiled_integral_types
 from ..forms.components import MANY, component_terms, like_fields, scalar_space
-from ..forms.expressions import find, involves, map_integrals, substituted_form, without_variables
+from ..forms.expressions import (
+    CompilerParameters,
+    Expr,
+    find,
+    involves,
+    map_integrals,
+    substituted_form,
+    without_variables,
+)
 from ..numerics.history import Array
 from .assembly import Functional, Vector
-from .layout import Layout
+from .layout import Layout, Space
 from .storage import SAME_PATTERN, Storage, interlaced
 
 Key = tuple[int, int]
@@ -30,7 +37,7 @@ Blocks = Mapping[Key, PETSc.Mat]
 class Workspace:
     """What the matrices on one space share: vectors for products, and one allocated matrix for each sparsity."""
 
-    def __init__(self, layout: Layout, parameters: Any, is_compact: bool) -> None:
+    def __init__(self, layout: Layout, parameters: CompilerParameters, is_compact: bool) -> None:
         """``is_compact`` lets matrices drop entries of Firedrake's sparsity, which its own solver would need."""
         self.layout, self.parameters, self.is_compact = layout, parameters, is_compact
         self._input, self._output = np.zeros(layout.size), np.zeros(layout.size)
@@ -38,7 +45,7 @@ class Workspace:
             {i: PETSc.Vec().createWithArray(array[layout.fields[i]], comm=layout.comm) for i in layout.sparse}
             for array in (self._input, self._output)
         )
-        self._scratch: dict[Any, Any] = {}
+        self._scratch: dict[object, fd.matrix.Matrix] = {}
 
     def product(self, blocks: Blocks, values: Array, *, transposed: bool = False) -> Array:
         """Return the product of the blocks and ``values`` as a view, which the next product overwrites."""
@@ -50,7 +57,7 @@ class Workspace:
                 block.multAdd(self._inputs[j], self._outputs[i], self._outputs[i])
         return self._output
 
-    def scratch(self, form: ufl.Form, assembler: Any) -> Any:
+    def scratch(self, form: ufl.Form, assembler: FormAssembler) -> fd.matrix.Matrix:
         """Return a matrix to assemble ``form`` into. A copy of one is far cheaper than Firedrake's allocation."""
         # The sparsity comes from the kernels, not from the form: the compiler drops integrals that vanish in a block.
         kinds = compiled_integral_types(assembler)
@@ -83,7 +90,7 @@ class BlockMatrix:
         self.differential: set[Key] = set()
         self._fillers: list[Callable[[], None]] = []
         #: What holds each distinct form. Like fields often have equal ones.
-        self._storages: dict[tuple[Any, ...], Storage] = {}
+        self._storages: dict[tuple[ufl.Integral, ...], Storage] = {}
         #: For each block: its storage, or one for each component.
         self._sources: dict[Key, list[Storage]] = {}
         form = ufl.Form(map_integrals(form.integrals(), without_variables))
@@ -130,16 +137,16 @@ class BlockMatrix:
         layout, parameters = self._workspace.layout, self._workspace.parameters
         (test, trial), (i, j) = form.arguments(), key
 
-        def units(argument: Any, field: int) -> list[tuple[int, Any]]:
+        def units(argument: fd.Argument, field: int) -> list[tuple[int, fd.Constant]]:
             """Return each Real entry of a field, by its number among all of them, with its basis function."""
             first, shape = int(np.searchsorted(layout.reals, layout.fields[field].start)), argument.ufl_shape
             basis = np.eye(int(np.prod(shape)))
             return [(first + n, fd.Constant(unit.reshape(shape))) for n, unit in enumerate(basis)]
 
-        def fill(target: Array, source: Callable[[], Any]) -> None:
+        def fill(target: Array, source: Callable[[], Array | float]) -> None:
             target[...] = source()
 
-        def add(target: Array, mapping: dict[Any, Any], space: Any) -> None:
+        def add(target: Array, mapping: dict[fd.Argument, Expr], space: Space | None) -> None:
             part = substituted_form(form.integrals(), mapping)
             source = Functional(part, parameters) if space is None else Vector(part, Layout(space), parameters)
             self._fillers.append(partial(fill, target, source))
@@ -172,10 +179,10 @@ def _split(form: ufl.Form, workspace: Workspace, by_components: bool) -> dict[Ke
     if by_components and has_many and len(set(V.mesh())) == 1:
         owners, spaces = [i for i, space in enumerate(V) for _ in range(space.value_size)], [scalar_space(W) for W in V]
 
-        def scalar(number: int, component: int) -> Any:
+        def scalar(number: int, component: int) -> fd.Argument:
             return fd.Argument(spaces[owners[component]] or fd.FunctionSpace(V[0].mesh(), "DG", 0), number)
 
-        terms: dict[Key, dict[Key, list[Any]]] = defaultdict(lambda: defaultdict(list))
+        terms: dict[Key, dict[Key, list[ufl.Integral]]] = defaultdict(lambda: defaultdict(list))
         for integral in form.integrals():
             for (m, n), term in component_terms(integral, arguments, scalar).items():
                 terms[owners[m], owners[n]][m, n].append(term)

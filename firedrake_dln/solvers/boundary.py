@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -13,18 +13,19 @@ from pyadjoint import stop_annotating
 
 from .._dofs import fill, flat, set_constant, value_of
 from .._private import boundary_expression, boundary_identity
-from ..forms.expressions import Expr, find, holds_operator, involves
+from ..forms.expressions import Datum, Expr, find, holds_operator, involves
 from ..forms.step import StepForm
 from ..numerics.history import Array
 from .assembly import Watch
 from .layout import Layout, Space
 
-#: A start value violates its boundary data if it misses them by this share of the field.
+Condition: TypeAlias = fd.DirichletBC | fd.EquationBC
+#: A start value violates its boundary data if it misses them by this fraction of the field.
 VIOLATION = 1e-3
 
 
 @contextmanager
-def holding(constant: Any, value: float) -> Iterator[None]:
+def holding(constant: Datum, value: float) -> Iterator[None]:
     """Give one of the user's constants another value for a moment."""
     before = value_of(constant)
     set_constant(constant, value)
@@ -34,7 +35,7 @@ def holding(constant: Any, value: float) -> Iterator[None]:
         set_constant(constant, before)
 
 
-def boundary_part(bc: Any, function: fd.Function) -> fd.Function:
+def boundary_part(bc: fd.DirichletBC, function: fd.Function) -> fd.Function:
     """Return the field or component of ``function`` on which ``bc`` acts."""
     for index in _path(bc.function_space()):
         function = function.sub(index)
@@ -60,7 +61,7 @@ class Boundary:
         Those that an ``EquationBC`` governs.
     """
 
-    def __init__(self, bcs: Any, t: Expr, layout: Layout) -> None:
+    def __init__(self, bcs: Condition | Iterable[Condition] | None, t: Expr, layout: Layout) -> None:
         self.conditions = _as_tuple(bcs)
         self.dirichlet = [inner for bc in self.conditions for inner in bc.dirichlet_bcs()]
         self.has_equations = any(isinstance(bc, fd.EquationBC) for bc in self.conditions)
@@ -81,14 +82,14 @@ class Boundary:
                 bc.extract_form("F").set(self._function, 1.0)
         self.equation_rows = np.flatnonzero(layout.read(self._function))
         self._values = np.zeros(layout.size)
-        self._identities: list[Any] = [object()] * len(self.dirichlet)
+        self._identities: list[object] = [object()] * len(self.dirichlet)
         self._watch: Watch | None = None
 
     def expressions(self) -> list[Expr | None]:
         """Return the data of each Dirichlet condition as UFL, or None where only the condition itself knows them."""
         return [boundary_expression(bc) if type(bc) is fd.DirichletBC else None for bc in self.dirichlet]
 
-    def coefficients(self) -> list[Any]:
+    def coefficients(self) -> list[Datum]:
         """Return the Functions and Constants in the data."""
         forms = (bc.extract_form("F").f for bc in self.conditions if isinstance(bc, fd.EquationBC))
         parts = [
@@ -147,10 +148,10 @@ class Boundary:
         (changes,) = self._layout.peaks((moved - self.values(time)) * self.mask)
         return bool(((sizes == 0) & (changes > 0)).any())
 
-    def for_solver(self, form: StepForm, values: fd.Function | None, restricted: bool = False) -> list[Any]:
+    def for_solver(self, form: StepForm, values: fd.Function | None, restricted: bool = False) -> list[Condition]:
         """Return the conditions of one step, with the Dirichlet data in ``values``, or zero if that is None."""
 
-        def convert(bc: Any) -> Any:
+        def convert(bc: Condition) -> Condition:
             if isinstance(bc, fd.DirichletBC):
                 data = 0 if values is None else boundary_part(bc, values)
                 data = ufl.variable(data) if restricted else data  # Firedrake would copy a plain Function, once.
@@ -173,7 +174,7 @@ class Boundary:
         return self._watch is None or self._watch.changed()
 
 
-def _as_tuple(bcs: Any) -> tuple[Any, ...]:
+def _as_tuple(bcs: Condition | Iterable[Condition] | None) -> tuple[Condition, ...]:
     kinds = (fd.DirichletBC, fd.EquationBC)
     conditions = () if bcs is None else (bcs,) if isinstance(bcs, kinds) or not np.iterable(bcs) else tuple(bcs)
     for bc in conditions:

@@ -14,13 +14,13 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from .._dofs import fill, flat
-from ..forms.expressions import find
+from ..forms.expressions import Datum, Expr, find
 from ..numerics.history import Array
 from ..numerics.newton import ROUNDING
 from .assembly import Watch
-from .layout import Layout, Mask
+from .layout import Layout, Mask, Space
 
-#: Dirichlet data may miss a bound by this share of the field, as by rounding.
+#: Dirichlet data may miss a bound by this fraction of the field, as by rounding.
 CONFLICT = 1e-8
 _SPELLINGS = (
     'bounds must be (lower, upper) or ("stage", lower, upper), with None for no bound. For some fields only, give them '
@@ -37,8 +37,8 @@ class Bounds:
         #: The user's Functions for single fields, each with the part of ours that follows it.
         self._followed: list[tuple[fd.Function, fd.Function]] = []
         #: The same for Constants and formulas, which are assigned again only if their data have changed.
-        self._formulas: list[tuple[Any, fd.Function, Watch]] = []
-        self._kept: list[fd.Function] | None = None
+        self._formulas: list[tuple[Expr, fd.Function, Watch]] = []
+        self._frozen: list[fd.Function] | None = None
         for field, pair in bounds.items() if isinstance(bounds, Mapping) else [(None, bounds)]:
             if field is not None and not (isinstance(field, Integral) and 0 <= int(field) < len(V)):
                 raise ValueError(
@@ -53,8 +53,8 @@ class Bounds:
     @property
     def functions(self) -> tuple[fd.Function, fd.Function]:
         """The present lower and upper bound, on the space of the unknown."""
-        if self._kept is not None:
-            return self._kept[0], self._kept[1]
+        if self._frozen is not None:
+            return self._frozen[0], self._frozen[1]
         for source, part in self._followed:
             fill(part, flat(source))
         for formula, part, watch in self._formulas:
@@ -65,10 +65,10 @@ class Bounds:
 
     def keep_present(self) -> None:
         """Stay at the present values of the user's data, until the next call."""
-        self._kept = None
-        self._kept = [fill(fd.Function(self._layout.V), flat(bound)) for bound in self.functions]
+        self._frozen = None
+        self._frozen = [fill(fd.Function(self._layout.V), flat(bound)) for bound in self.functions]
 
-    def _set(self, side: int, field: Any, bound: Any) -> None:
+    def _set(self, side: int, field: Integral | None, bound: Expr | float | None) -> None:
         whole = self._functions[side]
         part = whole if field is None else whole.subfunctions[field]
         if isinstance(bound, fd.Function) and field is None and bound.function_space() == self._layout.V:
@@ -86,9 +86,9 @@ class Bounds:
             if isinstance(bound, ufl.classes.Expr):
                 self._formulas.append((bound, part, Watch([bound], [])))
 
-    def margin(self, values: Array, share: float) -> Array:
-        """Return a share of each field's largest value."""
-        return self._layout.spread(share * self._layout.peaks(values)[0])
+    def margin(self, values: Array, fraction: float) -> Array:
+        """Return a fraction of each field's largest value."""
+        return self._layout.spread(fraction * self._layout.peaks(values)[0])
 
     def clipped(self, values: Array, earlier: Sequence[Array] = ()) -> Array:
         """Return the nearest values within the bounds, which may have moved since they admitted ``earlier`` levels."""
@@ -101,11 +101,11 @@ class Bounds:
         """Warn once if a level, which has been clipped before it got its Dirichlet values, is out of bounds."""
         if self._has_warned:
             return
-        excess, sizes = self._layout.peaks(values - self.clipped(values), values)
-        if (is_outside := excess > CONFLICT * sizes).any():
+        gaps, sizes = self._layout.peaks(values - self.clipped(values), values)
+        if (is_outside := gaps > CONFLICT * sizes).any():
             self._has_warned, field = True, int(is_outside.argmax())
             warnings.warn(
-                f"The Dirichlet data of field {field} lie up to {excess[field]:.2g} outside its bounds, so they cannot "
+                f"The Dirichlet data of field {field} lie up to {gaps[field]:.2g} outside its bounds, so they cannot "
                 "both hold. Change the data or the bounds.",
                 RuntimeWarning,
                 stacklevel=2,
@@ -128,17 +128,17 @@ def functions_in(bounds: Any) -> list[fd.Function]:
     return [bound for bound in _expressions(bounds) if isinstance(bound, fd.Function)]
 
 
-def data_in(bounds: Any) -> list[Any]:
+def data_in(bounds: Any) -> list[Datum]:
     """Return all Functions and Constants that the bounds depend on."""
     return [datum for bound in _expressions(bounds) for datum in find(bound, (fd.Function, fd.Constant))]
 
 
-def _expressions(bounds: Any) -> list[Any]:
+def _expressions(bounds: Any) -> list[Expr]:
     pairs = bounds.values() if isinstance(bounds, Mapping) else [bounds]
     return [bound for pair in pairs for bound in pair if isinstance(bound, ufl.classes.Expr)]
 
 
-def _lower_and_upper(pair: Any) -> tuple[Any, ...]:
+def _lower_and_upper(pair: object) -> tuple[Any, ...]:
     parts = tuple(pair) if isinstance(pair, tuple | list) else ()
     if len(parts) == 3 and isinstance(parts[0], str) and parts[0] in ("stage", "last_stage"):
         parts = parts[1:]
@@ -147,5 +147,5 @@ def _lower_and_upper(pair: Any) -> tuple[Any, ...]:
     return parts
 
 
-def _kind(V: Any) -> list[Any]:
+def _kind(V: Space) -> list[object]:
     return [(space.mesh(), space.ufl_element()) for space in V]

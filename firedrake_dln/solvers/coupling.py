@@ -6,7 +6,6 @@ As a matrix it would take time, memory and code in proportion to the square of t
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -24,13 +23,13 @@ from .layout import Layout
 from .residual import AVERAGE, STAGE, sorted_terms
 
 
-def coupling_terms(form: StepForm) -> list[Any]:
+def coupling_terms(form: StepForm) -> list[ufl.Integral]:
     """Return the nonlinear terms that hold only the values of evolving fields, if they couple many."""
     equation, symbols, constraints = form.equation, form.symbols, {id(term) for term in form.constraints}
     if equation.u.function_space().value_size < MANY:
         return []
 
-    def is_pointwise(term: Any) -> bool:
+    def is_pointwise(term: ufl.Integral) -> bool:
         origin = form.origins[id(term)].integrand()
         has_derivative = any(involves(node, [equation.u]) for node in find(origin, ufl.classes.Derivative))
         return not (
@@ -47,7 +46,7 @@ def coupling_terms(form: StepForm) -> list[Any]:
 class Coupling:
     """The derivative of some terms, at the state that it was last given."""
 
-    def __init__(self, form: StepForm, terms: list[Any], workspace: Workspace) -> None:
+    def __init__(self, form: StepForm, terms: list[ufl.Integral], workspace: Workspace) -> None:
         self._layout, self._symbols, V = workspace.layout, form.symbols, workspace.layout.V
         self._grouping = grouping = Grouping(V)
         self._weights, direction = {STAGE: fd.Constant(1.0), AVERAGE: fd.Constant(1.0)}, fd.Function(V)

@@ -16,10 +16,10 @@ from .._dofs import as_vector, as_writable_vector
 from .._private import can_enter, inside_solver, keep_jacobian, take_assembly
 from ..forms.step import StepForm
 from ..numerics.history import Array
+from .bases import as_basis
 from .blocks import have_same_pattern, joined
 from .jacobian import BlockJacobian
 from .layout import Layout, Mask, Space
-from .linear.nullspace import as_basis
 from .options import NULLSPACE_KEYWORDS, ONE_STAGE, PROBLEM_KEYWORDS, SOLVER_KEYWORDS
 from .preconditioners.factors import FIRST_WORKSPACE, MOST_WORKSPACE, lacks_workspace
 from .problem import Candidate, Step
@@ -90,13 +90,13 @@ def renew_lagged_jacobian(solver: fd.NonlinearVariationalSolver, spaces: list[Sp
 class _Solver(fd.NonlinearVariationalSolver):  # type: ignore[misc]
     """A user's own call of ``solve`` needs the data of a step, so it goes through the stepper."""
 
-    on_call: Callable[[], Any] | None = None
+    on_call: Callable[[], fd.Function] | None = None
 
-    def solve(self, bounds: Any = None) -> Any:
+    def solve(self, bounds: tuple[fd.Function, fd.Function] | None = None) -> fd.Function:
         """Solve the next step, and leave its result in the stepper's ``stages``."""
         return self.solve_as_set_up(bounds) if self.on_call is None else self.on_call()
 
-    def solve_as_set_up(self, bounds: Any) -> Any:
+    def solve_as_set_up(self, bounds: tuple[fd.Function, fd.Function] | None) -> fd.Function:
         """Solve with the data that the symbols hold."""
         return super().solve(bounds=bounds)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 
@@ -47,7 +45,7 @@ class Grouping:
             else:
                 data[...] = fields[first].reshape(data.shape)
 
-    def flat(self, arrays: list[Any]) -> Array:
+    def flat(self, arrays: list[Array]) -> Array:
         """Return the values of each group as one array, field after field of ``V``."""
         if self.is_trivial:
             return np.concatenate(arrays, axis=None)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -242,7 +241,7 @@ class BlockJacobian:
 
     def _equal_blocks(self) -> dict[Key, Key]:
         """Return each evolving field's block that has the very parts of an earlier one, with that one."""
-        firsts: dict[tuple[Any, ...], Key] = {}
+        firsts: dict[tuple[int, ...], Key] = {}
         keys = [key for key in sorted(self.keys(RATE)) if key[0] == key[1] and key[0] not in self.fixed_fields]
         parts = {key: tuple(id(matrix.blocks.get(key)) for _, matrix in self.parts) for key in keys}
         return {key: first for key in keys if (first := firsts.setdefault(parts[key], key)) != key}

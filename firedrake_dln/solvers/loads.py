@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -15,7 +13,7 @@ from ..numerics.history import Array
 from .layout import Layout
 
 
-def _at(form: StepForm, load: Any, time: Expr) -> Any:
+def _at(form: StepForm, load: ufl.BaseForm, time: Expr) -> ufl.BaseForm:
     """Return a load at one of the step's times. Only UFL's ``replace`` reaches the forms inside it."""
     load = form.known_at(load, time) if isinstance(load, ufl.Interpolate) else load
     mapping = {form.equation.t: time, form.equation.dt: form.symbols.dt}
@@ -48,7 +46,7 @@ class Loads:
             total = np.where(self._constraints, value_of(self._symbols.beta_new) * self._sum(self._at_end), total)
         return total if load is None else total + load
 
-    def _sum(self, loads: list[tuple[Expr, Any]]) -> Array:
+    def _sum(self, loads: list[tuple[Expr, ufl.BaseForm]]) -> Array:
         total = np.zeros(self._layout.size)
         for weight, load in loads:
             reals = {real: ufl.as_ufl(value_of(real)) for real in find(weight, fd.Function)}

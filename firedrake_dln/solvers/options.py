@@ -41,7 +41,7 @@ REFUSED = {
 _CHOICES = {"stage_type": ("deriv", "value", "dirk", "explicit", "imex", "dirkimex"), "bc_type": ("DAE", "ODE")}
 _ITERATION = ("snes_", "npc_", "fas_", "adaptor_")
 #: The range of the error that verification allows a solve by SNES, over the step's change.
-STRICTEST_SHARE, LOOSEST_SHARE = 1e-4, 0.1
+STRICTEST_FRACTION, LOOSEST_FRACTION = 1e-4, 0.1
 ONE_STAGE = (
     "The solver options split Runge-Kutta stages, but a DLN step has one stage, on the space of u0. Pass the options "
     "of one backward Euler step, such as those under fieldsplit_0, or none for the default solver."
@@ -122,7 +122,7 @@ class Parameters(dict[str, Any]):
         rtol = float(self.get("snes_rtol", 1e-8))
         if self.get("snes_type") == "ksponly" or self.get("snes_convergence_test") == "skip":
             rtol = float(self.get("ksp_rtol", 1e-7)) if is_linear else 1.0
-        return min(max(100 * rtol, STRICTEST_SHARE), LOOSEST_SHARE)
+        return min(max(100 * rtol, STRICTEST_FRACTION), LOOSEST_FRACTION)
 
     def refuse_split_stages(self, V: Space) -> None:
         """Raise an error if the options split the unknown into more parts than it has."""

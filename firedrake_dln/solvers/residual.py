@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -24,10 +24,10 @@ RESIDUAL_EVENT, ASSEMBLY_EVENT = PETSc.Log.Event("DLNResidual"), PETSc.Log.Event
 RATE, STAGE, NEW, AVERAGE = range(4)
 
 
-def sorted_terms(form: StepForm) -> tuple[dict[int, list[Any]], list[Any], list[Any]]:
+def sorted_terms(form: StepForm) -> tuple[dict[int, list[ufl.Integral]], list[ufl.Integral], list[ufl.Integral]]:
     """Return the terms that are a constant matrix times one unknown, by that unknown; the known ones; and the rest."""
     unknowns, varying = form.symbols.unknowns, form.symbols.varying
-    linear: dict[int, list[Any]] = {}
+    linear: dict[int, list[ufl.Integral]] = {}
     known, rest = [], []
     for term in form.evolution + form.constraints:
         integrand = term.integrand()
@@ -61,10 +61,10 @@ class CachedResidual:
         The matrix that multiplies each unknown.
     """
 
-    def __init__(self, form: StepForm, workspace: Workspace, fixed: Mask, keeps_matrices: bool = True) -> None:
+    def __init__(self, form: StepForm, workspace: Workspace, fixed: Mask, caches_matrices: bool = True) -> None:
         self._layout = layout = workspace.layout
         self._symbols, self._rows, unknowns = form.symbols.unknowns, np.flatnonzero(fixed), form.symbols.unknowns
-        linear, known, rest = sorted_terms(form) if keeps_matrices else ({}, [], form.evolution + form.constraints)
+        linear, known, rest = sorted_terms(form) if caches_matrices else ({}, [], form.evolution + form.constraints)
         trial = fd.TrialFunction(layout.V)
         self.matrices = {
             i: BlockMatrix(substituted_form(terms, {unknowns[i]: trial}), workspace, by_components=True)
@@ -133,14 +133,14 @@ class CachedResidual:
             residual[self._rows] = 0
             return _Evaluation(candidate, residual, unknowns.get(RATE), inertia)
 
-    def _kept_of(self, candidate: Candidate) -> _Evaluation | None:
+    def _cached_of(self, candidate: Candidate) -> _Evaluation | None:
         last = None if self.by_kernels else self._last
         return last if last and all(a is b for a, b in zip(last.candidate, candidate, strict=True)) else None
 
     def difference(self, candidate: Candidate, change: Array) -> Array:
         """Return what a change of the level adds to the residual."""
         moved = self._evaluate(Candidate(candidate.step, candidate.new + change, candidate.load))
-        return moved.residual - (self._kept_of(candidate) or self._evaluate(candidate)).residual
+        return moved.residual - (self._cached_of(candidate) or self._evaluate(candidate)).residual
 
     def term_sizes(self) -> Array:
         """Return the sum of the moduli of the assembled parts of the last residual."""
@@ -150,9 +150,9 @@ class CachedResidual:
 
     def inertia(self, candidate: Candidate) -> tuple[Array, Array]:
         """Return the terms in ``Dt``, and the discrete time derivative."""
-        (step, new, _), (terms, is_homogeneous), kept = candidate, self._rate_terms, self._kept_of(candidate)
-        if kept is not None and kept.rate is not None and kept.inertia is not None:
-            rate, inertia = kept.rate, kept.inertia
+        (step, new, _), (terms, is_homogeneous), cached = candidate, self._rate_terms, self._cached_of(candidate)
+        if cached is not None and cached.rate is not None and cached.inertia is not None:
+            rate, inertia = cached.rate, cached.inertia
         else:
             rate = step.rate(new - step.current)
             inertia = self.matrices[RATE].product(rate).copy() if RATE in self.matrices else np.zeros(len(new))
@@ -170,7 +170,7 @@ class CachedResidual:
         layout, rows, weights = self._layout, self._layout.fields[block[0]], candidate.step.weights
         if block in self._assembled_blocks:
             return -self.difference(candidate, -direction)[rows]
-        # The rows in which the new level itself stands are scaled by the same weight as its share in the stage.
+        # The rows in which the new level itself stands are scaled by the same weight as its part in the stage.
         factors = {RATE: weights.rate[-1], STAGE: weights.beta[-1], NEW: weights.beta[-1], AVERAGE: weights.lead}
         response = np.zeros(layout.size)
         for i, matrix in self.matrices.items():

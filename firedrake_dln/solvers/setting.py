@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from .bases import given_null_vectors
 from .boundary import Boundary
 from .bounds import Bounds
 from .layout import Layout
-from .linear.nullspace import given_null_vectors
 from .options import METHOD_KEYWORDS, Parameters
 from .problem import Work
 

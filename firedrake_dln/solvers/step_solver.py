@@ -103,7 +103,9 @@ class StepSolver:
             return
         self._exposed.plain_solver.set_form(self.form)
         self._route = Route(self.form, approximate, self._setting, self._exposed.plain_solver)
-        if not is_changed:
+        if is_changed:
+            self._route.hand_to_snes()
+        else:
             self._exposed = self._route.expose()
 
     @property

@@ -10,9 +10,9 @@ from firedrake.petsc import PETSc
 from .layout import Mask
 
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-#: Zeros are dropped if they are at least this share of the entries. Fewer do not pay for a pattern of their own.
+#: Zeros are dropped if they are at least this fraction of the entries. Fewer do not pay for a pattern of their own.
 SPARSE = 0.44
-#: An entry below this share of the largest in its row is the rounding of a zero.
+#: An entry below this fraction of the largest in its row is the rounding of a zero.
 ZERO = 1e-15
 
 

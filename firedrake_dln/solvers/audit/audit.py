@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -15,22 +14,23 @@ import ufl
 
 from ..._dofs import fill, flat
 from ...forms.components import MANY
+from ...forms.expressions import CompilerParameters, Datum
 from ...numerics.history import Array
 from ...numerics.newton import UNDERFLOW
 from ..assembly import Functional, Vector
-from ..layout import Layout, Mask
+from ..layout import Layout, Mask, Space
 from .reference import Reference
 
 #: The uses of an assembly between two audits of it.
 PERIOD = 200
-#: Two rows agree to the first share of their own terms, plus the second share of the largest row of their field.
+#: Two rows agree to the first fraction of their own terms, plus the second fraction of the largest row of their field.
 AGREEMENT, FLOOR = 1e-9, 1e-12
-#: The relative changes of the inputs that measure the size of a row's terms, and that make a smooth state rough.
+#: The relative changes of the inputs that measure the size of a row's terms, and that make a smooth state noisy.
 SENSITIVITY, ROUGHNESS = 1e-9, 1e-2
 
 
 @contextmanager
-def restoring(coefficients: Sequence[Any]) -> Iterator[None]:
+def restoring(coefficients: Sequence[Datum]) -> Iterator[None]:
     """Give Functions and Constants their present values back afterwards."""
     saved = [flat(coefficient) for coefficient in coefficients]
     try:
@@ -49,11 +49,11 @@ class Audit:
         Whether there has been a mismatch.
     """
 
-    def __init__(self, setting: bool | str, parameters: Any) -> None:
+    def __init__(self, setting: bool | str, parameters: CompilerParameters) -> None:
         """``setting`` is the user's keyword, and ``parameters`` are those of the form compiler."""
         self.parameters, self.has_failed = parameters, False
         self._is_on, self._period = bool(setting), 1 if setting == "always" else PERIOD
-        self._layouts: dict[Any, Layout] = {}
+        self._layouts: dict[Space, Layout] = {}
         self._seed = 0
 
     @property
@@ -67,14 +67,14 @@ class Audit:
 
     def functional(self, form: ufl.Form, name: str) -> Callable[[], float]:
         """Return what assembles a functional again and again, under audit."""
-        kept = Functional(form, self.parameters)
-        audited = _Audited(self, lambda: np.array([kept()]), form, name)
-        return kept if form.empty() else lambda: float(audited()[0])
+        cached = Functional(form, self.parameters)
+        audited = _Audited(self, lambda: np.array([cached()]), form, name)
+        return cached if form.empty() else lambda: float(audited()[0])
 
     def vector(self, form: ufl.Form, layout: Layout, name: str) -> Callable[[], Array]:
         """Return the same for a linear form."""
-        kept = Vector(form, layout, self.parameters)
-        return _Audited(self, kept, form, name) if form.arguments() else kept
+        cached = Vector(form, layout, self.parameters)
+        return _Audited(self, cached, form, name) if form.arguments() else cached
 
     def mismatch(
         self,
@@ -111,8 +111,8 @@ class Audit:
         return abs(gap) <= 1 + math.sqrt(layout.V.dim()) / 100
 
     @contextmanager
-    def disturbing(self, inputs: Sequence[Any], share: float, *, fills_zeros: bool = False) -> Iterator[None]:
-        """Move each value toward zero by a random share of it, which leaves the domain of few functions."""
+    def disturbing(self, inputs: Sequence[Datum], fraction: float, *, fills_zeros: bool = False) -> Iterator[None]:
+        """Move each value toward zero by a random fraction of it, which leaves the domain of few functions."""
         with restoring(inputs):
             for source in inputs:
                 self._seed += 1
@@ -123,7 +123,7 @@ class Audit:
                     layout = self._layout(source)
                     noise, peaks = layout.uniform_noise(self._seed), fills_zeros and _largest_in_field(values, layout)
                 instead = np.where(peaks, peaks, 1.0) if fills_zeros else 0.0
-                fill(source, values + share * noise * np.where(values == 0, instead, -values))
+                fill(source, values + fraction * noise * np.where(values == 0, instead, -values))
             yield
 
     @contextmanager
@@ -157,30 +157,30 @@ class Audit:
             stacklevel=2,
         )
 
-    def _layout(self, source: Any) -> Layout:
+    def _layout(self, source: fd.Function | fd.Argument) -> Layout:
         if (space := source.function_space()) not in self._layouts:
             self._layouts[space] = Layout(space)
         return self._layouts[space]
 
 
 class _Audited:
-    """A kept assembly of a form. Its first audit is at a rough state too, since a smooth one can hide a term."""
+    """A cached assembly of a form. Its first audit is at a noisy state too, since a smooth one can hide a term."""
 
-    def __init__(self, audit: Audit, kept: Callable[[], Array], form: ufl.Form, name: str) -> None:
-        self._audit, self._kept, self._name, self._uses = audit, kept, name, 0
+    def __init__(self, audit: Audit, cached: Callable[[], Array], form: ufl.Form, name: str) -> None:
+        self._audit, self._cached, self._name, self._uses = audit, cached, name, 0
         self._reference = Reference(form, audit.parameters)
 
     def __call__(self) -> Array:
         audit = self._audit
         if not audit.has_failed and audit.is_due(self._uses):
-            place = audit.mismatch(self._kept, self._reference, self._inputs)
+            place = audit.mismatch(self._cached, self._reference, self._inputs)
             if place is None and not self._uses:
                 with audit.disturbing(self._inputs, ROUGHNESS, fills_zeros=True):
-                    place = audit.mismatch(self._kept, self._reference, self._inputs)
+                    place = audit.mismatch(self._cached, self._reference, self._inputs)
             if place is not None:
                 audit.fail(self._name + place, not self._uses)
         self._uses += 1
-        return self._reference() if audit.has_failed else self._kept()
+        return self._reference() if audit.has_failed else self._cached()
 
     @cached_property
     def _inputs(self) -> list[fd.Function]:

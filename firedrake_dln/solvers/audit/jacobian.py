@@ -19,10 +19,10 @@ from .audit import Audit, restoring
 from .reference import Reference, directional_derivative
 from .residuals import OurResidual
 
-#: The relative size of the differences.
+#: The relative size of the central differences: the cube root of the machine's precision.
 DIFFERENCE = 1e-5
-#: A row of the product may miss them by the first share of itself, plus the second share of its field's largest.
-AGREEMENT, FLOOR = 1e-4, 1e-6
+#: A row of the product may miss them by the first fraction of itself, plus the second fraction of its field's largest.
+SLOPE_AGREEMENT, SLOPE_FLOOR = 1e-4, 1e-6
 
 
 def jacobian_mismatch(
@@ -44,7 +44,9 @@ def jacobian_mismatch(
 
         # A kink, a jump or rounding shows as a gap between the two sides.
         slope, gap = (ahead - behind) / (2 * DIFFERENCE), np.abs(ahead + behind - 2 * centre) / DIFFERENCE
-        allowed = AGREEMENT * np.abs(slope) + gap + FLOOR * layout.spread(layout.peaks(np.nan_to_num(slope))[0])
+        allowed = (
+            SLOPE_AGREEMENT * np.abs(slope) + gap + SLOPE_FLOOR * layout.spread(layout.peaks(np.nan_to_num(slope))[0])
+        )
         is_doubtful = (np.abs(product(direction) - slope) > allowed) & ~jacobian.fixed
         if jacobian.is_nudged or not layout.anywhere(is_doubtful.any()):
             return None

@@ -18,7 +18,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..._dofs import field_values, fill, flat, set_constant
 from ..._private import LAG_LABEL, TimeDerivative, with_operands
-from ...forms.expressions import with_outer_lags
+from ...forms.expressions import CompilerParameters, with_outer_lags
 from ...numerics.history import Array
 
 #: The relative change of each summand by which the rounding of a form is measured. It is far more than rounding.
@@ -29,7 +29,7 @@ _JITTERED = ufl.classes.Sum, ufl.classes.LT, ufl.classes.GT, ufl.classes.LE, ufl
 class Reference:
     """A functional or a linear form, and any further summands that are no integrals."""
 
-    def __init__(self, form: ufl.Form, parameters: Any, others: Sequence[Any] = ()) -> None:
+    def __init__(self, form: ufl.Form, parameters: CompilerParameters, others: Sequence[ufl.BaseForm] = ()) -> None:
         self.form, self._parameters, self._others = form, parameters, others
         self._assemblers: dict[int, Any] = {}
 
@@ -61,7 +61,7 @@ class Reference:
             ends.append(self._assembled(form))
         return np.abs(ends[0] - ends[1])
 
-    def _assembled(self, form: Any) -> Array:
+    def _assembled(self, form: ufl.BaseForm) -> Array:
         # As in Firedrake's own solvers. ``assemble`` would preprocess the form anew in each call.
         if id(form) not in self._assemblers:
             self._assemblers[id(form)] = get_assembler(form, form_compiler_parameters=self._parameters)
@@ -107,7 +107,7 @@ class BackwardEuler:
         Their times, the value of ``dt`` in ``F``, and the factor that turns a difference into a rate.
     """
 
-    def __init__(self, u: fd.Function, t: Any, dt: Any) -> None:
+    def __init__(self, u: fd.Function, t: fd.Function | fd.Constant, dt: fd.Function | fd.Constant) -> None:
         self._u, self._t, self._dt = u, t, dt
         self.new, self.old = fd.Function(u.function_space()), fd.Function(u.function_space())
         self.new_time, self.old_time, self.step, self.inverse_step = (fd.Constant(0.0) for _ in range(4))

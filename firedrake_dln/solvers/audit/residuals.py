@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..._dofs import fill, flat, set_constant, value_of
 from ...forms.equation import Equation
+from ...forms.expressions import Datum
 from ...forms.step import StepForm, Symbols
 from ...numerics.coefficients import Weights
 from ...numerics.history import Array
@@ -31,7 +33,7 @@ class ResidualAudit(Protocol):
     """Compares a solver's residual with its reference."""
 
     def __call__(self, ours: OurResidual, step: Step, new: Array, is_thorough: bool) -> str | None:
-        """Return what differs near a level, or None. A thorough audit looks at rough states too."""
+        """Return what differs near a level, or None. A thorough audit looks at noisy states too."""
 
 
 class StepResidualAudit:
@@ -58,7 +60,7 @@ class StepResidualAudit:
         self._fixed, self._left_out = fixed, left_out
 
     def __call__(self, ours: OurResidual, step: Step, new: Array, is_thorough: bool) -> str | None:
-        """Return what differs near a level, or None. A thorough audit looks at rough states too."""
+        """Return what differs near a level, or None. A thorough audit looks at noisy states too."""
         audit, symbols, plain, size = self._audit, self._symbols, self._plain, step.weights.step
         levels, time = (fill(plain.new, new), fill(plain.old, step.current)), value_of(symbols.time)
         set_constant(plain.old_time, time)
@@ -88,7 +90,7 @@ class StepResidualAudit:
         residual, force = ours(Step(weights, (old, old), old), new, {STAGE: new, AVERAGE: new}), self._left_out()
         return residual if force is None else residual + force
 
-    def _data_at_zero(self) -> list[Any]:
+    def _data_at_zero(self) -> list[Datum]:
         """Return the data that hide their terms, until the user or a gradient moves them."""
         equation = self._equation
         data = [c for c in equation.written_coefficients() if c not in {equation.u, equation.t, equation.dt}]
@@ -113,7 +115,7 @@ class FormAudit:
         self._reference = Reference(form.integral_residual, audit.parameters)
 
     def __call__(self, ours: OurResidual, step: Step, new: Array, is_thorough: bool) -> str | None:
-        """Return what differs near a level, or None. A thorough audit looks at a rough one too."""
+        """Return what differs near a level, or None. A thorough audit looks at a noisy one too."""
         audit, level = self._audit, self._form.symbols.new
         if audit.has_failed or self._form.equation.has_operators:  # Firedrake assembles it then.
             return None
@@ -136,13 +138,13 @@ class LinearizationAudit:
         The step's residual, in the placeholders of ``symbols``.
     """
 
-    def __init__(self, audit: Audit, residual: Any, symbols: Symbols, fixed: Mask, transposed: bool) -> None:
+    def __init__(self, audit: Audit, residual: ufl.Form, symbols: Symbols, fixed: Mask, transposed: bool) -> None:
         self._audit, self._residual, self._symbols = audit, residual, symbols
         self._fixed, self._transposed = fixed, transposed
         self._x = fd.Function(symbols.new.function_space())
 
     def __call__(self, ours: OurResidual, step: Step, new: Array, is_thorough: bool) -> str | None:
-        """Return what differs near a solution, or None. A thorough audit looks at a rough one too."""
+        """Return what differs near a solution, or None. A thorough audit looks at a noisy one too."""
         audit, inputs = self._audit, [fill(self._x, new)]
         mismatch = partial(audit.mismatch, lambda: ours(step, flat(self._x), {}), self._reference, inputs, self._fixed)
         place = mismatch()

@@ -6,9 +6,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...numerics.history import Array
+from ..bases import NEGLIGIBLE
 from ..jacobian import BlockJacobian
 from ..problem import Work
-from .nullspace import NEGLIGIBLE
 
 
 def suits_cg(jacobian: BlockJacobian) -> bool:

@@ -9,11 +9,11 @@ from ...numerics.scaling import solve_small
 from ..jacobian import BlockJacobian
 from ..residual import RATE
 
-#: Where a reaction cancels more than this share of the mass matrix, a constant is no safe correction.
-CANCELLED = 0.5
-#: A reaction counts above this share of the mass matrix. Below it may be the rounding of fluxes that cancel.
+#: Where a reaction cancels more than this fraction of the mass matrix, a constant is no safe correction.
+UNSAFE_REACTION = 0.5
+#: A reaction counts above this fraction of the mass matrix. Below it may be the rounding of fluxes that cancel.
 REACTION = 1e-4
-#: A combination of sums vanishes below this share of their terms.
+#: A combination of sums vanishes below this fraction of their terms.
 CONSERVED = 1e-12
 
 
@@ -43,7 +43,7 @@ class ConservationCorrection:
             defects -= weight * (sums @ solution)
         matrix = np.sum([jacobian.weights[kind] * part for kind, part in self._of_constants.items()], axis=0)
         mass = jacobian.weights[RATE] * np.diag(self._of_constants[RATE])
-        safe = np.flatnonzero(np.diag(matrix) * np.sign(mass) > (1 - CANCELLED) * np.abs(mass))
+        safe = np.flatnonzero(np.diag(matrix) * np.sign(mass) > (1 - UNSAFE_REACTION) * np.abs(mass))
         defects = layout.sum(defects)
         laws = np.eye(len(defects))[safe] if jacobian.coupling is None else self._laws_of_coupling()
         if len(laws):

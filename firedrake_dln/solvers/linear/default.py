@@ -10,11 +10,12 @@ import numpy as np
 from ...numerics.history import Array
 from ...numerics.newton import ROUNDING
 from ...numerics.scaling import units_of
+from ..bases import given_null_vectors
 from ..jacobian import BlockJacobian
 from ..preconditioners.base import System
 from ..problem import NullVectors, Work
 from .conservation import ConservationCorrection
-from .nullspace import Nullspace, given_null_vectors
+from .nullspace import Nullspace
 from .real_fields import RealSchurComplement
 from .tiers import PreconditionerTiers
 
@@ -93,6 +94,6 @@ class DefaultSolver:
         if self._tiers is None:
             return np.zeros_like(right), 0.0
         solution, reduction = self._tiers.solve(right, rtol)
-        if reduction > 100 * ROUNDING:
+        if reduction > 100 * ROUNDING:  # A direct solve conserves by itself.
             self._conservation.correct(right, solution)
         return solution, reduction

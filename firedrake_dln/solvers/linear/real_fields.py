@@ -9,8 +9,9 @@ import numpy as np
 from ...numerics.history import Array
 from ...numerics.newton import LOOSEST_SOLVE, weighted_norm
 from ...numerics.scaling import solve_small
+from ..bases import NEGLIGIBLE
 from ..jacobian import BlockJacobian
-from .nullspace import NEGLIGIBLE, Nullspace
+from .nullspace import Nullspace
 
 SparseSolve = Callable[[Array, float], tuple[Array, float]]
 

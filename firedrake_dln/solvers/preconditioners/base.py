@@ -6,6 +6,7 @@ import dataclasses
 from typing import Any, Protocol
 
 from ...numerics.history import Array
+from ..bases import GivenBasis
 from ..jacobian import BlockJacobian
 from ..layout import Layout, Mask
 
@@ -29,7 +30,7 @@ class System:
     #: One entry for each vector of the nullspace. A change of the diagonal there makes the matrix regular.
     pins: Mask
     #: The user's ``near_nullspace``.
-    near_nullspace: Any = None
+    near_nullspace: GivenBasis = None
     #: The preconditioners of the present set-up, by the ``id`` of their block.
     set_up_for: dict[int, Any] = dataclasses.field(default_factory=dict)
     #: Whether factors have not fitted into the memory.

@@ -17,11 +17,12 @@ from ..problem import SINGULAR_JACOBIAN, SingularError
 from .base import System
 from .gathered import Gathered
 
-#: Factors without pivoting are given up if they leave this share of a residual. With pivoting the matrix is singular.
+#: Factors without pivoting are given up if they leave this fraction of a residual. With it the matrix is singular.
 UNSOUND, SINGULAR = 1e-9, 1e-4
 #: MUMPS's extra workspace, in percent of its own estimate: at first, and at most.
 FIRST_WORKSPACE, MOST_WORKSPACE = 100, 25_600
-_OUT_OF_WORKSPACE, _OUT_OF_MEMORY = (-8, -9, -14, -15, -17, -20), -13
+#: MUMPS's error codes, in INFOG(1).
+_OUT_OF_WORKSPACE, _ALLOCATION_FAILED = (-8, -9, -14, -15, -17, -20), -13
 #: About how many solves one factorization by MUMPS costs.
 PIVOTING_COST = 25
 #: PETSc's own factors work on one rank, but solve five times faster than those of MUMPS. So they win up to this many.
@@ -128,7 +129,7 @@ class Factorization:
         self._whole.diagonalScale(self._right, self._solution)
 
     def _try(self, whole: PETSc.Mat) -> float:
-        """Factor, solve for a known vector, and return the share of the residual that is left."""
+        """Factor, solve for a known vector, and return the fraction of the residual that is left."""
         if self._pc is None:
             self._pc = self._new_solver(whole)
         elif self._gathered is not None:
@@ -137,7 +138,7 @@ class Factorization:
         try:
             with explaining_lack_of_memory():
                 self._pc.setUp()
-            is_too_large = _mumps_status(self._pc) == _OUT_OF_MEMORY
+            is_too_large = _mumps_status(self._pc) == _ALLOCATION_FAILED
         except MemoryError:  # Perhaps on the first rank alone.
             is_too_large = True
         if comm.allreduce(is_too_large):

@@ -6,8 +6,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...numerics.history import Array
+from ..bases import smooth_modes
 from ..layout import Mask
-from ..linear.nullspace import smooth_modes
 from .base import System
 from .factors import Factorization
 
