@@ -16,10 +16,10 @@ from .._dofs import as_vector, as_writable_vector
 from .._private import can_enter, inside_solver, keep_jacobian, take_assembly
 from ..forms.step import StepForm
 from ..numerics.history import Array
+from .bases import as_basis
 from .blocks import have_same_pattern, joined
 from .jacobian import BlockJacobian
 from .layout import Layout, Mask, Space
-from .linear.nullspace import as_basis
 from .options import NULLSPACE_KEYWORDS, ONE_STAGE, PROBLEM_KEYWORDS, SOLVER_KEYWORDS
 from .preconditioners.factors import FIRST_WORKSPACE, MOST_WORKSPACE, lacks_workspace
 from .problem import Candidate, Step
@@ -90,13 +90,13 @@ def renew_lagged_jacobian(solver: fd.NonlinearVariationalSolver, spaces: list[Sp
 class _Solver(fd.NonlinearVariationalSolver):  # type: ignore[misc]
     """A user's own call of ``solve`` needs the data of a step, so it goes through the stepper."""
 
-    on_call: Callable[[], Any] | None = None
+    on_call: Callable[[], fd.Function] | None = None
 
-    def solve(self, bounds: Any = None) -> Any:
+    def solve(self, bounds: tuple[fd.Function, fd.Function] | None = None) -> fd.Function:
         """Solve the next step, and leave its result in the stepper's ``stages``."""
         return self.solve_as_set_up(bounds) if self.on_call is None else self.on_call()
 
-    def solve_as_set_up(self, bounds: Any) -> Any:
+    def solve_as_set_up(self, bounds: tuple[fd.Function, fd.Function] | None) -> fd.Function:
         """Solve with the data that the symbols hold."""
         return super().solve(bounds=bounds)
 
@@ -293,13 +293,13 @@ class PlainResidual:
 
 
 class FiredrakeJacobian:
-    """The matrices of Firedrake's solver: a copy of our kept Jacobian if they can take one, else assembled afresh."""
+    """The matrices of Firedrake's solver: a copy of our cached Jacobian if they can take one, else assembled afresh."""
 
-    def __init__(self, plain_solver: FiredrakeSolver, kept: BlockJacobian | None) -> None:
-        self._plain_solver, self._kept = plain_solver, kept
-        self.is_kept = kept is not None
+    def __init__(self, plain_solver: FiredrakeSolver, cached: BlockJacobian | None) -> None:
+        self._plain_solver, self._cached = plain_solver, cached
+        self.is_cached = cached is not None
         self.is_exact = (
-            (plain_solver.form.is_linear and not plain_solver.has_users_jacobian) if kept is None else kept.is_exact
+            (plain_solver.form.is_linear and not plain_solver.has_users_jacobian) if cached is None else cached.is_exact
         )
         self._weights: tuple[float, float] | None = None
         self._state: Array | None = None
@@ -308,22 +308,22 @@ class FiredrakeJacobian:
         """Take note of the state. Preconditioners that assemble forms of their own read it from the symbol."""
         self._state = new
         self._plain_solver.layout.write(self._plain_solver.form.symbols.new, new)
-        if self._kept is not None:
-            self._kept.linearize(step, new, precisely)
+        if self._cached is not None:
+            self._cached.linearize(step, new, precisely)
 
     def follow(self, step: Step, new: Array) -> None:
         """Do nothing: all of it is assembled."""
 
-    def update(self, step: Step, held: Mask | None = None) -> None:
+    def update(self, step: Step, active: Mask | None = None) -> None:
         """Bring the matrices up to date."""
         plain_solver = self._plain_solver
-        if self._kept is not None:
-            self._kept.update(step, held)
-            if plain_solver.take(self._kept):
+        if self._cached is not None:
+            self._cached.update(step, active)
+            if plain_solver.take(self._cached):
                 return
-            if held is not None:
+            if active is not None:
                 raise NotImplementedError("bounds cannot be combined with these options. Add snes_type: vinewtonrsls.")
-            self._kept, self.is_kept = None, False
+            self._cached, self.is_cached = None, False
         if self._weights != (weights := (step.weights.rate[-1], step.weights.beta[-1])):
             self._weights = weights
             invalidate_jacobian(plain_solver.solver)
