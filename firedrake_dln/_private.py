@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake as fd
 import irksome
@@ -25,6 +25,7 @@ from ufl.classes import Expr
 
 from ._dofs import fill, flat
 
+Node = TypeVar("Node", bound=Expr | ufl.BaseForm)
 _ANY = ufl.as_ufl(1.0)
 #: The node that ``irksome.Dt`` makes, and the label of those that ``irksome.lag`` makes.
 TimeDerivative: Any = type(irksome.Dt(_ANY))
@@ -34,7 +35,7 @@ BaseTimeStepper: Any = next(
 )
 
 
-def with_operands(node: Expr, operands: Sequence[Expr]) -> Expr:
+def with_operands(node: Node, operands: Sequence[Expr]) -> Node:
     """Return a UFL operator of the same kind on other operands."""
     return node._ufl_expr_reconstruct_(*operands)
 
@@ -46,6 +47,11 @@ def boundary_expression(bc: fd.DirichletBC) -> Expr | None:
         return boundary_identity(bc)
     evaluator = getattr(getattr(update, "func", update), "__self__", None)
     return getattr(evaluator, "operand", getattr(evaluator, "source", None))
+
+
+def boundary_original(bc: fd.DirichletBC) -> object:
+    """Return what ``restore`` would give a ``DirichletBC``, or None."""
+    return getattr(bc, "_original_arg", None)
 
 
 def boundary_identity(bc: fd.DirichletBC) -> Expr | None:

@@ -12,7 +12,8 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 
-from ..numerics.history import Array
+from ..numerics.history import Array, Level
+from ..solvers.assembly import Watch
 from ..stepping.base import Core, core_of
 from ..stepping.loop import Candidate, Trial, passing_step
 from ..stepping.multistep import MultistepStepper
@@ -31,6 +32,8 @@ DRIFT = 0.25
 #: From rest a component grows like a power of t, whose first steps have a large relative error at any dt. So for this
 #: many steps it is not judged while its range doubles.
 FIRST_MOVES = 5
+#: So many changes of the data without a restart get a warning.
+MANY_JUMPS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class WholeRun:
 
     state: State
     #: The halved run's level at the same time.
-    halved: Array
+    halved: Level
     #: For each component: its extremes so far, its noise, and the steps since it has had a range.
     extremes: Array
     noise: Array
@@ -48,7 +51,7 @@ class WholeRun:
     @property
     def gap(self) -> Array:
         """The halved run less this one."""
-        return self.halved - self.state.history.newest.values
+        return self.halved.values - self.state.history.newest.values
 
 
 class RichardsonStepper(Wrapper):
@@ -82,7 +85,8 @@ class RichardsonStepper(Wrapper):
             self._norms, self._parts = self._system.norms(None), Components(self._system)
         #: It holds None until the first step: both runs then have the same state.
         self._slot: Slot[WholeRun | None] = Slot(None)
-        self._has_warned = False
+        self._has_warned, self._steps_on_new_data = False, 0
+        self._data = Watch(self.coefficients(), [], vars(self._system.written_in).values())
         if isinstance(stepper, AdaptiveStepper):
             self._settings.solve_share = SOLVE_SHARE
 
@@ -92,16 +96,16 @@ class RichardsonStepper(Wrapper):
     @property
     def global_error(self) -> float:
         """The estimated L² error of ``u0``, in time and against the exact solution on the same mesh."""
-        if (whole := self._whole) is None:
+        if (whole := self._compared_last()) is None:
             return 0.0
         with stop_annotating():
             return math.hypot(*self._norms(whole.gap)) / 3
 
     def extrapolated(self) -> fd.Function:
         """Return a new Function that combines the two runs, and is of higher order. It may miss bounds a little."""
-        values = self.layout.read(self.u0)
+        values, whole = self.layout.read(self.u0), self._compared_last()
         better = fd.Function(self.layout.V, name=self.u0.name())
-        self.layout.write(better, values if self._whole is None else values + self._whole.gap / 3)
+        self.layout.write(better, values if whole is None else values + whole.gap / 3)
         return better
 
     def advance(self) -> tuple[float, float] | None:
@@ -118,6 +122,7 @@ class RichardsonStepper(Wrapper):
         if annotate_tape():
             raise NotImplementedError("firedrake.adjoint cannot tape a RichardsonStepper. Tape the stepper inside it.")
         halved, old, control = self._integrator.present(), self._whole, self._core.control
+        self._watch_data(halved)
 
         def check(candidate: Candidate) -> Candidate | Trial:
             try:
@@ -132,6 +137,7 @@ class RichardsonStepper(Wrapper):
         with self._showing_whole_run():
             whole = halved if old is None else self._twin.present()
             step = passing_step(self._first_trial(control.handed_over(halved, whole)), [check])
+        self._data.changed()  # What before_solve sets is smooth.
         state = control.handed_over(step.state, self._system.result(step.attempt))
         return replace(step, state=state.with_part(self._slot, self._compared(old, step.state, step.attempt)))
 
@@ -162,7 +168,7 @@ class RichardsonStepper(Wrapper):
             self._twin.rewind(time)
             state = self._twin.state
         super().rewind(time)
-        return self._keep(replace(whole, state=state, halved=self.layout.read(self.u0)))
+        return self._keep(replace(whole, state=state, halved=self._integrator.state.history.newest))
 
     def description(self) -> Stored:
         """Return what a snapshot must have in common with this stepper."""
@@ -192,14 +198,24 @@ class RichardsonStepper(Wrapper):
             # An older checkpoint has only the range of each field.
             extremes = np.array(own["range"])[:, self._parts.fields]
             scales = np.array(own.get("components", [*extremes, 0 * extremes[0], 0 * extremes[0] + FIRST_MOVES]))
-            run = WholeRun(self._twin.state, snapshot.history.newest.values, scales[:2], scales[2], scales[3])
+            run = WholeRun(self._twin.state, snapshot.history.newest, scales[:2], scales[2], scales[3])
         self._integrator.restore(snapshot if own is None else replace(snapshot, state=own["halves"]))
         self._integrator.state = self._core.control.restored(self._integrator.state, snapshot.state)
-        self._keep(run)
+        self._keep(run and replace(run, halved=self._integrator.state.history.newest))
 
     @property
     def _whole(self) -> WholeRun | None:
         return self._integrator.state.part(self._slot)
+
+    def _compared_last(self) -> WholeRun | None:
+        if (whole := self._whole) is not None and whole.halved is not self._integrator.state.history.newest:
+            warnings.warn(
+                f"This RichardsonStepper knows the error only up to t = {whole.state.time:g}: the run has since "
+                "been changed through another stepper.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return whole
 
     def _keep(self, whole: WholeRun | None) -> None:
         self._integrator.state = self._integrator.state.with_part(self._slot, whole)
@@ -210,14 +226,34 @@ class RichardsonStepper(Wrapper):
         system.variables, system.estimates.tolerance_share = self._system.variables, self.tolerance_share
         if whole is None:
             return self._twin.showing(self._integrator.with_edits())
-        edit, algebraic = self.layout.read(self.u0) - whole.halved, self.algebraic_mask
-        if self.layout.anywhere((edit if algebraic is None else edit[~algebraic]).any()):
+        edit, algebraic = self.layout.read(self.u0) - whole.halved.values, self.algebraic_mask
+        has_other_scalars = self._system.present_scalars not in (None, whole.halved.scalars)
+        if self.layout.anywhere((edit if algebraic is None else edit[~algebraic]).any() or has_other_scalars):
             raise ValueError(
-                "u0 has been edited since the last step, and RichardsonStepper cannot tell how that moves the error. "
-                "Wrap the stepper in a new RichardsonStepper to count the error from here on."
+                "u0 has been edited since the last step, or a scalar has, and RichardsonStepper cannot tell how that "
+                "moves the error. Wrap the stepper in a new RichardsonStepper to count the error from here on."
             )
         state = replace(whole.state, steps=halved.steps)
-        return self._twin.showing(state.restarted() if halved.is_given else state)
+        has_other_history = halved.is_given or halved.history.newest is not whole.halved
+        return self._twin.showing(state.restarted() if has_other_history else state)
+
+    def _watch_data(self, state: State) -> None:
+        """Warn of data that the user keeps setting between steps. A step whose history spans a jump has order 1."""
+        boundary, imposed = self._system.boundary_level(state.time), state.history.newest.values
+        has_changed = self._data.changed() or (
+            boundary is not None
+            and not np.allclose(boundary[self.dirichlet_mask], imposed[self.dirichlet_mask], rtol=1e-9, atol=0)
+        )
+        if self.layout.anywhere(has_changed) and not state.is_given and self._whole is not None:
+            self._steps_on_new_data += 1
+            if self._steps_on_new_data == MANY_JUMPS:
+                warnings.warn(
+                    "Data keep changing between steps, so both runs of RichardsonStepper are of first order, and "
+                    "global_error is too small. Write the data in t, set them in before_solve, or call restart() "
+                    "after each jump.",
+                    RuntimeWarning,
+                    stacklevel=5,
+                )
 
     def _halved(self, state: State, whole: Attempt) -> Attempt:
         """Repeat an attempt in halves, and as a start if it was one."""
@@ -232,12 +268,12 @@ class RichardsonStepper(Wrapper):
 
     def _compared(self, old: WholeRun | None, whole: State, halves: Attempt) -> WholeRun:
         """Return the run of whole steps after one more, and warn once the runs have drifted apart."""
-        parts, halved = self._parts, halves.history.newest.values
+        parts, halved = self._parts, halves.history.newest
         if old is None:
             extremes = parts.extremes(halves.start.newest.values)
             moves = np.where(extremes.sum(axis=0) > 0, float(FIRST_MOVES), 0.0)
             old = WholeRun(whole, halved, extremes, np.zeros(len(parts.fields)), moves)
-        extremes = np.maximum(old.extremes, parts.extremes(halved))
+        extremes = np.maximum(old.extremes, parts.extremes(halved.values))
         spans = extremes.sum(axis=0)
         new = WholeRun(whole, halved, extremes, old.noise, old.moves + (spans > old.noise))
         gaps, is_setting_out = parts.peaks(new.gap), (new.moves <= FIRST_MOVES) & (spans > 2 * old.extremes.sum(axis=0))

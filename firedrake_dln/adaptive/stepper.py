@@ -73,6 +73,7 @@ class AdaptiveStepper(Wrapper):
         if estimate not in ESTIMATES:
             raise ValueError(f'estimate must be "full" or "paper", not {estimate!r}.')
         warn_of_lag(stepper, "Step control")
+        self._arguments = {"norm": norm, "estimate": estimate}
         core, most = core_of(stepper), int(checks.positive("max_reject", max_reject))
         system = core.integrator.system
         controller = checked_controller(system.estimates.controller if controller is None else controller)

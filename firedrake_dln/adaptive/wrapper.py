@@ -39,6 +39,13 @@ class Wrapper(IrksomeInterface, ReleasedMembers):
             return object.__getattribute__(self, name)
         return getattr(self._inner, name)
 
+    def __setattr__(self, name: str, value: object) -> None:
+        is_users = not (name.startswith("_") or hasattr(type(self), name) or name in vars(self))
+        if is_users and "_inner" in vars(self) and hasattr(self._inner, name):  # Else the two would part ways.
+            setattr(self._inner, name, value)
+        else:
+            super().__setattr__(name, value)
+
     @property
     def stepper(self) -> MultistepStepper | Wrapper:
         """The stepper inside."""

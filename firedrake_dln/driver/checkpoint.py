@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import shutil
-import warnings
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
@@ -14,19 +13,14 @@ from weakref import WeakSet
 import firedrake as fd
 import h5py
 import numpy as np
-import ufl
 from pyadjoint import annotate_tape, stop_annotating
 
 from .._dofs import own_values, set_constant, value_of
 from ..numerics.history import Array, History, Level
-from ..remeshing.coefficients import Coefficients, description
-from ..remeshing.discretization import Changes, Discretization
-from ..remeshing.state_transfer import StateTransfer
 from ..remeshing.stepper import RemeshingStepper
 from ..solvers.layout import Layout, Space
-from ..stepping.norms import squared_norm
-from ..stepping.protocol import Datum, Snapshot, Stepper, Stored
-from . import storage
+from ..stepping.protocol import Snapshot, Stepper, Stored
+from . import storage, stored_changes
 from .files import on_first_rank, replace_durably
 from .irksome_adapter import drivable
 from .result import COLUMNS
@@ -125,30 +119,28 @@ def write(path: Path, stepper: Stepper, run: Stored, record: Array) -> None:
             "t": value_of(stepper.t),
             "dt": value_of(stepper.dt),
             **{f"{prefix}levels": [_describe_level(level) for level in h.levels] for prefix, h in histories.items()},
-            "norms": {name: _norms(layout, values) for name, values in arrays.items()},
+            "norms": {name: storage.norms(layout, values) for name, values in arrays.items()},
             "state": snapshot.state,
             "run": run,
         }
-        changed = {}
+        functions: dict[str, fd.Function] = {}
         if isinstance(stepper, RemeshingStepper):
-            changed = (changes := stepper.discretization.changes).coefficients.changed()
-            header["boundary_data"] = {n: _number_in(data) for n, data in changes.boundary_data().items()}
-        header["coefficients"] = {n: _describe_coefficient(coefficient) for n, coefficient in changed.items()}
+            changes, functions = stored_changes.described(stepper.discretization.changes)
+            header |= changes
         if moved:
             with storage.moved_to(moved):
                 header["moved"] = {"meshes": [mesh.name for mesh in moved], "space": _describe_space(layout.V)}
         try:
             # A parallel write that runs out of room can hang, so it must not begin.
-            functions = {n: c for n, c in changed.items() if isinstance(c, fd.Function)}
             needed = storage.room_needed(layout.V, len(arrays)) + record.nbytes
             needed += sum(storage.room_needed(function.function_space(), 1) for function in functions.values())
             if on_first_rank(layout.comm, lambda: shutil.disk_usage(partial.parent).free) < needed:
                 raise OSError(f"the disk has less than the {needed / 1e6:.1f} MB that it needs")
             storage.save_fields(partial, layout, arrays, moved)
-            for n, function in functions.items():
+            for name, function in functions.items():
                 storage.require_storable(function.function_space())
                 own = Layout(function.function_space())
-                storage.save_fields(partial, own, {f"coefficient_{n}": own.read(function)}, {}, "a")
+                storage.save_fields(partial, own, {name: own.read(function)}, {}, "a")
             on_first_rank(layout.comm, lambda: _seal(partial, path.resolve(), header, record))
         except _UNREADABLE as error:
             cause = " ".join(str(error).split())[:200]
@@ -176,11 +168,11 @@ def read(path: Path, stepper: Stepper) -> tuple[Stored, Array]:
         elif header.get("coefficients"):
             raise CheckpointError(f"{path} holds coefficients that only a RemeshingStepper takes up. Resume with one.")
         arrays, places = _checked_fields(path, header, (stepper if model is None else model.stepper).layout)
-        if model is not None:
-            assert isinstance(stepper, RemeshingStepper)
-            _carry_changes(stepper.discretization, model)
-            _load_coefficients(path, header, model.changes.coefficients)
-            _load_boundary_data(path, header, model.changes)
+        if isinstance(stepper, RemeshingStepper) and model is not None:
+            try:
+                stored_changes.take_up(path, header, stepper.discretization, model)
+            except _UNREADABLE as error:
+                raise CheckpointError(f"{path} is damaged, or does not fit this stepper: {error}") from error
 
     def history(prefix: str) -> History:
         levels = enumerate(header[f"{prefix}levels"])
@@ -221,63 +213,9 @@ def _checked_fields(path: Path, header: Stored, layout: Layout) -> tuple[dict[st
             raise CheckpointError(f"{path} is damaged, or is of another mesh: its fields cannot be read.") from error
     with storage.moved_to(places):
         for name, values in arrays.items():
-            if not np.allclose(_norms(layout, values), header["norms"][name], rtol=1e-7, atol=0):
+            if not np.allclose(storage.norms(layout, values), header["norms"][name], rtol=1e-7, atol=0):
                 raise CheckpointError(f"{path} is damaged, or is of another mesh: {name} has not its stored norm.")
     return arrays, places
-
-
-def _carry_changes(old: Discretization, new: Discretization) -> None:
-    """Keep what the user has set before loading, as a stepper on a fixed mesh does."""
-    changes = old.changes
-    if changes.coefficients.changed() or changes.boundary_data() or changes.entries():
-        StateTransfer(old, new).carry_data()
-
-
-def _number_in(data: ufl.classes.Expr) -> float | None:
-    return (
-        float(data)
-        if isinstance(data, ufl.classes.ScalarValue)
-        else 0.0
-        if isinstance(data, ufl.classes.Zero)
-        else None
-    )
-
-
-def _load_boundary_data(path: Path, header: Stored, changes: Changes) -> None:
-    for key, value in header.get("boundary_data", {}).items():
-        if value is not None and int(key) < len(changes.conditions):
-            changes.conditions[int(key)].set_value(value)
-        elif int(key) not in changes.boundary_data():
-            warnings.warn(
-                f"In the run that wrote {path}, DirichletBC number {key} had been given a formula or a Constant, which "
-                "a checkpoint cannot hold. Set it as it was before you resume.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-
-
-def _describe_coefficient(coefficient: Datum) -> Stored:
-    if isinstance(coefficient, fd.Constant):
-        return {"kind": description(coefficient), "values": coefficient.values().tolist()}
-    layout = Layout(coefficient.function_space())
-    return {"kind": description(coefficient), "norms": _norms(layout, layout.read(coefficient))}
-
-
-def _load_coefficients(path: Path, header: Stored, coefficients: Coefficients) -> None:
-    """Give a model that has just been built the coefficients that had changed in the stored run."""
-    try:
-        for number, stored in header.get("coefficients", {}).items():
-            coefficient, name = coefficients.like(int(number), stored["kind"]), f"coefficient_{number}"
-            if isinstance(coefficient, fd.Constant):
-                coefficient.assign(np.reshape(stored["values"], coefficient.ufl_shape))
-                continue
-            layout = Layout(coefficient.function_space())
-            values = storage.load_fields(path, layout, [name], header["meshes"][:1] * len(layout.V), [])[0][name]
-            if not np.allclose(_norms(layout, values), stored["norms"], rtol=1e-7, atol=0):
-                raise ValueError(f"{name} has not its stored norm")
-            layout.write(coefficient, values)
-    except _UNREADABLE as error:
-        raise CheckpointError(f"{path} is damaged, or does not fit this stepper: {error}") from error
 
 
 def _prove_loadable(path: Path, layout: Layout) -> None:
@@ -331,12 +269,6 @@ def _describe_space(V: Space) -> Stored:
             f"the mesh of field {i} (volume, moments)": [fd.assemble(f * dx) for f in (1, fd.dot(x, x), size)],
         }
     return described
-
-
-def _norms(layout: Layout, values: Array) -> list[float]:
-    function = fd.Function(layout.V)
-    layout.write(function, values)
-    return [math.sqrt(fd.assemble(squared_norm(part))) for part in function.subfunctions]
 
 
 def _difference(stored: Stored, present: Stored) -> str | None:

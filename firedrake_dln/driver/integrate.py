@@ -16,6 +16,8 @@ from pyadjoint import annotate_tape
 from .._dofs import set_constant, value_of
 from ..adaptive.control import StepControlError
 from ..numerics import checks
+from ..numerics.history import Array
+from ..stepping.protocol import Stepper
 from .checkpoint import check_writable, read
 from .clock import rounding
 from .files import on_first_rank
@@ -134,19 +136,23 @@ def integrate(
 
 def _resume(run: Run, path: Path) -> None:
     stepper = run.stepper
-    time, values, has_stepped = run.clock.time, stepper.layout.read(stepper.u0), bool(stepper.solver_stats()[0])
+    time, norms, has_stepped = run.clock.time, _norms(stepper), bool(stepper.solver_stats()[0])
     asked = value_of(stepper.dt)
     run.resume(*read(path, stepper))
     if stepper.longest_step is None:
         _choose_fixed_step(run, path, asked)
-    if has_stepped and run.clock.time == time:
-        stored = stepper.layout.read(stepper.u0)
-        if stepper.layout.anywhere(len(stored) == len(values) and (np.sort(stored) != np.sort(values)).any()):
-            message = f"Resuming from {path} has undone your edit of u. Pass resume=True only to the first call."
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    if has_stepped and run.clock.time == time and not np.allclose(norms, _norms(stepper), rtol=1e-11, atol=0):
+        message = f"Resuming from {path} has undone your edit of u. Pass resume=True only to the first call."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     if run.clock.until(run.end) < -rounding(run.end, value_of(stepper.dt)):
         message = f"{path} is at t = {run.clock.time:g}, past T = {run.end:g}, and u now holds that later state."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _norms(stepper: Stepper) -> Array:
+    """Return the norms of the positive and the negative part of each field, which no new partition changes."""
+    values = stepper.layout.read(stepper.u0)
+    return stepper.layout.norms(values.clip(min=0), values.clip(max=0))
 
 
 def _choose_fixed_step(run: Run, path: Path, asked: float) -> None:

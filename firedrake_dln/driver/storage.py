@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from ..forms.quadrature import QUADRATURE_FAMILIES
 from ..numerics.history import Array
 from ..remeshing.transfer import Samples, Transfer, needs_samples
 from ..solvers.layout import Layout, Space
+from ..stepping.norms import squared_norm
 
 #: The coordinates of some meshes.
 Places = dict[fd.MeshGeometry, Array]
@@ -51,6 +53,13 @@ def room_needed(V: Space, count: int) -> int:
     points = V.comm.allreduce(sum(mesh.topology_dm.getChart()[1] for mesh in meshes_of(V)))
     coordinates = sum(mesh.coordinates.function_space().dim() for mesh in meshes_of(V))
     return int(8 * (values * (count + 1) + 3 * coordinates) + BYTES_FOR_A_POINT * points * len(V) + OVERHEAD)
+
+
+def norms(layout: Layout, values: Array) -> list[float]:
+    """Return the L² norm of each field, by which a file's damage shows."""
+    function = fd.Function(layout.V)
+    layout.write(function, values)
+    return [math.sqrt(fd.assemble(squared_norm(part))) for part in function.subfunctions]
 
 
 def save_fields(path: Path, layout: Layout, arrays: Mapping[str, Array], first_places: Places, mode: str = "w") -> None:

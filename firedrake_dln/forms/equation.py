@@ -351,7 +351,9 @@ def _separate_loads(
     F: Any, u: fd.Function, t: Expr
 ) -> tuple[ufl.Form, list[tuple[Expr, ufl.BaseForm]], list[ufl.BaseForm]]:
     """Return the integrals of ``F`` (or of each form in a list), and its other parts without and with ``u``."""
-    integrals, loads, couplings = [], [], []
+    integrals: list[ufl.Integral] = []
+    loads: list[tuple[Expr, ufl.BaseForm]] = []
+    couplings: list[ufl.BaseForm] = []
     pending = [(1, _unlabelled(part)) for part in (F if isinstance(F, list) else [F])]
     while pending:
         weight, part = pending.pop(0)

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import firedrake as fd
 import numpy as np
 
 from .._dofs import flat, share_values
 from .._private import is_view
-from ..stepping.base import Core
+from ..stepping.firedrake_system import FiredrakeSystem
 from ..stepping.protocol import Datum
 
 
 class Coefficients:
     """Numbers them in the order in which they were made, which is the same in each call of ``build``."""
 
-    def __init__(self, core: Core, first_constant: int) -> None:
+    def __init__(self, system: FiredrakeSystem, attached: list[Datum], first_constant: int) -> None:
         """Constants that count from ``first_constant`` were made by ``build``. Older ones serve all meshes."""
-        system, mesh = core.integrator.system, core.integrator.system.layout.V[0].mesh()
+        mesh = system.layout.V[0].mesh()
         self._layout, variables = system.layout, system.written_in
         self.all: list[Datum] = []
-        in_appctx = [c for c in dict.fromkeys(_data_in(core.model.appctx)) if not self._is_view(c, variables.u0)]
+        attached = [c for c in attached if not self._is_view(c, variables.u0)]
         # Checkpoints store these numbers, and older ones lack the later groups.
-        for group in (system.coefficients(), system.data_of_bounds(), in_appctx):
+        for group in (system.coefficients(), system.data_of_bounds(), attached):
             found = [c for c in group if not any(c is own for own in (*vars(variables).values(), *self.all))]
             constants = [c for c in found if isinstance(c, fd.Constant) and c.count() >= first_constant]
             functions = [c for c in found if not isinstance(c, fd.Constant) and mesh in list(c.function_space().mesh())]
@@ -64,14 +62,6 @@ class Coefficients:
 def _version(coefficient: Datum) -> object:
     """Return what stands for a Function on the tape, where a change of size zero has a derivative."""
     return coefficient.block_variable if isinstance(coefficient, fd.Function) and not is_view(coefficient) else None
-
-
-def _data_in(entry: object, depth: int = 3) -> Iterator[Datum]:
-    if isinstance(entry, fd.Function | fd.Constant):
-        yield entry
-    elif depth and isinstance(entry, dict | list | tuple):
-        for item in entry.values() if isinstance(entry, dict) else entry:
-            yield from _data_in(item, depth - 1)
 
 
 def description(coefficient: Datum) -> str:

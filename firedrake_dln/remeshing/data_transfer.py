@@ -14,6 +14,7 @@ from ..solvers.layout import Layout, Space
 from ..stepping.protocol import Datum
 from ..taping.blocks import record_image
 from ..taping.refusals import copy_constant, require_same_controls
+from .attachments import MISSING
 from .discretization import Discretization
 from .linear_maps import FieldTransfers
 from .projection import FieldTransfer
@@ -35,16 +36,25 @@ class DataTransfer:
             self._images.update(zip(*sides, strict=False))
 
     def carry(self) -> None:
-        """Carry the coefficients, the entries of ``appctx`` and the Dirichlet data."""
+        """Carry the coefficients, the attachments and the Dirichlet data."""
         self._carry_coefficients()
-        self._new.stepper.appctx.update({key: self._entry(old) for key, old in self._old.changes.entries().items()})
-        for number, data in self._old.changes.boundary_data().items():
+        self._carry_attachments()
+        if self._old.system.has_changed_solver() and not self._new.system.has_changed_solver():
+            warnings.warn(
+                "Your change to stepper.solver is lost, since a new mesh has a new solver. Make the change in build.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        for number, (original, data) in self._old.changes.boundary_data().items():
             if data is None or len(self._new.changes.conditions) != len(self._old.changes.conditions):
                 raise ValueError(
                     "A DirichletBC has been given other data, which cannot be carried to a new mesh. Let build make "
                     "the same conditions each time, with a Constant or a Function that you assign to."
                 )
-            self._new.changes.conditions[number].set_value(self._formula(data))
+            condition = self._new.changes.conditions[number]
+            if original is not None:
+                condition.set_value(self._formula(original) if isinstance(original, ufl.classes.Expr) else original)
+            condition.function_arg = self._formula(data)
 
     def _carry_coefficients(self) -> None:
         old, new = self._old.changes.coefficients, self._new.changes.coefficients
@@ -53,6 +63,16 @@ class DataTransfer:
         for number, pair in enumerate(zip(old.all, new.all, strict=False) if annotate_tape() else ()):
             if number not in changed and not isinstance(pair[0], fd.Constant):
                 require_same_controls(*pair)
+
+    def _carry_attachments(self) -> None:
+        old, new = self._old.changes.attachments, self._new.changes.attachments
+        for path, entry in old.changed().items():
+            if (holder := new.holder(path)) is None or holder is old.holder(path):  # It was made outside build.
+                continue
+            if entry is MISSING:
+                holder.pop(path[-1], None)
+            else:
+                holder[path[-1]] = self._entry(entry)
 
     def _entry(self, entry: object) -> object:
         if type(entry) in (list, tuple) and isinstance(entry, list | tuple):

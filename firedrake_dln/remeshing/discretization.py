@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import firedrake as fd
-import numpy as np
 
-from .._private import boundary_expression, boundary_identity
+from .._private import boundary_expression, boundary_identity, boundary_original
 from ..adaptive.stepper import AdaptiveStepper
 from ..forms.expressions import Expr
 from ..stepping.base import core_of
 from ..stepping.firedrake_system import FiredrakeSystem
 from ..stepping.multistep import MultistepStepper
+from .attachments import Attachments
 from .coefficients import Coefficients
 from .nested_mesh import NestedMesh
 
@@ -21,41 +21,36 @@ from .nested_mesh import NestedMesh
 Built = MultistepStepper | AdaptiveStepper
 
 
+class BoundaryData(NamedTuple):
+    """What ``restore`` would give a condition, or None if that is as built; and what it imposes."""
+
+    original: object
+    present: Expr
+
+
 class Changes:
-    """Finds the coefficients, the Dirichlet data and the entries of ``appctx`` that have changed."""
+    """Finds the coefficients, the Dirichlet data and the attachments that have changed."""
 
     def __init__(self, stepper: Built, first_constant: int) -> None:
-        core = core_of(stepper)
-        self.coefficients, self._appctx = Coefficients(core, first_constant), core.model.appctx
-        self.conditions = core.integrator.system.dirichlet_conditions()
-        self._identities = [boundary_identity(bc) for bc in self.conditions]
-        self._entries = {key: (entry, _shallow_copy(entry)) for key, entry in self._appctx.items()}
+        system, self.attachments = core_of(stepper).integrator.system, Attachments(stepper)
+        self.coefficients = Coefficients(system, self.attachments.of_kind(fd.Function, fd.Constant), first_constant)
+        attached = [
+            bc
+            for bc in self.attachments.of_kind(fd.DirichletBC)
+            if bc.function_space().mesh() in list(system.layout.V.mesh())
+        ]
+        self.conditions = list({id(bc): bc for bc in (*system.dirichlet_conditions(), *attached)}.values())
+        self._first = [(boundary_original(bc), boundary_identity(bc)) for bc in self.conditions]
 
-    def boundary_data(self) -> dict[int, Expr]:
+    def boundary_data(self) -> dict[int, BoundaryData]:
         """Return, by their numbers, the data of the conditions that have been given others."""
-        pairs = enumerate(zip(self.conditions, self._identities, strict=True))
-        changed = {n: bc for n, (bc, first) in pairs if boundary_identity(bc) is not first}
-        # A subclass with its own ``apply`` sets its data itself.
-        return {n: boundary_expression(bc) for n, bc in changed.items() if type(bc).apply is fd.DirichletBC.apply}
-
-    def entries(self) -> dict[str, object]:
-        """Return the entries of ``appctx`` that are new, or are containers with other items."""
-        first = self._entries
-        return {key: now for key, now in self._appctx.items() if key not in first or not _is_as(now, *first[key])}
-
-
-def _shallow_copy(entry: object) -> object:
-    return copy.copy(entry) if isinstance(entry, list | dict | set | np.ndarray) else entry
-
-
-def _is_as(entry: object, first: object, contents: object) -> bool:
-    def items(container: object) -> object:
-        if isinstance(container, np.ndarray):
-            return container.tobytes()
-        parts = container.values() if isinstance(container, dict) else container
-        return list(map(id, parts)) if isinstance(container, list | dict | set) else None  # type: ignore[call-overload]
-
-    return entry is first and items(entry) == items(contents)
+        changed = {}
+        for number, (bc, (original, identity)) in enumerate(zip(self.conditions, self._first, strict=True)):
+            now = boundary_original(bc)
+            is_changed = now is not original or boundary_identity(bc) is not identity
+            if is_changed and type(bc).apply is fd.DirichletBC.apply:  # Else a subclass sets its data itself.
+                changed[number] = BoundaryData(None if now is original else now, boundary_expression(bc))
+        return changed
 
 
 @dataclass(eq=False)

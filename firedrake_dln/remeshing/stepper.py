@@ -34,6 +34,7 @@ from .linear_maps import NOT_A_MATRIX
 from .marking import Marking
 from .nested_mesh import NestedMesh
 from .nested_transfer import has_transfer_matrix
+from .retired import Retired
 from .state_transfer import StateTransfer
 from .tree import Marks, TooManyCellsError, Tree
 
@@ -130,6 +131,9 @@ class RemeshingStepper(Wrapper):
         self._build, self._indicator, self._remesher = build, indicator, remesher
         self._strictness = checks.positive("strictness", strictness)
         self._kind: object = None
+        self._retired = Retired()
+        arguments = {"build": build, "levels": levels, "indicator": indicator, "remesher": remesher}
+        self._arguments = {**arguments, "strictness": strictness, "max_cells": max_cells}
         self._garbage = 0.0
         self._levels, self._max_cells, self._has_warned = (
             levels or 0,
@@ -172,6 +176,7 @@ class RemeshingStepper(Wrapper):
 
     def _passing_step(self) -> Candidate:
         self._require_tapeable()
+        self._retired.check()
         if self._remesher is not None:
             if (mesh := self._remesher(self)) is not None and mesh is not self.mesh:
                 with REMESH_EVENT:
@@ -270,6 +275,7 @@ class RemeshingStepper(Wrapper):
             raise TypeError("adopt needs what built_on has returned.")
         if not isinstance(model, Discretization):
             model = Discretization(model, None, Changes(model, fd.Constant(0.0).count()))
+        self._retired.add(self.discretization, model)
         self._adopt(model, self._state)
 
     def _built_on(self, where: fd.MeshGeometry | NestedMesh) -> Discretization:
@@ -426,6 +432,7 @@ class RemeshingStepper(Wrapper):
 
     def _move_to(self, model: Discretization, energy_change: float) -> None:
         remesh = Remesh(value_of(self.t), int(model.stepper.layout.V.dim()), energy_change)
+        self._retired.add(self.discretization, model)
         self._adopt(model, replace(self._state, age=0, is_due=False, remeshes=[*self._state.remeshes, remesh]))
         if self.layout.comm.rank == 0:
             logger.debug("new mesh at t = %g: %d unknowns, energy changed by %g", *remesh)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias
 
@@ -82,7 +82,7 @@ class Boundary:
                 bc.extract_form("F").set(self._function, 1.0)
         self.equation_rows = np.flatnonzero(layout.read(self._function))
         self._values = np.zeros(layout.size)
-        self._identities: list[object] = [object()] * len(self.dirichlet)
+        self._identities: Sequence[object] = [object()] * len(self.dirichlet)
         self._watch: Watch | None = None
 
     def expressions(self) -> list[Expr | None]:

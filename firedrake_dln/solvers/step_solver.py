@@ -93,7 +93,7 @@ class StepSolver:
         #: The successful solves so far, and whether a matrix has been assembled since the last audit.
         self._solves, self._has_new_matrices = 0, False
         self._default_solver: StepSolver | None = None
-        is_changed = self._is_changed()
+        is_changed = self.is_changed()
         if self._exposed is not None and not can_enter(self._exposed.plain_solver.solver):
             self._exposed = None
             if is_changed:
@@ -139,7 +139,7 @@ class StepSolver:
     def solve(self, step: Step, guess: Array, load: Array | None = None) -> Array:
         """Return the level at which the residual plus ``load`` vanishes, or raise ``ConvergenceError``."""
         self._refresh()
-        if not self.uses_snes and self._is_changed():
+        if not self.uses_snes and self.is_changed():
             self._route.hand_to_snes()
         iterations = self._setting.work.nonlinear
         try:
@@ -318,7 +318,7 @@ class StepSolver:
         """The last fallback, for where the user's settings may be at fault. Else raise the first error."""
         wrong = next((error for error in errors if isinstance(error, VerificationError)), None)
         if wrong is not None:
-            may_help = self._setting.names_method or self._is_changed()
+            may_help = self._setting.names_method or self.is_changed()
         else:  # A user who has set only SNES's tolerances has not chosen the method that has failed.
             is_ours = self._route.default is not None and self._setting.parameters.only_watch_snes
             may_help = self.uses_snes and is_ours and not step.is_controlled
@@ -364,7 +364,8 @@ class StepSolver:
             load = step.constraint_shift if load is None else load + step.constraint_shift
         return self._loads.added_to(load)
 
-    def _is_changed(self) -> bool:
+    def is_changed(self) -> bool:
+        """Tell whether the user has changed the solver that `exposed` has given."""
         return self._exposed is not None and self._exposed.is_changed()
 
     def _refresh(self) -> None:

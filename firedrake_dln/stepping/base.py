@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ CONTROL_SETTINGS = ("tol", "rtol", "dt_min", "dt_max", "max_reject", "controller
 _KEYWORDS = {
     *(*USED, *IGNORED, "adaptive_parameters", "backward_euler", "extra_solves", "theta", "max_order"),
     *("norm", "estimate", "build", "levels", "strictness", "indicator", "remesher", "max_cells"),
+    *("safety_factor", "KI", "KP", "onscale_factor", "gamma0_params"),
 } - {"appctx", "startup_parameters"}
 #: What the stepper on a new mesh takes over.
 _LASTING = {*CONTROL_SETTINGS, "t", "dt", "tolerance_share"}
@@ -60,14 +62,15 @@ class BaseStepper:
     """Setting an attribute takes effect at the next step, or raises ``AttributeError``."""
 
     _core: Core
+    #: The arguments of a wrapper.
+    _arguments: Mapping[str, object] = {}
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in CONTROL_SETTINGS and not hasattr(self, name):
             raise AttributeError(f"{name} belongs to step control, and this stepper has none. Use AdaptiveStepper.")
         is_fixed = isinstance(member := getattr(type(self), name, None), property) and member.fset is None
         if is_fixed or name in _KEYWORDS:
-            # A subclass may keep its own argument under that name.
-            if "_core" in vars(self) and value is not self._core.model.keywords.get(name, getattr(self, name, None)):
+            if "_core" in vars(self) and value is not self._given(name):  # A subclass may keep its own argument.
                 raise AttributeError(f"{name} cannot be changed on a stepper. Build a new one.")
             if is_fixed:
                 return
@@ -75,6 +78,9 @@ class BaseStepper:
         if name in _LASTING:
             self._integrator.settings.pop(name, None)  # The later of two spellings counts.
             self._integrator.settings[name] = getattr(self, name) if name == "dt" else value
+
+    def _given(self, name: str) -> object:
+        return {**self._core.model.keywords, **self._arguments}.get(name, getattr(self, name, None))
 
     # Stepping.
 

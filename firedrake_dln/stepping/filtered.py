@@ -217,12 +217,15 @@ class FilteredStepper(MultistepStepper):
         if not isinstance(method, DLN):
             raise TypeError(f"FilteredStepper takes DLN(theta), not {method!r}: your own solve treats the potential.")
         system = FilteredSystem(backward_euler, method, Variables(u0, t, dt), scalars or {}, extra_solves)
-        self._arguments = backward_euler, method
         keywords = {"backward_euler": backward_euler, "extra_solves": extra_solves}
         super().__init__(system, Model(None, keywords, {"stepper": self}))
 
     def twin(self) -> MultistepStepper:
         """Return a new stepper for the same equation, on the same ``u0``, ``t`` and ``dt``."""
-        first, probes = self._system.written_in, self._core.model.keywords["extra_solves"]
-        twin = FilteredStepper(*self._arguments, first.t, first.dt, first.u0, scalars=self.scalars, extra_solves=probes)
+        first, keywords = self._system.written_in, self._core.model.keywords
+        solve, probes = keywords["backward_euler"], keywords["extra_solves"]
+        assert isinstance(self.method, DLN)
+        twin = FilteredStepper(
+            solve, self.method, first.t, first.dt, first.u0, scalars=self.scalars, extra_solves=probes
+        )
         return self._on_same_variables(twin)

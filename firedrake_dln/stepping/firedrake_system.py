@@ -110,6 +110,10 @@ class FiredrakeSystem(System):
         """Return a state whose newest level is a start value, which no earlier step bears on."""
         return state
 
+    def has_new_data(self, state: State) -> bool:
+        """Tell whether data under ``Dt`` have changed since the last step."""
+        return False
+
     def rewound(self, before: State, after: State) -> State:
         """Return the state ``after``, whose last step ends earlier than ``before``."""
         return after
@@ -137,6 +141,10 @@ class FiredrakeSystem(System):
     def data_of_bounds(self) -> list[Datum]:
         """Return those that the bounds depend on, in formulas too."""
         return []
+
+    def has_changed_solver(self) -> bool:
+        """Tell whether the user has changed ``stepper.solver``."""
+        return False
 
     def dirichlet_conditions(self) -> list[fd.DirichletBC]:
         """Return the Dirichlet conditions."""

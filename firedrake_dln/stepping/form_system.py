@@ -12,7 +12,7 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from .._dofs import set_constant
+from .._dofs import set_constant, share_values, value_of
 from ..forms.expressions import substituted_form
 from ..numerics.fields import Mask
 from ..numerics.history import Array, History
@@ -73,6 +73,7 @@ class FormSystem(FiredrakeSystem):
 
     def step(self, state: State, time: float, step: float, accuracy: Array | None) -> History:
         """Return the history after a step from ``time``."""
+        self._refuse_split_variables()
         set_constant(self.problem.symbols.dt, step)
         with self._jumps.watching_before_solve():
             if len(state.history) == 1:
@@ -97,6 +98,10 @@ class FormSystem(FiredrakeSystem):
     def without_past(self, state: State) -> State:
         """Return a state whose newest level is a start value."""
         return self._jumps.forgotten(state)
+
+    def has_new_data(self, state: State) -> bool:
+        """Tell whether data under ``Dt`` have changed since the last step."""
+        return self._jumps.has_new_data(state, value_of(self.variables.t))
 
     def rewound(self, before: State, after: State) -> State:
         """Return the state ``after``, whose last step ends earlier than ``before``."""
@@ -136,6 +141,10 @@ class FormSystem(FiredrakeSystem):
     def data_of_bounds(self) -> list[Datum]:
         """Return those that the bounds depend on, in formulas too."""
         return self.problem.data_of_bounds
+
+    def has_changed_solver(self) -> bool:
+        """Tell whether the user has changed ``stepper.solver``."""
+        return self.one_leg.solver.is_changed()
 
     def dirichlet_conditions(self) -> list[fd.DirichletBC]:
         """Return the Dirichlet conditions."""
@@ -197,6 +206,22 @@ class FormSystem(FiredrakeSystem):
             return f"Try a smaller dt: a step of {short:.2g} can be solved."
         found = Diagnosis(self.problem, values, end, step).undefined_data()
         return found or f"A far shorter step that ends at t = {end:.6g} fails too. Check the data at that time."
+
+    def _refuse_split_variables(self) -> None:
+        """Refuse data in a ``t`` or a ``u0`` that a step would not move, since the stepper has been given another."""
+        now, first = self.variables, self.written_in
+        if now.t is not first.t and any(datum is now.t for datum in self.coefficients()):
+            raise ValueError(
+                "F or a boundary condition holds the t that you have set on the stepper, and a step follows only the "
+                "t that it was built with. Use t.assign(...) in place of stepper.t = ..."
+            )
+        if now.u0 is not first.u0 and any(
+            isinstance(datum, fd.Function) and self.layout.anywhere(share_values(datum, first.u0))
+            for datum in (*self.data_of_bounds(), *(c for c in self.coefficients() if c is not first.u0))
+        ):
+            raise ValueError(
+                "A bound or a coefficient holds the old u0. Use u0.assign(...) in place of stepper.u0 = ..."
+            )
 
     def _can_solve(self, state: State, time: float, step: float) -> bool:
         try:

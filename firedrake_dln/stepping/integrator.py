@@ -26,6 +26,15 @@ _STEPS_BETWEEN_CLEANUPS = 10
 SMALLEST_START = 1e-250
 
 
+def _warn_of_edit_at_jump(what: str) -> None:
+    warnings.warn(
+        f"Data under Dt have changed since the last step, and u0 {what}. Take a step between the two changes, or "
+        "assign u0 the value that it should have with the new data.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+
+
 class Integrator:
     """One model on one mesh. A stepper and all wrappers round it share it.
 
@@ -85,17 +94,19 @@ class Integrator:
             restarts, is_new = is_edited(system.filtered), system.algebraic is None or is_edited(~system.algebraic)
         else:  # On the tape an edit of size zero has a derivative, and another size in a replay.
             restarts = is_new = state.version not in (None, self.u0.block_variable)
+            if restarts and system.has_new_data(state):
+                _warn_of_edit_at_jump("counts as edited on the tape, so it does not follow that jump")
         if not (restarts or state.is_given):
             return state
+        if is_new and state.has_jumped:
+            _warn_of_edit_at_jump("had already followed that jump, for a checkpoint or a new mesh, when you edited it")
         state = replace(state, history=History((Level(values),)), is_given=True)
         return system.without_past(replace(state, has_jumped=False, is_rough=False)) if is_new else state
 
     def commit(self, state: State, attempt: Attempt) -> None:
         """Make the result of an attempt the state. If the tape records, all that led to it goes on the tape."""
-        self._trace.deliver(self.u0, state.history.newest.values, state.history.arrays())
-        self.state = replace(state, version=self.u0.block_variable) if annotate_tape() else state
         self.last_attempt = attempt
-        self.system.note_commit(state, attempt)
+        self._deliver(state, attempt)
         # In parallel PETSc frees what the user's loop has dropped only on request, as after each of Firedrake's solves.
         if state.steps % _STEPS_BETWEEN_CLEANUPS == 0:
             PETSc.garbage_cleanup(self._layout.comm)
@@ -124,7 +135,8 @@ class Integrator:
         older = self._level(previous) if scalars is None else Level(previous, scalars=scalars)
         history, old = History((older, replace(self._level(self._read()), step=step))), self.state
         state = State(history, old.step_start, self.time, step, old.steps, is_given=False, imposed=old.imposed)
-        self.state = self.system.without_past(replace(state, parts=old.parts))
+        version = self.u0.block_variable if annotate_tape() else None
+        self.state = self.system.without_past(replace(state, version=version, parts=old.parts))
 
     def interpolate(self, time: float, out: fd.Function) -> None:
         """Write the solution at a time within the last steps into a Function."""
@@ -137,10 +149,13 @@ class Integrator:
     def rewind(self, time: float) -> None:
         """End the last step at ``time``, on its interpolant."""
         before, offset = self._within_last_steps(time)
-        history = self.system.moved(before.history, offset)
-        after = replace(before, history=history, time=time, last_step=before.last_step + offset, is_given=False)
-        with stop_annotating():
-            self._replace(self.system.rewound(before, after))
+        with self._trace.following():
+            self._trace.begin(before.history, self.u0)
+            history = self.system.moved(before.history, offset)
+            step = before.last_step + offset if before.last_step + offset > 0 else history.newest.step
+            after = replace(before, history=history, step_start=time - step, time=time, last_step=step, is_given=False)
+            after = self.system.rewound(before, after)
+        self._deliver(after, None)
 
     def snapshot(self) -> Snapshot:
         """Return the state without the parts of step control and the wrappers."""
@@ -178,12 +193,14 @@ class Integrator:
                 imposed=None if stored.get("may_have_jumped") else imposed,
                 parts=self.state.parts,
             )
-        self._replace(self.system.restored(state, stored, is_on_new_mesh))
+        state = self.system.restored(state, stored, is_on_new_mesh)
+        with stop_annotating():
+            self._deliver(state, None)
 
-    def _replace(self, state: State) -> None:
-        self.state = state
-        self._layout.write(self.u0, state.history.newest.values)
-        self.system.note_commit(state, None)
+    def _deliver(self, state: State, attempt: Attempt | None) -> None:
+        self._trace.deliver(self.u0, state.history.newest.values, state.history.arrays())
+        self.state = replace(state, version=self.u0.block_variable if annotate_tape() else None)
+        self.system.note_commit(state, attempt)
 
     def _within_last_steps(self, time: float) -> tuple[State, float]:
         """Return the state, and ``time`` as an offset from its newest level."""

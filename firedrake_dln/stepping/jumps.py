@@ -88,7 +88,13 @@ class Jumps:
                 stacklevel=3,
             )
         last = state.part(_LAST)
-        return state.with_part(_LAST, last and replace(last, time=state.history.newest.time))
+        return state.with_part(
+            _LAST, last and replace(last, start=min(last.start, state.step_start), time=state.history.newest.time)
+        )
+
+    def has_new_data(self, state: State, time: float) -> bool:
+        """Tell whether the values of data under ``Dt`` have changed since the last step."""
+        return (last := _continued(state, time)) is not None and bool(self._data.changed(last.data, False))
 
     def forgotten(self, state: State) -> State:
         """Return a state whose level is a start value, which belongs to whatever data there are."""

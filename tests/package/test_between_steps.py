@@ -106,14 +106,15 @@ class Program:
     def moving_patch(self, u):
         """It calls for new meshes all along, which the solution itself does not."""
         (x,) = SpatialCoordinate(u.function_space().mesh())
-        return conditional(cos(2 * pi * (x - Constant(0.1 * float(self.t)))) > 0.6, 1, 0.6)
+        return conditional(
+            cos(2 * pi * (x - Constant(0.1 * float(self.stepper.t if hasattr(self, "stepper") else 0)))) > 0.6, 1, 0.6
+        )
 
     def build(self, mesh):
         setting, V, (x,) = self.setting, FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
         datum = {"Constant": Constant, "Function": lambda value: real(mesh, value), "number": float}[setting.datum]
         u, v = Function(V).interpolate(Constant(setting.height) * exp(-(((x - 0.5) / WIDTH) ** 2))), TestFunction(V)
         t, dt = real(mesh, 0.0) if setting.datum == "Function" else Constant(0.0), datum(STEP)
-        self.t = t
         c, k, D, s = datum(1.0), datum(DECAY), real(mesh, self.diffusivity), Function(V)
         F = ((Dt(c * u) + k * u - s - self.drift * t) * v + D * u.dx(0) * v.dx(0)) * dx
         bc = DirichletBC(V, wall := datum(0.0), 1)

@@ -1,6 +1,7 @@
 """What a user changes during a run reaches each new mesh, and no work is forgotten."""
 
 import h5py
+import numpy as np
 import pytest
 from firedrake import *
 from irksome import Dt
@@ -39,6 +40,42 @@ def test_appctx_outlasts_a_mesh():
     doses = [assemble(field * dx) for field in (data["dose"], data["fields"][0], data["late"])]
     assert doses == pytest.approx([0.3 * sqrt(pi / 400)] * 3, rel=1e-3)  # Next to no mass has left.
     assert (float(data["total"]), data["count"], data["log"]) == (pytest.approx(0.3), 30, list(range(1, 31)))
+
+
+class Thermostat:
+    def __init__(self, V):
+        self.integral, self.gains, self.heat, self.random = 0.0, {"rows": [[0]]}, Function(V), np.random.default_rng(1)
+        self.action, self.first = lambda: None, True
+
+
+def test_objects_of_the_users_own_outlast_a_mesh():
+    def build(mesh):
+        stepper = bump(mesh)
+        stepper.appctx["thermostat"], stepper.draws = Thermostat(stepper.V), []
+        return AdaptiveStepper(stepper, dtmax=0.01)
+
+    def steer(stepper):
+        own = stepper.appctx["thermostat"]
+        own.integral += stepper.last_step
+        own.gains["rows"][0][0] += 1
+        own.heat.assign(own.heat + Constant(stepper.last_step))
+        stepper.draws.append(own.random.random())
+        if stepper.num_steps == 1:
+            del own.first
+
+    result = integrate(stepper := RemeshingStepper(build, UnitIntervalMesh(8), 4), 0.3, callbacks=steer)
+    own = stepper.appctx["thermostat"]
+    assert result.remeshes and not hasattr(own, "first") and own.gains == {"rows": [[result.steps]]}
+    assert (own.integral, assemble(own.heat * dx)) == pytest.approx((0.3, 0.3))
+    assert own.heat.function_space() == stepper.V
+    assert stepper.draws == np.random.default_rng(1).random(result.steps).tolist()
+
+
+def test_change_to_the_solver_is_not_lost_in_silence():
+    stepper = adaptive_mesh()
+    stepper.solver.snes.setTolerances(rtol=1e-11)
+    with pytest.warns(RuntimeWarning, match="Make the change in build"):
+        integrate(stepper, 0.3)
 
 
 WALLS = {
@@ -111,3 +148,51 @@ def test_format_6_opens(mass_on_even_mesh, tmp_path):
     assert integrate(stepper := adaptive_mesh(), 0.3, checkpoint=path, resume=True).steps == 25
     assert assemble(stepper.u0 * dx) == pytest.approx(mass_on_even_mesh, rel=1e-3)
     assert assemble(stepper.appctx["dose"] * dx) == pytest.approx(2)
+
+
+def test_homogenized_condition_can_be_restored_on_a_later_mesh():
+    integrate(stepper := adaptive_mesh(), 0.02)
+    stepper.appctx["bc"].set_value(1.0)
+    stepper.appctx["bc"].homogenize()
+    assert integrate(stepper, 0.3).remeshes and assemble(stepper.u0 * ds(1)) == 0
+    stepper.appctx["bc"].restore()
+    integrate(stepper, 0.31)
+    assert assemble(stepper.u0 * ds(1)) == pytest.approx(1)
+
+
+def test_condition_that_only_appctx_holds_outlasts_a_mesh():
+    def build(mesh):
+        stepper = bump(mesh)
+        stepper.appctx["spare"] = [DirichletBC(stepper.V, 0.0, 2)]
+        return stepper
+
+    stepper = RemeshingStepper(build, UnitIntervalMesh(8), 4)
+    stepper.appctx["spare"][0].set_value(3.0)
+    assert integrate(stepper, 0.3).remeshes
+    stepper.appctx["spare"][0].apply(field := Function(stepper.V))
+    assert assemble(field * ds(2)) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("held", [lambda s: s.t, lambda s: s.appctx["total"]], ids=["t", "Constant"])
+def test_change_of_an_earlier_meshs_variable_gets_a_warning(held, recwarn):
+    variable = held(stepper := adaptive_mesh())
+    assert integrate(stepper, 0.3).remeshes and not recwarn
+    variable.assign(7.0)
+    with pytest.warns(RuntimeWarning, match="earlier mesh"):
+        stepper.advance()
+
+
+@one_rank
+def test_resume_tells_what_it_replaces_and_what_it_lacks(tmp_path):
+    def resumed(stepper):
+        integrate(stepper, float(first.t), checkpoint=path, resume=True)
+        return float(stepper.appctx["total"])
+
+    first, second, path = adaptive_mesh(), adaptive_mesh(), tmp_path / "run.h5"
+    integrate(first, 0.03, callbacks=accumulate, checkpoint=path)
+    first.appctx["total"].assign(5.0)
+    assert resumed(first) == 5  # It stands where the file does, so the change is the later one.
+    second.appctx["total"].assign(6.0)
+    lacks = pytest.warns(RuntimeWarning, match="appctx.count, appctx.late, appctx.log")
+    with lacks, pytest.warns(RuntimeWarning, match="has replaced"):
+        assert resumed(second) == 5

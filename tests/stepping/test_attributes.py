@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
+from firedrake.adjoint import Control, ReducedFunctional
 from irksome import Dt
 from support import *
 
@@ -103,7 +104,8 @@ def test_older_richardson_keeps_its_error():
     estimate, second = first.global_error, RichardsonStepper(first.stepper)
     assert second.global_error == 0
     integrate(second, 0.1)
-    assert first.global_error == estimate and 0.2 * error < estimate < error
+    with pytest.warns(RuntimeWarning, match="only up to t = 0.05"):
+        assert first.global_error == estimate and 0.2 * error < estimate < error
 
 
 @pytest.mark.parametrize("wrap", [lambda s: s, AdaptiveStepper, RichardsonStepper], ids=["bare", "control", "two"])
@@ -123,3 +125,118 @@ def test_interrupted_step_leaves_no_trace(wrap):
             integrate(stepper, 0.1)
         results.append(np.sort(values(stepper.u0)))
     assert results[0] == pytest.approx(results[1], abs=1e-11)
+
+
+def decay(**keywords):
+    """Dt(c u) = f - u, from 1."""
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    u, c, f = Function(V).assign(1.0), Function(FunctionSpace(V.mesh(), "R", 0), val=1.0), Constant(0.0)
+    F = (Dt(c * u) + u - f) * TestFunction(V) * dx
+    return TimeStepper(F, DLN(), *clock(0.05), u, appctx={"c": c, "f": f}, **keywords)
+
+
+def filtered():
+    """u' = a - rate u, with the scalar a."""
+    u = Function(FunctionSpace(UnitIntervalMesh(4), "CG", 1)).assign(1.0)
+
+    def solve(step):
+        return u.assign((step.u_old + step.dt * step.scalars["a"]) / (1 + step.dt * stepper.rate))
+
+    stepper = FilteredStepper(solve, DLN(), *clock(0.02), u, scalars={"a": 0.0})
+    stepper.rate = 1.0
+    return stepper
+
+
+@pytest.mark.parametrize("wrapper", [AdaptiveStepper, RichardsonStepper])
+def test_users_own_attribute_is_set_where_it_lives(wrapper):
+    stepper = wrapper(filtered())
+    stepper.rate = 3.0
+    integrate(stepper, 0.5)
+    assert values(stepper.u0) == pytest.approx(exp(-1.5), rel=2e-2)
+
+
+def test_wrappers_argument_cannot_be_taken_back():
+    with pytest.raises(AttributeError, match="norm"):
+        AdaptiveStepper(decay(), norm=norm).norm = None
+
+
+def test_data_in_a_variable_that_the_step_would_not_move_are_refused():
+    V, _ = interval(4)
+    u, v, bc = Function(V), TestFunction(V), DirichletBC(V, 0.0, 1)
+    stepper = TimeStepper((Dt(u) - 1) * v * dx, DLN(), *clock(), u, bcs=bc)
+    stepper.t = Constant(0.0)
+    bc.set_value(stepper.t)
+    with pytest.raises(ValueError, match=r"t\.assign"):
+        stepper.advance()
+    stepper = TimeStepper((Dt(u) - 1) * v * dx, DLN(), *clock(), u, bounds=(u, None))
+    stepper.u0 = Function(V)
+    with pytest.raises(ValueError, match=r"u0\.assign"):
+        stepper.advance()
+
+
+def test_rewind_is_taped():
+    with taping() as tape:
+        stepper = decay()
+        control = Control(stepper.appctx["c"])
+        integrate(stepper, 0.2)
+        stepper.rewind(0.16)
+        stepper.t.assign(0.16)
+        integrate(stepper, 0.51)
+        J = assemble(stepper.u0 * dx)
+    reduced = ReducedFunctional(J, control, tape=tape)
+    assert values(reduced.derivative()) == pytest.approx(0.51 * exp(-0.51), rel=2e-3)  # Of exp(-t / c).
+    assert reduced(Function(stepper.appctx["c"].function_space(), val=1.0)) == pytest.approx(J)
+
+
+@pytest.mark.parametrize("wrap", [lambda s: s, RichardsonStepper], ids=["bare", "two"])
+def test_jump_after_a_rewind_by_more_than_a_step(wrap):
+    integrate(stepper := wrap(decay()), 0.5)
+    stepper.rewind(0.42)
+    stepper.t.assign(0.42)
+    stepper.appctx["c"].assign(2.0)
+    integrate(stepper, 1.0)
+    assert values(stepper.u0) == pytest.approx(exp(-0.42 - 0.29) / 2, rel=2e-3)
+
+
+@one_rank
+def test_edit_whose_meaning_depends_on_a_jump_gets_a_warning(tmp_path):
+    integrate(stepper := decay(), 0.1)
+    stepper.appctx["c"].assign(2.0)
+    save_checkpoint(tmp_path / "run.h5", stepper)
+    load_checkpoint(tmp_path / "run.h5", stepper)
+    stepper.u0.assign(stepper.u0 + 0.1)
+    with pytest.warns(RuntimeWarning, match="already followed"):
+        stepper.advance()
+    with taping(), pytest.warns(RuntimeWarning, match="edited on the tape"):
+        integrate(stepper := decay(), 0.1)
+        stepper.appctx["c"].assign(2.0)
+        stepper.u0.assign(stepper.u0 + Constant(0.0))
+        stepper.advance()
+
+
+def test_richardson_refuses_an_edit_of_a_scalar():
+    integrate(stepper := RichardsonStepper(filtered()), 0.1)
+    stepper.scalars["a"] = 0.2
+    stepper.restart()
+    with pytest.raises(ValueError, match="scalar"):
+        stepper.advance()
+
+
+def test_richardson_follows_a_history_that_is_given_inside():
+    integrate(stepper := RichardsonStepper(inner := decay()), 0.5)
+    inner.appctx["f"].assign(2.0)
+    inner.set_history(Function(inner.V).assign(2 + (inner.u0 - 2) * exp(0.05)), 0.05)
+    integrate(stepper, 1.0)
+    error = abs(values(stepper.u0)[0] - 2 - (exp(-0.5) - 2) * exp(-0.5))
+    assert stepper.global_error == pytest.approx(error, rel=0.25)
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_richardson_warns_of_data_that_keep_jumping(restarts, recwarn):
+    def stairs(stepper):
+        stepper.appctx["f"].assign(float(stepper.t))
+        if restarts:
+            stepper.restart()
+
+    integrate(RichardsonStepper(decay()), 0.5, callbacks=stairs)
+    assert any("first order" in str(warning.message) for warning in recwarn) != restarts
