@@ -37,7 +37,7 @@ BaseTimeStepper: Any = next(
 
 def with_operands(node: Node, operands: Sequence[Expr]) -> Node:
     """Return a UFL operator of the same kind on other operands."""
-    return node._ufl_expr_reconstruct_(*operands)
+    return node._ufl_expr_reconstruct_(*operands)  # type: ignore[no-untyped-call]
 
 
 def boundary_expression(bc: fd.DirichletBC) -> Expr | None:
