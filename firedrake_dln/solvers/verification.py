@@ -20,7 +20,7 @@ from ..forms.equation import Equation
 from ..numerics.history import Array
 from ..numerics.newton import UNDERFLOW, targets, weighted_norm
 from .layout import Layout
-from .problem import Candidate, NullVectors, Residual, UnsolvableError
+from .problem import Candidate, NullVectors, Residual, Step, UnsolvableError
 from .rounding import Rounding
 
 #: The bound on the error may be this many times what a solve aims at. Under step control that is the tolerance.
@@ -85,6 +85,8 @@ class Verification:
         self._rate_rows[boundary_rows] = False
         #: For each field's equation: the fields in its rate, and those that give its other rows their scale.
         self._rates, held = equation.fields_in_rows(only_under_dt=True), equation.fields_in_rows()
+        #: The equations whose rates are all of other fields, and that lack their own: constraints on a rate.
+        self._of_others = [i for i, rates in enumerate(self._rates) if rates and i not in held[i]]
         has_other_rows = layout.peaks(1.0 * ~self._rate_rows)[0] > 0
         self._leading = [[] if not has_other_rows[i] else [i] if i in h else h for i, h in enumerate(held)]
 
@@ -166,7 +168,21 @@ class Verification:
         rates = self._layout.norms(rate)[0] / candidate.step.weights.rate[-1]
         if any(self._leading):
             inertia = inertia * self._rate_rows
-        terms = [_LeadingTerm(i, held, rates[held], inertia[fields[i]]) for i, held in enumerate(self._rates) if held]
+        terms = [
+            _LeadingTerm(i, held, rates[held], inertia[fields[i]])
+            for i, held in enumerate(self._rates)
+            if held and i not in self._of_others
+        ]
+        if self._of_others:  # Where such a constraint holds its term vanishes, but not that of the change's modulus.
+            step = candidate.step
+            still = Step(step.weights, (step.current,) * len(step.levels), step.boundary_values)
+            moduli = self._residual.inertia(Candidate(still, step.current + np.abs(change), None))[0] * self._rate_rows
+            terms += [
+                _LeadingTerm(
+                    i, self._rates[i], changes[self._rates[i]], np.nan_to_num(moduli[fields[i]], posinf=0, neginf=0)
+                )
+                for i in self._of_others
+            ]
         for i, j in ((i, j) for i, leading in enumerate(self._leading) for j in leading):
             direction = np.zeros(len(change))
             # A constraint on other fields is blind to their change, but not to its modulus.
