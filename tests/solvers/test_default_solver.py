@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from catalogue import Phases
 from firedrake import *
+from firedrake.petsc import PETSc
 from irksome import Dt
 from support import *
 from sweep_models import Setting, cahn_hilliard
@@ -179,3 +180,49 @@ def test_several_ranks_iterate_as_little_as_one(cells, margin):
     (shared, moment), (alone, _) = run(COMM_WORLD), run(COMM_SELF)
     assert shared <= (1 + margin) * alone
     assert moment == pytest.approx(run(COMM_WORLD, solver_parameters=TIGHT)[1], rel=1e-7)
+
+
+@any_ranks
+@pytest.mark.parametrize("is_on_the_rate", [False, True])
+def test_real_multiplier_needs_no_factors(is_on_the_rate):
+    start = square()
+    z = Function(start.function_space() * FunctionSpace(start.function_space().mesh(), "R", 0))
+    z.sub(0).assign(start)
+    (c, multiplier), (v, w), mass = split(z), TestFunctions(z.function_space()), assemble(start * dx)
+    F = ((Dt(c) + c**3 - c - multiplier) * v + 1e-4 * inner(grad(c), grad(v))) * dx
+    F += (Dt(c) if is_on_the_rate else c - Constant(mass)) * w * dx
+    with counting("MatLUFactorSym") as counts:
+        result = integrate(AdaptiveStepper(TimeStepper(F, DLN(), *clock(0.01), z)), 2.0)
+    assert counts["MatLUFactorSym"] == 0 and result.nonlinear_iterations[1:].mean() < 1.5
+    assert assemble(c * dx) == pytest.approx(mass, abs=1e-12)
+
+
+@any_ranks
+def test_escalation_is_undone_once_its_cause_has_passed():
+    u, diffusivity = square(), Constant(1e3)
+    v = TestFunction(u.function_space())
+    x, _ = SpatialCoordinate(u.function_space().mesh())
+    stepper = TimeStepper((Dt(u) - x) * v * dx + diffusivity * inner(grad(u), grad(v)) * dx, DLN(), *clock(), u)
+    with counting("MatLUFactorNum") as stiff:
+        march(stepper, uneven(4, 0.4))
+    diffusivity.assign(1e-4)
+    march(stepper, uneven(40, 4.0))
+    with counting("MatLUFactorNum") as mild:
+        march(stepper, uneven(40, 4.0))
+    assert COMM_WORLD.allreduce(stiff["MatLUFactorNum"]) > 0 and mild["MatLUFactorNum"] == 0
+
+
+@acceptance
+@any_ranks
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="This PETSc has no hypre.")
+@pytest.mark.parametrize("unit", [1.0, -1e-9])
+def test_stiff_diffusion_goes_by_multigrid(unit):
+    u = square(80, 2)
+    v = TestFunction(u.function_space())
+    stepper = TimeStepper(Constant(unit) * (Dt(u) * v + inner(grad(u), grad(v))) * dx, DLN(), *clock(), u)
+    start = u.copy(deepcopy=True)
+    march(stepper, [1e-3] * 2)
+    with counting("MatLUFactorNum") as counts:
+        linear = np.diff(march(stepper, [1e-3] * 8, stepper.solver_stats), axis=0)[:, 2]
+    assert counts["MatLUFactorNum"] == 0 and linear.max() < 20
+    assert errornorm(0.2 + (start - 0.2) * exp(-0.1 * pi**2), u) < 1e-4

@@ -15,6 +15,7 @@ from firedrake.petsc import PETSc
 from ...numerics.history import Array
 from ...numerics.krylov import gmres
 from ..preconditioners.base import SMALL, System
+from ..preconditioners.boomer import suits_boomer
 from ..preconditioners.factors import Factors
 from ..preconditioners.gauss_seidel import BlockGaussSeidel
 from ..preconditioners.structure import groups_of
@@ -32,20 +33,26 @@ class Tier(IntEnum):
 
     #: Conjugate gradients with Jacobi's preconditioner, for one field with a symmetric matrix.
     DIAGONAL = 0
-    #: GMRES on the groups of fields, with incomplete factors inside; and with full ones or multigrid.
+    #: GMRES on the groups of fields, with incomplete factors inside; with classical multigrid, if all fields
+    #: suit it; and with full factors or smoothed aggregation.
     CHEAP = 1
-    STRONG = 2
+    MULTIGRID = 2
+    STRONG = 3
     #: Factors of the whole matrix.
-    WHOLE = 3
+    WHOLE = 4
 
 
 #: The iteration limit of each tier for one digit, above which the next tier is the cheaper one; where that would be a
 #: large one; and where the preconditioner lacks a coupling.
-LIMITS = {Tier.DIAGONAL: 18, Tier.CHEAP: 4, Tier.STRONG: 8, Tier.WHOLE: 8}
-LIMITS_IF_LARGE = {Tier.DIAGONAL: 18, Tier.CHEAP: 20, Tier.STRONG: 100, Tier.WHOLE: 8}
-LIMITS_IF_MATRIX_FREE = {Tier.CHEAP: 12, Tier.STRONG: 20}
+LIMITS = {Tier.DIAGONAL: 18, Tier.CHEAP: 4, Tier.MULTIGRID: 5, Tier.STRONG: 8, Tier.WHOLE: 8}
+LIMITS_IF_LARGE = {Tier.DIAGONAL: 18, Tier.CHEAP: 20, Tier.MULTIGRID: 20, Tier.STRONG: 100, Tier.WHOLE: 8}
+LIMITS_IF_MATRIX_FREE = {Tier.CHEAP: 12, Tier.MULTIGRID: 12, Tier.STRONG: 20}
+#: Where multigrid suits the fields, it is the cheaper one sooner, at any size.
+LIMITS_BEFORE_MULTIGRID = {Tier.DIAGONAL: 12, Tier.CHEAP: 4}
 #: The lower tiers are tried again at a step this much shorter, which halves their iterations on a diffusion.
 SHORTER_STEP = 4
+#: They are also tried again after this many changes of the matrix, and then after that factor more each time.
+FIRST_RETRY, RETRY_GROWTH = 32, 4
 #: A large problem is factored only if rounding hides more than this fraction of a field.
 HIDDEN_IF_LARGE = 1e-4
 #: The scale of a field whose correction is zero, so that it has no say.
@@ -63,7 +70,9 @@ class PreconditionerTiers:
             self._lowest = Tier.STRONG if is_small else Tier.CHEAP
         else:
             self._lowest = Tier.WHOLE if is_small else Tier.DIAGONAL
+        self._has_multigrid = all(suits_boomer(self._layout.V[i]) for i in self._layout.sparse)
         self._tier, self._step_at_escalation = self._lowest, 0.0
+        self._version_at_escalation, self._retry = 0, FIRST_RETRY
         self._preconditioner: BlockGaussSeidel | None = None
         self._cg: ConjugateGradients | None = None
         #: The version of the matrix that the preconditioner was made for, the iterations that its lag has cost, and
@@ -72,8 +81,11 @@ class PreconditionerTiers:
 
     def solve(self, right: Array, rtol: float) -> tuple[Array, float]:
         """Return the solution and its relative error."""
-        if self._tier > self._lowest and self._step < self._step_at_escalation / SHORTER_STEP:
-            self.start_over()
+        if self._tier > self._lowest:
+            is_due = self._jacobian.version > self._version_at_escalation + self._retry
+            self._retry *= RETRY_GROWTH if is_due else 1
+            if is_due or self._step < self._step_at_escalation / SHORTER_STEP:
+                self.start_over()
         right = self._nullspace.solvable(right)
         while (result := self._try(right, rtol)) is None:
             if not self.escalate(is_stuck=True):
@@ -87,15 +99,14 @@ class PreconditionerTiers:
             return True
         if self._tier is Tier.WHOLE or (self._tier is Tier.STRONG and self._is_large and not is_stuck):
             return False
-        self._step_at_escalation = self._step
-        self._use(Tier(self._tier + 1))
+        skips = self._tier is Tier.CHEAP and not self._has_multigrid
+        self._use(Tier(self._tier + 1 + skips))
         return True
 
     def sees_slow_modes(self, hidden: float) -> bool:
         """Tell whether the last solve was direct, or by multigrid where that must do, and else see to that."""
         wanted = Tier.STRONG if self._is_large and hidden < HIDDEN_IF_LARGE else Tier.WHOLE
         if self._tier < wanted:
-            self._step_at_escalation = self._step
             self._use(wanted)
         elif wanted is Tier.WHOLE and self._is_lagged:
             self.renew()
@@ -124,6 +135,7 @@ class PreconditionerTiers:
     def _use(self, tier: Tier) -> None:
         if self._layout.comm.rank == 0:
             logger.debug("linear solver %s from a step of about %g", tier.name.lower(), 2 * self._step)
+        self._step_at_escalation, self._version_at_escalation = self._step, self._jacobian.version
         if tier is Tier.WHOLE:
             self._jacobian.assemble_coupling()
         self._tier, self._preconditioner, self._cg = tier, None, None
@@ -133,6 +145,8 @@ class PreconditionerTiers:
         """Solve on the present tier, or return None if that does not suit the matrix or reaches its iteration limit."""
         digits = max(-math.log10(rtol), 1.0)
         limits = LIMITS_IF_LARGE if self._is_large else LIMITS_IF_MATRIX_FREE if self._jacobian.coupling else LIMITS
+        if self._has_multigrid and not self._jacobian.coupling:
+            limits = limits | LIMITS_BEFORE_MULTIGRID
         limit = math.ceil(limits[self._tier] * (digits + 1))
         if self._tier is Tier.DIAGONAL:
             return self._by_cg(right, rtol, limit)
@@ -209,8 +223,9 @@ class PreconditionerTiers:
             self._prepare()
 
     def _new_preconditioner(self) -> BlockGaussSeidel | None:
-        fields, is_strong = self._layout.sparse, self._tier is Tier.STRONG
-        if self._tier is Tier.WHOLE or (is_strong and len(fields) == 1 and not self._is_large):
+        fields, is_strong = self._layout.sparse, self._tier > Tier.CHEAP
+        self._system.tries_boomer = self._tier is Tier.MULTIGRID
+        if self._tier is Tier.WHOLE or (self._tier is Tier.STRONG and len(fields) == 1 and not self._is_large):
             return BlockGaussSeidel(self._system, [Factors(self._system, fields)])
         groups = groups_of(self._system, is_strong)
         return None if groups is None else BlockGaussSeidel(self._system, groups)

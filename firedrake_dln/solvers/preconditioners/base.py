@@ -35,6 +35,8 @@ class System:
     set_up_for: dict[int, Any] = dataclasses.field(default_factory=dict)
     #: Whether factors have not fitted into the memory.
     lacks_memory: bool = False
+    #: Whether a field that suits classical multigrid gets that, where it needs a strong preconditioner.
+    tries_boomer: bool = False
 
     def is_large(self, fields: tuple[int, ...], limits: dict[int, float] = LARGE) -> bool:
         """Tell whether these fields together are too many unknowns to factor."""

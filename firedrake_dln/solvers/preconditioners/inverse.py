@@ -9,6 +9,7 @@ from ...numerics.history import Array
 from ..bases import smooth_modes
 from ..layout import Mask
 from .base import System
+from .boomer import BOOMER_COST, boomer, suits_boomer
 from .factors import Factorization
 
 #: About how many applications the set-up of incomplete factors costs, and that of multigrid.
@@ -20,7 +21,8 @@ class FieldPreconditioner:
 
     def __init__(self, system: System, field: int, is_strong: bool) -> None:
         self._system, self._field = system, field
-        self._by_multigrid = is_strong and system.is_large((field,))
+        self._by_boomer = is_strong and system.tries_boomer and suits_boomer(system.jacobian.layout.V[field])
+        self._by_multigrid = self._by_boomer or (is_strong and system.is_large((field,)))
         self._factorization = Factorization(is_large=False) if is_strong and not self._by_multigrid else None
         self._pc: PETSc.PC | None = None
 
@@ -29,7 +31,7 @@ class FieldPreconditioner:
         """About how many applications one `set_up` costs."""
         if self._factorization is not None:
             return self._factorization.cost
-        return MULTIGRID_COST if self._by_multigrid else INCOMPLETE_COST
+        return BOOMER_COST if self._by_boomer else MULTIGRID_COST if self._by_multigrid else INCOMPLETE_COST
 
     def set_up(self, matrix: PETSc.Mat) -> None:
         """Follow a matrix, which may change afterwards."""
@@ -78,10 +80,13 @@ class FieldPreconditioner:
         diagonal.array[pins] *= 2
         matrix.setDiagonal(diagonal)
         matrix.scale(self._scale)
-        if (modes := smooth_modes(self._system.jacobian.layout, self._field, self._system.near_nullspace)) is not None:
-            matrix.setNearNullSpace(modes)
         if self._pc is not None:
             self._pc.destroy()
+        if self._by_boomer:
+            self._pc = boomer(matrix, self._system.jacobian.layout.V[self._field].mesh().topological_dimension)
+            return
+        if (modes := smooth_modes(self._system.jacobian.layout, self._field, self._system.near_nullspace)) is not None:
+            matrix.setNearNullSpace(modes)
         self._pc = PETSc.PC().create(matrix.comm)
         self._pc.setType("gamg")
         self._pc.setOperators(matrix)
