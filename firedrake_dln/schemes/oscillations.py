@@ -22,7 +22,7 @@ ERROR_GROWTH = 4
 WEAKLY_DAMPED = 1.5
 #: The order leaves 2 only if the next one would be stable at a step this much longer, since the step will grow.
 HEADROOM = 2
-#: The size of the perturbations, relative to each field.
+#: The size of the perturbations, relative to each component.
 PERTURBATION = 1e-5
 
 
@@ -60,8 +60,9 @@ class Oscillations:
             return
         self._least_errors = np.full(len(self._least_errors), math.inf)
         layout, self._step, self._age = self._layout, weights.step, 0
-        peaks = layout.peaks(new, one_leg.last.current).max(axis=0)
-        units = PERTURBATION * layout.spread(np.where(peaks > 0, peaks, 1.0))
+        units, peaks = np.empty(layout.size), layout.component_peaks(np.maximum(abs(new), abs(one_leg.last.current)))
+        for entries, peak in zip(layout.components, peaks, strict=True):
+            units[entries] = PERTURBATION * (peak or 1.0)
 
         def resolvent(vector: Array) -> Array:
             """Apply ``1 / (1 - k_BE λ)``."""
