@@ -106,14 +106,16 @@ class ErrorEstimator:
         whole = np.maximum(errors, relative * np.concatenate([size, ranges.widths, 0 * widths]))
         if not math.isfinite(scaled := float(ratio(whole, allowed).max())):
             return ErrorEstimate(math.inf, math.inf, memory=memory)
-        nodal = np.minimum(self._nodal_tolerance(error, own[:count], allowed[:count]), self._by_field(limits))
+        of_user = self._nodal_tolerance(error, own[:count], allowed[:count])
+        nodal = np.minimum(of_user, self._by_field(limits))
         memory = Memory(sample, ranges, memory.trend, foreseen)
         estimate = ErrorEstimate(math.hypot(*whole[:count]), scaled, nodal, memory, None, allowed)
         if self._algebraic_norms is not None and checks_algebraic:
             estimate = self._with_algebraic(estimate, attempt, error, own, size, limits, self._algebraic_norms)
         if not self._is_full:
             return estimate
-        scale, unit = np.maximum(change.sizes, foreseen.changes), nodal[components.fields] / np.sqrt(components.counts)
+        scale = np.maximum(change.sizes, foreseen.changes)
+        unit = np.minimum(np.where(self._tested, limits, math.inf), of_user[components.fields] / components.counts**0.5)
         seen = Observed(level, ranges, change.sizes, scale, errors[count:].reshape(2, -1), rounding, noise, unit)
         return self._with_motion(estimate, attempt, seen)
 
