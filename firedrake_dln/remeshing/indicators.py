@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import extract_type
 
 from .._dofs import cell_count, cell_nodes, neighbouring_cells, own_values, values_with_halo
 from ..forms.expressions import Expr
@@ -26,8 +27,6 @@ SHARE_OF_WORST = 0.1
 MOST_ERROR, LEAST_ERROR = 3e-3, 8e-4
 #: A component counts with its present range, but with no less than these shares of its size and its largest range.
 FLAT, DECAYED = 1e-6, 1e-6
-#: An error below this share of a field's size may be the rounding of any of its components.
-ROUNDING = 1e-13
 #: The error of a new cell, over that allowed. The slack lets the solution change before the next mesh is due.
 AIM = 0.4
 UsersIndicator = Callable[[fd.Function], Expr]
@@ -76,6 +75,21 @@ def components_of(function: fd.Function) -> list[Expr]:
     return components
 
 
+def directed_fields(stepper: Any) -> list[int]:
+    """Return the fields that ``F`` takes for vectors in space, as a velocity or a displacement.
+
+    Their components share one unit, and one that should vanish holds nothing but the error of the others.
+    """
+    directed, V = [], stepper.layout.V
+    for i, (u, space) in enumerate(zip(fd.split(stepper.u0) if len(V) > 1 else [stepper.u0], V, strict=True)):
+        if isinstance(stepper.F, ufl.BaseForm) and u.ufl_shape == (space.mesh().geometric_dimension,) != (1,):
+            slopes = fd.grad(u), fd.nabla_grad(u)
+            signs = {fd.div(u), fd.nabla_div(u), fd.curl(u), fd.dot(slopes[0], u), fd.dot(u, slopes[1])}
+            signs |= {operator(slope) for operator in (fd.sym, fd.transpose) for slope in slopes}
+            directed += [i] * bool(signs & set(extract_type(stepper.F, tuple({type(sign) for sign in signs}))))
+    return directed
+
+
 class InterpolationError:
     """Estimates each evolving component's error from the jumps of its highest derivative, as a share of its range."""
 
@@ -87,6 +101,7 @@ class InterpolationError:
             [self._layout.V[i] for i in self._layout.component_fields],
         )
         self._spaces = {n: spaces[n] for n in evolving_components(stepper)}
+        self._vectors = [self._layout.component_fields == i for i in directed_fields(stepper)]
         self._degrees = {n: complete_degree(space) for n, space in self._spaces.items()}
         self._jumps = {
             n: _mean_square_jumps(self._expressions[n], V, self._degrees[n]) for n, V in self._spaces.items()
@@ -98,8 +113,7 @@ class InterpolationError:
         spans, sizes = self._extents()
         for n in self._spaces:
             ranges[n] = max(ranges[n], spans[n])
-            rounding = ROUNDING * sizes[fields == fields[n]].max()
-            scale = max(spans[n], FLAT * sizes[n], DECAYED * ranges[n], rounding / self._least) or math.inf
+            scale = max(spans[n], FLAT * sizes[n], DECAYED * ranges[n]) or math.inf
             errors[n], floors[n] = self.errors(n) / scale, self._stepper.solver_noise(fields[n]) / scale
         at_finest = [
             (e * 0.5 ** ((self._degrees[n] + 1) * self._levels_left)).max(initial=0.0) for n, e in errors.items()
@@ -124,6 +138,8 @@ class InterpolationError:
             values = entries[self._layout.components[n], None] if is_nodal else _at_centres(self._expressions[n], space)
             extremes = self._layout.max(np.array([(sign * values).max(axis=0, initial=-math.inf) for sign in (1, -1)]))
             extents[:, n] = extremes.sum(axis=0).max(), np.abs(extremes).max()
+        for components in self._vectors:
+            extents[:, components] = extents[:, components].max(axis=1, keepdims=True)
         return extents
 
 

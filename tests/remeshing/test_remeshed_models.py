@@ -345,20 +345,31 @@ def test_dilute_component_is_resolved_as_in_a_mixed_space(kind, amplitude):
 
 
 @acceptance
-def test_component_that_holds_only_rounding_refines_nothing():
-    """The cross flow of a channel is zero, and Taylor-Hood elements hold the rest exactly."""
-
+def test_cross_flow_that_should_vanish_refines_nothing():
     def build(mesh):
         Z = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
-        z, (_, y) = Function(Z), SpatialCoordinate(mesh)
-        (u, p), (v, q), profile = split(z), TestFunctions(Z), as_vector([y * (1 - y), 0])
-        z.sub(0).interpolate(profile)
-        F = (inner(Dt(u), v) + inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
-        return TimeStepper(F, DLN(), *clock(), z, bcs=DirichletBC(Z.sub(0), profile, (1, 3, 4)))
+        z, (_, y), (t, dt) = Function(Z), SpatialCoordinate(mesh), clock(0.05)
+        (u, p), (v, q) = split(z), TestFunctions(Z)
+        z.sub(0).interpolate(profile := as_vector([exp(-0.1 * pi**2 * t) * sin(pi * y), 0]))
+        F = (inner(Dt(u), v) + 0.1 * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+        return TimeStepper(F, DLN(), t, dt, z, bcs=DirichletBC(Z.sub(0), profile, (1, 3, 4)))
 
-    stepper = RemeshingStepper(build, UnitSquareMesh(3, 3), 2)
-    assert not integrate(stepper, 1.0).remeshes
-    assert assemble(1 / CellVolume(stepper.mesh) * dx) == pytest.approx(18)
+    stepper = RemeshingStepper(build, UnitSquareMesh(4, 4), 3)
+    assert not integrate(stepper, 0.3).remeshes
+    assert assemble(stepper.u0[0] * dx) == pytest.approx(2 / pi * exp(-0.03 * pi**2), rel=1e-3)
+
+
+@acceptance
+def test_two_species_in_a_plane_are_no_vector_in_space():
+    def build(mesh):
+        V, x = VectorFunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
+        c, w = Function(V).interpolate(as_vector([sin(3 * x[0]), 1e-6 * bump(x, [0.5, 0.5], 0.05)])), TestFunction(V)
+        F = (inner(Dt(c) + dot(grad(c), Constant([1, 0])), w) + 1e-3 * inner(grad(c), grad(w))) * dx
+        return TimeStepper(F, DLN(), *clock(), c)
+
+    stepper = RemeshingStepper(build, UnitSquareMesh(4, 4), 4)
+    exact = 1e-6 * bump(SpatialCoordinate(stepper.mesh), [0.5, 0.5], 0.05)
+    assert norm(stepper.u0[1] - exact) < 5e-3 * norm(exact)
 
 
 def test_mesh_that_before_solve_moves_is_refused():
