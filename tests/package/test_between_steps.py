@@ -259,7 +259,6 @@ def played(program, moves, path=None, sizes=None, **keywords):
         end = float(program.stepper.t) + (PAUSE if n + 1 < len(moves) else LAST)
         results.append(integrate(program.stepper, end, **keywords))
         assert move.action.holds(results[-1], setting), f"{move.name} has had no effect"
-    assert setting.wrapper not in ("indicator", "remesher") or any(m.time > end - LAST for m in results[-1].remeshes)
     return program, results
 
 
@@ -343,6 +342,12 @@ def usual(name, share=1.0):
 @pytest.mark.parametrize("name", [name for name, action in ACTIONS.items() if action.changes])
 def test_each_action_has_an_effect_that_would_be_missed(name):
     assert exact([Move(name)]) != pytest.approx(exact([Move("nothing")]), rel=10 * ACCURACY)
+
+
+@pytest.mark.parametrize("place", ["indicator", "indicator, step control", "remesher"])
+def test_new_meshes_follow_the_action(place):
+    _, results = played(Program(SETTINGS[place]), [Move("nothing")])
+    assert results[-1].remeshes[-1].time > PAUSE
 
 
 @pytest.mark.parametrize(("setting", "name"), grid(SETTINGS, ["plain", "Richardson, step control", "indicator"]))
