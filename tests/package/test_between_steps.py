@@ -309,6 +309,7 @@ def check_tape(setting, moves):
 
 SETTINGS = {
     "plain": Setting(VariableOrder),
+    "plain DLN": Setting(DLN),
     "step control": Setting(VariableOrder, True),
     "Richardson": Setting(DLN, False, "Richardson"),
     "Richardson, step control": Setting(DLN, True, "Richardson"),
@@ -322,7 +323,7 @@ SETTINGS = {
     "Richardson, resumed after": Setting(DLN, True, "Richardson", "after"),
     "levels, resumed after": Setting(DLN, True, "levels", "after"),
 }
-TAPED = ["plain", "step control", "indicator", "indicator, step control", "levels, modified"]
+TAPED = ["plain", "plain DLN", "step control", "indicator", "indicator, step control", "levels, modified"]
 
 
 def grid(where, quick, names=ACTIONS):
