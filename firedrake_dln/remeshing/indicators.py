@@ -76,7 +76,7 @@ def components_of(function: fd.Function) -> list[Expr]:
     return components
 
 
-def directed_fields(stepper: Any) -> list[int]:
+def directed_fields(stepper: Built) -> list[int]:
     """Return the fields that ``F`` takes for vectors in space, as a velocity or a displacement.
 
     Their components share one unit, and one that should vanish holds nothing but the error of the others.

@@ -217,12 +217,13 @@ def test_escalation_is_undone_once_its_cause_has_passed():
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="This PETSc has no hypre.")
 @pytest.mark.parametrize("unit", [1.0, -1e-9])
 def test_stiff_diffusion_goes_by_multigrid(unit):
-    u = square(80, 2)
-    v = TestFunction(u.function_space())
-    stepper = TimeStepper(Constant(unit) * (Dt(u) * v + inner(grad(u), grad(v))) * dx, DLN(), *clock(), u)
-    start = u.copy(deepcopy=True)
-    march(stepper, [1e-3] * 2)
-    with counting("MatLUFactorNum") as counts:
-        linear = np.diff(march(stepper, [1e-3] * 8, stepper.solver_stats), axis=0)[:, 2]
-    assert counts["MatLUFactorNum"] == 0 and linear.max() < 20
-    assert errornorm(0.2 + (start - 0.2) * exp(-0.1 * pi**2), u) < 1e-4
+    u, (t, dt) = square(80, 2), clock()
+    v, wave = TestFunction(u.function_space()), cos(pi * SpatialCoordinate(u.function_space().mesh())[0])
+    F = Constant(unit) * ((Dt(u) - (pi**2 * cos(t) - sin(t)) * wave) * v + inner(grad(u), grad(v))) * dx
+    stepper = TimeStepper(F, DLN(), t, dt, u.interpolate(wave))
+    with counting("MatLUFactorSym") as counts:
+        result = integrate(AdaptiveStepper(stepper), 2.0)
+    assert errornorm(cos(2) * wave, u) < 1e-3
+    assert counts["MatLUFactorSym"] == 0 and result.linear_iterations[1:].mean() < 10
+    march(stepper, [0.1] * 12)
+    assert np.diff(march(stepper, [0.1], stepper.solver_stats), axis=0)[0, 2] <= 2  # Even steps have got factors.

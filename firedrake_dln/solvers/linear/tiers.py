@@ -49,6 +49,10 @@ LIMITS_IF_LARGE = {Tier.DIAGONAL: 18, Tier.CHEAP: 20, Tier.MULTIGRID: 20, Tier.S
 LIMITS_IF_MATRIX_FREE = {Tier.CHEAP: 12, Tier.MULTIGRID: 12, Tier.STRONG: 20}
 #: Where multigrid suits the fields, it is the cheaper one sooner, at any size.
 LIMITS_BEFORE_MULTIGRID = {Tier.DIAGONAL: 12, Tier.CHEAP: 4}
+#: A solve with lagged factors costs this many cycles of multigrid, and in 2D they cost this many times √unknowns.
+SOLVE_IN_CYCLES, FACTORS_IN_CYCLES = 3, 0.35
+#: Factors serve while the step stays within this factor.
+SAME_STEP = 1.1
 #: The lower tiers are tried again at a step this much shorter, which halves their iterations on a diffusion.
 SHORTER_STEP = 4
 #: They are also tried again after this many changes of the matrix, and then after that factor more each time.
@@ -73,6 +77,8 @@ class PreconditionerTiers:
         self._has_multigrid = all(suits_boomer(self._layout.V[i]) for i in self._layout.sparse)
         self._tier, self._step_at_escalation = self._lowest, 0.0
         self._version_at_escalation, self._retry = 0, FIRST_RETRY
+        #: The cycles that factors would have saved since the step has been about this long.
+        self._extra_cycles, self._even_step = 0, 0.0
         self._preconditioner: BlockGaussSeidel | None = None
         self._cg: ConjugateGradients | None = None
         #: The version of the matrix that the preconditioner was made for, the iterations that its lag has cost, and
@@ -184,9 +190,21 @@ class PreconditionerTiers:
         if not error <= rtol:
             return None
         self._fewest = min(self._fewest, count / digits)
+        if self._tier is Tier.MULTIGRID:
+            self._note_cycles(count + 1)
         if self._is_lagged:
             self._extra_iterations += max(count - 1 - self._fewest * digits, 0)
         return solution, error
+
+    def _note_cycles(self, count: int) -> None:
+        """Turn to factors once they would have paid, as they do for many tight solves at one step size."""
+        if not self._even_step / SAME_STEP < self._step < self._even_step * SAME_STEP:
+            self._extra_cycles, self._even_step = 0, self._step
+        self._extra_cycles += max(count - SOLVE_IN_CYCLES, 0)
+        unknowns = max(space.dim() for space in self._layout.V)
+        if not self._is_large and self._extra_cycles > FACTORS_IN_CYCLES * math.sqrt(unknowns):
+            self._extra_cycles = 0
+            self._use(Tier.STRONG)
 
     def _product(self, values: Array) -> Array:
         product = self._jacobian.product(values)
