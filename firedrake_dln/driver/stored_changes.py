@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from .._dofs import flat
+from ..remeshing.attachments import name_of
 from ..remeshing.coefficients import Coefficients, description
 from ..remeshing.discretization import Changes, Discretization
 from ..remeshing.state_transfer import StateTransfer
@@ -24,7 +25,7 @@ def described(changes: Changes) -> tuple[Stored, dict[str, fd.Function]]:
     header = {
         "coefficients": {n: _described(coefficient) for n, coefficient in changed.items()},
         "boundary_data": {n: [_number_in(data) for data in both] for n, both in changes.boundary_data().items()},
-        "attachments": sorted(map(_name, changes.attachments.changed())),
+        "attachments": sorted(map(name_of, changes.attachments.changed())),
     }
     return header, {f"coefficient_{n}": c for n, c in changed.items() if isinstance(c, fd.Function)}
 
@@ -50,7 +51,7 @@ def take_up(path: Path, header: Stored, old: Discretization, new: Discretization
             f"{path} has replaced a coefficient or boundary value that you had set. To change it for the resumed run, "
             "call load_checkpoint, set it, and integrate without resume."
         )
-    lost = sorted(set(header.get("attachments", ())) - set(map(_name, new.changes.attachments.changed())))
+    lost = sorted(set(header.get("attachments", ())) - set(map(name_of, new.changes.attachments.changed())))
     unset = {int(n) for n, both in header.get("boundary_data", {}).items() if both[1] is None}
     lost += [f"the data of DirichletBC number {n}" for n in sorted(unset - new.changes.boundary_data().keys())]
     if lost:
@@ -100,10 +101,6 @@ def _number_in(data: object) -> float | None:
     if isinstance(data, ufl.classes.Zero):
         return 0.0
     return float(data) if isinstance(data, int | float | ufl.classes.ScalarValue) else None
-
-
-def _name(path: tuple[object, ...]) -> str:
-    return ".".join(map(str, ("appctx" if path[0] == "appctx" else "stepper", *path[1:])))
 
 
 def _warn(message: str) -> None:

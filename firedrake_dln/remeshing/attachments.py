@@ -5,10 +5,12 @@ from __future__ import annotations
 import hashlib
 import io
 import pickle
-from collections.abc import Hashable, Iterator, MutableMapping
+from collections.abc import Container, Hashable, Iterator, MutableMapping
 from contextlib import suppress
-from types import ModuleType
+from types import FunctionType, MethodType, ModuleType
 from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from ..adaptive.wrapper import Wrapper
 from ..stepping.base import BaseStepper, core_of
@@ -37,9 +39,11 @@ class Attachments:
         self._first = {path: _Seen(entry, _digest(entry)) for path, entry in self._entries()}
 
     def of_kind(self, *kinds: type[T]) -> list[T]:
-        """Return the entries of some classes, those in lists included."""
+        """Return the entries of some classes, those in containers included."""
         entries = (seen.entry for seen in self._first.values() if members(seen.entry) is None)
-        return list({id(item): item for entry in entries for item in _items(entry) if isinstance(item, kinds)}.values())
+        return list(
+            {id(item): item for entry in entries for item in reached_from(entry) if isinstance(item, kinds)}.values()
+        )
 
     def changed(self) -> dict[Path, object]:
         """Return the outermost entries that are new, replaced, `MISSING`, or have other contents."""
@@ -50,6 +54,15 @@ class Attachments:
             if not is_same and not any(path[:n] in changed for n in range(len(path))):
                 changed[path] = entry
         return changed
+
+    def first(self, path: Path) -> object:
+        """Return the entry that ``build`` has put in a place, or `MISSING`."""
+        return self._first[path].entry if path in self._first else MISSING
+
+    def containers(self) -> list[tuple[Path, object]]:
+        """Return those of its entries that are not plain values."""
+        values = (int, float, complex, str, bytes, tuple, frozenset, type(None), np.generic)
+        return [(path, seen.entry) for path, seen in self._first.items() if not isinstance(seen.entry, values)]
 
     def holder(self, path: Path) -> MutableMapping[Hashable, object] | None:
         """Return the dictionary in which an entry stands, if there is one."""
@@ -69,36 +82,52 @@ class Attachments:
         return below((), self._roots, ())
 
 
+def name_of(path: Path) -> str:
+    """Return how the user reaches an entry."""
+    return ".".join(map(str, ("appctx" if path[0] == "appctx" else "stepper", *path[1:])))
+
+
 def members(entry: object) -> MutableMapping[Hashable, object] | None:
     """Return a dictionary itself, or the attributes of an object of the user's own."""
     if isinstance(entry, dict):
         return entry
-    is_plain = not (_is_opaque(entry) or isinstance(entry, list | set)) and hasattr(entry, "__dict__")
+    is_plain = not (_is_opaque(entry) or isinstance(entry, list | set | MethodType)) and hasattr(entry, "__dict__")
     return vars(entry) if is_plain else None  # type: ignore[return-value]
 
 
 def _is_opaque(entry: object) -> bool:
-    is_code = (
-        isinstance(entry, type | ModuleType) or hasattr(type(entry), "__get__") or hasattr(type(entry), "__func__")
-    )
+    is_code = isinstance(entry, type | ModuleType | FunctionType)
     return is_code or any(kind.__module__.partition(".")[0] in _LIBRARIES for kind in type(entry).__mro__)
 
 
-def _items(entry: object, depth: int = _DEEPEST) -> Iterator[object]:
-    yield entry
-    for item in () if not depth else entry if isinstance(entry, list | tuple) else (members(entry) or {}).values():
-        yield from _items(item, depth - 1)
-
-
 class _Pickler(pickle.Pickler):
+    """Walks through any object. It notes, and does not enter, what is opaque or among the ``known``."""
+
+    def __init__(self, stream: io.BytesIO, known: Container[int] = ()) -> None:
+        super().__init__(stream)
+        self.reached: list[object] = []
+        self._known = known
+
     def persistent_id(self, obj: object) -> int | None:
-        return id(obj) if _is_opaque(obj) else None
+        if id(obj) not in self._known and not _is_opaque(obj):
+            return None
+        self.reached.append(obj)
+        return id(obj)
+
+    def walk(self, entry: object) -> None:
+        with suppress(pickle.PicklingError, TypeError, AttributeError, RecursionError):  # As at an open file.
+            self.dump(entry)
+
+
+def reached_from(entry: object, known: Container[int] = ()) -> list[object]:
+    """Return the objects of the libraries that an entry holds, and those whose ``id`` is known."""
+    (pickler := _Pickler(io.BytesIO(), known)).walk(entry)
+    return pickler.reached
 
 
 def _digest(entry: object) -> bytes:
     """Return a fingerprint of a list, an array, a random generator or the like."""
     stream = io.BytesIO()
     if members(entry) is None:
-        with suppress(pickle.PicklingError, TypeError, AttributeError, RecursionError):  # As for an open file.
-            _Pickler(stream).dump(entry)
+        _Pickler(stream).walk(entry)
     return hashlib.blake2b(stream.getbuffer()).digest()

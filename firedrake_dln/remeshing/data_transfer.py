@@ -11,13 +11,17 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from ..forms.expressions import Expr, find, substitute
 from ..solvers.layout import Layout, Space
+from ..stepping.norms import squared_norm
 from ..stepping.protocol import Datum
 from ..taping.blocks import record_image
 from ..taping.refusals import copy_constant, require_same_controls
-from .attachments import MISSING
+from .attachment_transfer import AttachmentTransfer
 from .discretization import Discretization
 from .linear_maps import FieldTransfers
 from .projection import FieldTransfer
+
+#: A transfer that changes the square of a Function's norm by this share gets a warning.
+LOST = 5e-3
 
 
 class DataTransfer:
@@ -38,7 +42,7 @@ class DataTransfer:
     def carry(self) -> None:
         """Carry the coefficients, the attachments and the Dirichlet data."""
         self._carry_coefficients()
-        self._carry_attachments()
+        AttachmentTransfer(self._old, self._new, self._images, self._image).carry()
         if self._old.system.has_changed_solver() and not self._new.system.has_changed_solver():
             warnings.warn(
                 "Your change to stepper.solver is lost, since a new mesh has a new solver. Make the change in build.",
@@ -64,35 +68,7 @@ class DataTransfer:
             if number not in changed and not isinstance(pair[0], fd.Constant):
                 require_same_controls(*pair)
 
-    def _carry_attachments(self) -> None:
-        old, new = self._old.changes.attachments, self._new.changes.attachments
-        for path, entry in old.changed().items():
-            if (holder := new.holder(path)) is None or holder is old.holder(path):  # It was made outside build.
-                continue
-            if entry is MISSING:
-                holder.pop(path[-1], None)
-            else:
-                holder[path[-1]] = self._entry(entry)
-
-    def _entry(self, entry: object) -> object:
-        if type(entry) in (list, tuple) and isinstance(entry, list | tuple):
-            items = [self._entry(item) for item in entry]
-            return entry if all(a is b for a, b in zip(items, entry, strict=True)) else type(entry)(items)
-        if isinstance(entry, dict):
-            entries = {key: self._entry(item) for key, item in entry.items()}
-            return entry if all(entries[key] is item for key, item in entry.items()) else entries
-        if isinstance(entry, fd.DirichletBC) and entry in self._old.changes.conditions:
-            return self._new.changes.conditions[self._old.changes.conditions.index(entry)]
-        return self._image(entry) if isinstance(entry, fd.Function | fd.Constant) else entry
-
     def _formula(self, data: Expr) -> Expr:
-        if any(self._is_unknown(function) for function in find(data, fd.Function)):
-            warnings.warn(
-                "A DirichletBC has been given a Function that build has not made. The next mesh gets a copy, so later "
-                "changes of that Function have no effect. Make it in build, and reach it by stepper.appctx.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
         geometry = [
             x for x in find(data, ufl.classes.GeometricQuantity) if self._old.mesh in ufl.domain.extract_domains(x)
         ]
@@ -121,6 +97,14 @@ class DataTransfer:
             transfers = [self._between(a.function_space(), b.function_space()) for a, b in pairs]
             for transfer, pair in zip(transfers, pairs, strict=True):
                 transfer(*pair)
+            before, after = (sum(fd.assemble(squared_norm(pair[side])) for pair in pairs) for side in (0, 1))
+        if abs(after - before) > LOST * before:
+            warnings.warn(
+                f"The new mesh is too coarse for the Function {source.name()!r}, which has changed during the run. "
+                "The mesh follows u0 alone, so pass an indicator that keeps the cells where that Function varies.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         if annotate_tape():
             layouts = (Layout(f.function_space()) for f in (source, target))
             record_image((FieldTransfers(transfers, *layouts),), source, target)

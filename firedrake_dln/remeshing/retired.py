@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import warnings
 import zlib
+from itertools import chain
 from weakref import ref
 
 import firedrake as fd
 
 from .._dofs import flat
+from ..forms.expressions import find
 from ..stepping.protocol import Datum
 from .discretization import Discretization
 
@@ -34,7 +36,7 @@ class Retired:
                 self._watched = []
                 name = "a Constant" if isinstance(datum, fd.Constant) else f"the Function {datum.name()!r}"
                 warnings.warn(
-                    f"You have changed {name} that build made for an earlier mesh, which has no effect. Ask for "
+                    f"You have changed {name} of an earlier mesh, which has no effect. Ask for "
                     "stepper.t, stepper.dt, stepper.u0 and stepper.appctx anew after each step, or make Constants "
                     "outside build.",
                     RuntimeWarning,
@@ -44,7 +46,8 @@ class Retired:
 
 
 def _data_of(model: Discretization) -> list[Datum]:
-    return [*vars(model.system.variables).values(), *model.changes.coefficients.all]
+    in_conditions = (find(data.present, fd.Function) for data in model.changes.boundary_data().values())
+    return [*vars(model.system.variables).values(), *model.changes.coefficients.all, *chain(*in_conditions)]
 
 
 def _checksum(datum: Datum) -> int:

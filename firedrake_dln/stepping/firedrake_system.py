@@ -166,6 +166,7 @@ class FiredrakeSystem(System):
     def _solving(self, start: History | None = None) -> Iterator[None]:
         if annotate_tape():
             self._require_tapeable()
+            self.trace.clock = self.variables.t, self.variables.dt
         with self.trace.following(), _ATTEMPT, explaining_lack_of_memory():
             if start is not None:
                 self.trace.begin(start, self.variables.u0)

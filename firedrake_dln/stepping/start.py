@@ -105,11 +105,23 @@ class Start:
         # Any change of those data would be damped, so a gradient in them is right only if this run is too.
         is_rough |= self._boundary.is_at_rest_on_a_function(values, time)
         plan = _Plan(state, INSTANT * step, None, None, is_rough or state.is_rough)
+        follows_data = not plan.is_rough and state.imposed is None and self._has_small_jump(values, time)
         try:
-            return self._settled(plan, time, may_jump) if may_jump or self._has_filtered else plan
+            return (
+                self._settled(plan, time, may_jump, follows_data)
+                if may_jump or follows_data or self._has_filtered
+                else plan
+            )
         except fd.ConvergenceError:
             # The user's solver may not suit so short a step. Damping serves nearly as well.
             return replace(plan, is_rough=True)
+
+    def _has_small_jump(self, values: Array, time: float) -> bool:
+        """Tell whether a level misses the Dirichlet data, or may in a replay. A step would delay the jump."""
+        if not self._boundary.dirichlet:
+            return False
+        size, gap = self._layout.peaks(values, (values - self._boundary.values(time)) * self._boundary.mask)
+        return self._trace.is_on or bool((gap > 100 * ROUNDING * size).any())
 
     def _finds_guess(self, plan: _Plan, time: float) -> bool:
         """After a failed step, solve for the algebraic fields, which were only a guess. Tell if that is new."""
@@ -122,7 +134,7 @@ class Start:
             self._plan = replace(plan, settling=settling, settled=self._trace.where(self._unfiltered, second, settled))
         return self._plan is not plan
 
-    def _settled(self, plan: _Plan, time: float, may_jump: bool) -> _Plan:
+    def _settled(self, plan: _Plan, time: float, may_jump: bool, follows_data: bool) -> _Plan:
         values, free = plan.state.history.newest.values, ~self._algebraic & ~self._boundary.mask
         first, second, settled = self._instants(plan, time)
         jump, drift, size = self._layout.peaks(
@@ -130,7 +142,11 @@ class Start:
         )
         jumps = (jump > JUMP * drift + 100 * ROUNDING * size) & may_jump
         settling = (
-            ~self._unfiltered if jumps.any() else self._algebraic & ~self._unfiltered if self._has_filtered else None
+            ~self._unfiltered
+            if follows_data or jumps.any()
+            else self._algebraic & ~self._unfiltered
+            if self._has_filtered
+            else None
         )
         return replace(
             plan,

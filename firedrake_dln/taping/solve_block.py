@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -42,7 +42,7 @@ class SolveBlock(ArrayBlock):
         super().__init__(solver.layout.V)
         self._solver, self._derivatives, self._inputs, self._rest = solver, derivatives, inputs, rest
 
-    def depend_on_users_data(self) -> None:
+    def depend_on_users_data(self, clock: Iterable[fd.Constant | fd.Function]) -> None:
         """Add the Functions, Cofunctions, meshes and numbers of the equation as further dependencies."""
         form, self._traced = self._solver.form, len(self.get_dependencies())
         own, equation = {*form.symbols.unknowns, *form.symbols.varying}, form.equation
@@ -50,7 +50,7 @@ class SolveBlock(ArrayBlock):
         loads = [load for _, load in equation.loads]
         self._numbers = self._traced + len(functions) + len(loads) + len(form.meshes)
         numbers = [c for c in self._inputs.constants if c not in own]
-        for source in (*functions, *loads, *form.meshes, *numbers, equation.t, equation.dt):
+        for source in (*functions, *loads, *form.meshes, *numbers, equation.t, equation.dt, *clock):
             self.add_dependency(source)
         self._shapes = [FIXED_SHAPES[mesh] for mesh in form.meshes if mesh in FIXED_SHAPES]
         for shape in self._shapes:

@@ -85,6 +85,8 @@ class Trace:
     def __init__(self, layout: Layout, t: Any) -> None:
         self.layout, self._t = layout, t
         self.is_on, self.rest = False, Rest()
+        #: The user's present ``t`` and ``dt``, which no control may reach.
+        self.clock: tuple[fd.Constant | fd.Function, ...] = ()
         self._terms: dict[int, list[Term]] = {}
         self._symbols: dict[fd.Function, Array] = {}
         self._derivatives: dict[StepSolver, StepDerivatives] = {}
@@ -202,7 +204,7 @@ class Trace:
                 node.renew()
             solve = SolveBlock(solver, self._derivatives[solver], inputs, self.rest.note_solve(step, new, self.layout))
             _depend(solve, nodes)
-            solve.depend_on_users_data()
+            solve.depend_on_users_data(self.clock)
             return solve
 
         self._note_node(new, block)

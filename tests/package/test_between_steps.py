@@ -22,6 +22,8 @@ from firedrake_dln import *
 
 # Step control warns of a `t` that has leapt, since that is mostly a slip in the user's loop.
 pytestmark = [any_ranks, pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:t has moved")]
+# A resumed program sets again what the checkpoint says that it lacks.
+pytestmark += [pytest.mark.filterwarnings("ignore:The run that wrote")]
 ANY_PARTITION = True
 STEP, TOL, DTMAX, PAUSE, LAST = 0.02, 1e-4, 0.04, 0.1, 0.3
 DIFFUSIVITY, DECAY, DRIFT, WIDTH = 0.02, 0.3, 0.2, 0.05

@@ -1,5 +1,8 @@
 """What a user changes during a run reaches each new mesh, and no work is forgotten."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import h5py
 import numpy as np
 import pytest
@@ -71,6 +74,67 @@ def test_objects_of_the_users_own_outlast_a_mesh():
     assert stepper.draws == np.random.default_rng(1).random(result.steps).tolist()
 
 
+@dataclass(slots=True)
+class Slots:
+    value: float
+
+
+class Controller:
+    def __init__(self, u):
+        self.u, self.mode, self.records = u, None, []
+
+    def mass(self):
+        return assemble(self.u * dx)
+
+    @cached_property
+    def form(self):
+        return self.u * dx
+
+
+def heated(mesh):
+    """The mass grows at the sum of three rates, which only a closure reads."""
+    u, source, rates = Function(FunctionSpace(mesh, "CG", 1)), Constant(0.0), ([0.0], np.zeros(1), Slots(0.0))
+    F = (Dt(u) - source) * TestFunction(u.function_space()) * dx
+    data = {"list": rates[0], "array": rates[1], "slots": rates[2], "own": Controller(u), "view": u.dat.data_ro}
+
+    def heat(_):
+        source.assign(rates[0][0] + rates[1][0] + rates[2].value)
+
+    return TimeStepper(F, DLN(), *clock(0.1), u, appctx=data, before_solve=heat)
+
+
+def on_ever_new_meshes():
+    return RemeshingStepper(heated, UnitIntervalMesh(4), remesher=lambda s: UnitIntervalMesh(5 + s.num_steps))
+
+
+@pytest.mark.filterwarnings("error")
+def test_closures_and_methods_see_the_changes_on_each_mesh():
+    data = (stepper := on_ever_new_meshes()).appctx
+    data["list"][0], data["array"][0], data["slots"].value, data["own"].mode = 1.0, 2.0, 4.0, data["own"].mass
+    data["cycle"] = {"parent": data}
+    integrate(stepper, 0.3, callbacks=lambda s: s.appctx["own"].records.append(s.u0.copy(deepcopy=True)))
+    own = stepper.appctx["own"]
+    assert own.mode() == pytest.approx(2.1) and stepper.appctx["cycle"]["parent"] is stepper.appctx
+    assert [record.function_space().dim() for record in own.records] == [6, 7, 8]
+    assert np.shares_memory(stepper.appctx["view"], stepper.u0.dat.data_ro) or not len(stepper.appctx["view"])
+
+
+def test_form_of_the_old_mesh_stays_behind():
+    stepper, masses = on_ever_new_meshes(), []
+    stepper.appctx["list"][0] = 1.0
+    with pytest.warns(RuntimeWarning, match="appctx.own.form belongs to the old mesh"):
+        integrate(stepper, 0.3, callbacks=lambda s: masses.append(assemble(s.appctx["own"].form)))
+    assert masses == pytest.approx([0.1, 0.2, 0.3])
+
+
+def test_history_that_a_coarser_mesh_loses_gets_a_warning():
+    stepper = adaptive_mesh()
+    stepper.appctx["dose"].interpolate(stepper.u0 * sin(200 * SpatialCoordinate(stepper.mesh)[0]))
+    with pytest.warns(RuntimeWarning, match="too coarse for the Function"):
+        stepper.dt.assign(0.2)
+        integrate(stepper, 8.0)
+
+
 def test_change_to_the_solver_is_not_lost_in_silence():
     stepper = adaptive_mesh()
     stepper.solver.snes.setTolerances(rtol=1e-11)
@@ -105,7 +169,7 @@ def test_new_boundary_data_outlast_a_mesh(wall, mass_on_even_mesh, recwarn):
     result = with_warm_wall(stepper := adaptive_mesh(), wall)
     assert result.remeshes[-1].time >= 0.05 and assemble(stepper.u0 * ds(1)) == pytest.approx(1)
     assert assemble(stepper.u0 * dx) == pytest.approx(mass_on_even_mesh, rel=1e-3)
-    assert any("later changes" in str(w.message) for w in recwarn) == (wall == "Function")
+    assert not recwarn
 
 
 @one_rank

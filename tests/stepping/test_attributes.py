@@ -174,6 +174,17 @@ def test_data_in_a_variable_that_the_step_would_not_move_are_refused():
         stepper.advance()
 
 
+def test_new_dt_is_no_control():
+    with taping() as tape:
+        stepper = decay()
+        stepper.dt = Function(stepper.appctx["c"].function_space(), val=0.1)
+        control = Control(stepper.dt)
+        stepper.advance()
+        J = assemble(stepper.u0 * dx)
+    with pytest.raises(NotImplementedError, match="t, dt or a Constant"):
+        ReducedFunctional(J, control, tape=tape).derivative()
+
+
 def test_rewind_is_taped():
     with taping() as tape:
         stepper = decay()
