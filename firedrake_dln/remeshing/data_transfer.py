@@ -99,8 +99,9 @@ class DataTransfer:
                 transfer(*pair)
             before, after = (sum(fd.assemble(squared_norm(pair[side])) for pair in pairs) for side in (0, 1))
         if abs(after - before) > LOST * before:
+            name = "" if source.name().startswith("function_") else f" {source.name()!r}"  # Else each mesh would warn.
             warnings.warn(
-                f"The new mesh is too coarse for the Function {source.name()!r}, which has changed during the run. "
+                f"The new mesh is too coarse for the Function{name} that has changed during the run. "
                 "The mesh follows u0 alone, so pass an indicator that keeps the cells where that Function varies.",
                 RuntimeWarning,
                 stacklevel=2,
