@@ -5,6 +5,7 @@ import logging
 import pytest
 from catalogue import Phases
 from firedrake import *
+from firedrake.adjoint import Control, ReducedFunctional
 from irksome import Dt
 from support import *
 
@@ -124,3 +125,20 @@ def test_monitor_outlasts_a_failed_audit(monkeypatch):
         counts = march(stepper, [0.01] * 3, lambda: len(seen))
     assert counts[-1] > counts[-2]
     assert values(p.u) == pytest.approx(values(plain.u), abs=1e-7)
+
+
+@acceptance
+@one_rank
+def test_tape_follows_a_finer_secant():
+    def final(start):
+        stepper = washboard()
+        return assemble(rerun(stepper, Function(stepper.u0.function_space(), val=start), STEPS) ** 4 * dx)
+
+    stepper = washboard()
+    start, direction = values(stepper.u0), Function(stepper.u0.function_space()).assign(1.0)
+    with taping() as tape:
+        control = Control(stepper.u0)
+        march(stepper, STEPS)
+        reduced = ReducedFunctional(assemble(stepper.u0**4 * dx), control, tape=tape)
+    slope = (final(start + 1e-5) - final(start - 1e-5)) / 2e-5
+    assert assemble(reduced.derivative()(direction)) == pytest.approx(slope, rel=1e-5)
