@@ -37,6 +37,8 @@ class JacobianLag:
 
     def __init__(self) -> None:
         self._extra_iterations = math.inf
+        #: The last convergence rate of the present Jacobian, if it has shown one.
+        self.rate: float | None = None
 
     @property
     def is_due(self) -> bool:
@@ -45,7 +47,7 @@ class JacobianLag:
 
     def renew(self) -> None:
         """Take note of a new Jacobian."""
-        self._extra_iterations = 0.0
+        self._extra_iterations, self.rate = 0.0, None
 
     def outdate(self) -> None:
         """Take note that the Jacobian must not be used again."""
@@ -53,17 +55,20 @@ class JacobianLag:
 
     def note(self, rate: float, linear_iterations: int) -> None:
         """Take note of an iteration that has not been the last, and of its convergence rate."""
+        self.rate = rate
         if rate > GOOD_RATE:
             self._extra_iterations += max(1.0, linear_iterations / PLAIN_ITERATION)
 
 
-def linear_tolerance(error: float, is_exact: bool) -> float:
+def linear_tolerance(error: float, rate: float | None) -> float:
     """Return the tolerance of a linear solve that would take a weighted norm to 1/2. Zero stands for an unknown norm.
 
-    A Jacobian that is not exact hardly gains more than a digit on the good rate, however well it is solved with.
+    Solving much further than the Jacobian's convergence rate is wasted, and may escalate the preconditioner for
+    nothing. An exact Jacobian has the rate zero.
     """
     needed = 0.5 / error if error else 0.0
-    return min(max(needed, TIGHTEST_SOLVE if is_exact else GOOD_RATE / 10), LOOSEST_SOLVE)
+    useful = GOOD_RATE / 10 if rate is None else min(rate / 3, 3 * GOOD_RATE)
+    return min(max(needed, useful, TIGHTEST_SOLVE), LOOSEST_SOLVE)
 
 
 def error_left(correction: float, rate: float) -> float:

@@ -125,7 +125,8 @@ class Newton:
         return True
 
     def _linear_solve(self, solve: _Solve) -> _Correction:
-        rtol = max(linear_tolerance(solve.error, self._jacobian.is_exact) / self._understatement, TIGHTEST_SOLVE)
+        rate = 0.0 if self._jacobian.is_exact else self._lag.rate
+        rtol = max(linear_tolerance(solve.error, rate) / self._understatement, TIGHTEST_SOLVE)
         before = self._work.linear
         update, reported = self._linear.solve(solve.iterate.free_residual, rtol)
         self._work.nonlinear += 1
