@@ -13,7 +13,7 @@ from ..stepping.state import Attempt
 from ..stepping.system import System
 
 #: The relative change of the levels that stands for their rounding.
-PERTURBATION = 2.0**-43
+NOISE_PROBE = 2.0**-43
 #: The noise of a run over that of one step.
 ACCUMULATION = 100.0
 
@@ -48,14 +48,14 @@ class Components:
         """
         newest, rng = attempt.history.newest.values, self._layout.noise
         levels = [
-            replace(level, values=level.values * (1 + PERTURBATION * rng(i)))
+            replace(level, values=level.values * (1 + NOISE_PROBE * rng(i)))
             for i, level in enumerate(attempt.start.levels)
         ]
-        again, noise = replace(attempt, steps=(), history=History(tuple(levels))), PERTURBATION * self.peaks(newest)
+        again, noise = replace(attempt, steps=(), history=History(tuple(levels))), NOISE_PROBE * self.peaks(newest)
         if not attempt.is_sliver:
             try:
                 for step in attempt.steps:
-                    again = self._system.after(again, step * (1 - PERTURBATION), None)
+                    again = self._system.after(again, step * (1 - NOISE_PROBE), None)
                 noise = np.maximum(noise, self.peaks(again.history.newest.values - newest))
             except fd.ConvergenceError:
                 pass  # Then less is excused.

@@ -17,7 +17,17 @@ from ..solvers.layout import Mask
 from ..stepping.state import Attempt
 from ..stepping.system import Norms, System
 from .memory import Foreseen, Memory, Sample
-from .motion import AT_REST, BINDING, FAINT_SHARE, OTHER_SHARE, ROUNDING, TIGHTEST_SOLVE, Motion, MotionTest, Observed
+from .motion import (
+    BINDING,
+    FAINT_SHARE,
+    LEAST_MOTION,
+    OTHER_SHARE,
+    SOLVE_NOISE,
+    UNRESOLVED_CHANGE,
+    Motion,
+    MotionTest,
+    Observed,
+)
 from .ranges import DEFAULT_SHARE, Ranges
 from .tolerance import Tolerance, ratio
 
@@ -70,7 +80,7 @@ class ErrorEstimator:
         """Return the nodal tolerance before any error has shown how it translates."""
         size, (level,) = self._tolerance.measure(start), self.components(start)
         nodal = self._nodal_tolerance(start, size, self._tolerance.allowed(size))
-        is_seed = self._is_full & (level.deviation > ROUNDING * level.sizes[0])
+        is_seed = self._is_full & (level.deviation > UNRESOLVED_CHANGE * level.sizes[0])
         return np.minimum(
             nodal, self._by_field(np.where(is_seed | self._tolerance.is_default, level.deviation, np.inf))
         )
@@ -90,9 +100,9 @@ class ErrorEstimator:
         foreseen = self._foreseen(memory, before, Foreseen(size, ranges.widths, change.sizes))
 
         widths = np.maximum(ranges.widths, foreseen.widths)
-        rounding = ROUNDING * np.maximum(ranges.size, widths) + TIGHTEST_SOLVE * change.sizes[0]
+        rounding = UNRESOLVED_CHANGE * np.maximum(ranges.size, widths) + SOLVE_NOISE * change.sizes[0]
         if self._is_full and (linearization := self._estimates.linearization) is not None:
-            rounding += ROUNDING * linearization.held_back(new, attempt.end_time)
+            rounding += UNRESOLVED_CHANGE * linearization.held_back(new, attempt.end_time)
         unlimited = np.full(len(widths), math.inf)
         limits = DEFAULT_SHARE * widths + rounding if tolerance.is_default else unlimited
         sample = self._sample(attempt, memory.sample, error, ratio(of_error.sizes[0], limits), ranges)
@@ -123,7 +133,7 @@ class ErrorEstimator:
         """Return the effect of missed data over what is allowed. At any tolerance, it must not outweigh the motion."""
         motion, memory, (moments,) = estimate.motion, estimate.memory, self.components(effect)
         assert estimate.allowed is not None and motion and memory.foreseen and memory.ranges
-        rounding, trend, pattern = AT_REST * motion.rounding, memory.trend, memory.ranges.deviation
+        rounding, trend, pattern = LEAST_MOTION * motion.rounding, memory.trend, memory.ranges.deviation
         scale = motion.scale if trend is None else np.where(trend.is_followed, trend.rates * motion.step, math.inf)
         least = DEFAULT_SHARE * np.array([memory.foreseen.widths, np.where(pattern > rounding[1], pattern, math.inf)])
         outweighing = ratio(moments.sizes * self._tested, OTHER_SHARE * scale + least + rounding)
@@ -160,7 +170,7 @@ class ErrorEstimator:
         new, time = attempt.history.newest.values, attempt.end_time
         effect = None if linearization is None else linearization.solve_error(new, time, left)
         if effect is None:  # Then a component may be the rounding of any other.
-            return replace(sample, noise=[ROUNDING * float(ranges.size.max())] * len(excess))
+            return replace(sample, noise=[UNRESOLVED_CHANGE * float(ranges.size.max())] * len(excess))
         return replace(sample, noise=np.nan_to_num(self.components(effect)[0].sizes[0], posinf=0.0).tolist())
 
     def _with_motion(self, estimate: ErrorEstimate, attempt: Attempt, seen: Observed) -> ErrorEstimate:

@@ -25,7 +25,7 @@ NEAR, TOO_LONG, FAR_TOO_LONG = 0.8, 1.4, 5.0
 #: A search serves for this many steps, and up to a step this many times longer.
 LIFE, REACH = 64, 8.0
 #: Its shorter lives, while the rates may change fast; and its reach while a component is at rest.
-SHORT_LIFE, SHORTEST_LIFE, SHORT_REACH = 12, 2, 1.9
+SHORT_LIFE, SHORTEST_SEARCH_LIFE, SHORT_REACH = 12, 2, 1.9
 #: The limit allows for an oscillation whose frequency is up to this many times its growth rate.
 WEAKEST_GROWTH = 100.0
 #: A mode lives in the components that hold this share of its largest part.
@@ -100,7 +100,7 @@ def _life(last: Search, motion: Motion, trend: Trend, limit: float, is_near: boo
     """Return the steps for which the last search serves. A motion that outruns the limit shows a faster mode."""
     outruns = (motion.change / motion.step > math.exp(TOO_LONG * limit) * trend.rates) & ~motion.is_at_rest
     if motion.holds_faded_seed or (last.modulus < 2 * last.rate and outruns.flat[last.components].any()):
-        return SHORTEST_LIFE
+        return SHORTEST_SEARCH_LIFE
     return SHORT_LIFE if is_near or outruns.any() else LIFE
 
 
@@ -133,7 +133,7 @@ class GrowthLimit:
         rests = trend is not None and bool(motion.is_at_rest[0, self._components.evolving & (sizes > 0)].any())
         is_near = step * old.modulus > NEAR * limit
         # At rest the solver's matrix may be of any age.
-        life_at_rest = SHORTEST_LIFE if old.was_at_rest else SHORT_LIFE
+        life_at_rest = SHORTEST_SEARCH_LIFE if old.was_at_rest else SHORT_LIFE
         is_stale = rests and (step > SHORT_REACH * old.step or old.age >= life_at_rest)
         is_stale |= is_long and self._holds_time and trend is not None and not rests
         is_urgent = is_sudden or is_stale or (is_near and not old.is_confirmed)
@@ -164,7 +164,7 @@ class GrowthLimit:
         is_late = trend.steps[-1] * abs(mode.eigenvalue) > FAR_TOO_LONG * limit
         was_let_go = (is_carried & ~trend.is_followed & (trend.ratios > FAR_TOO_LONG)).any()
         if (was_let_go and rate < abs(mode.eigenvalue) / 2) or (
-            is_late and old.age > SHORTEST_LIFE and not (is_sudden or is_at_rest)
+            is_late and old.age > SHORTEST_SEARCH_LIFE and not (is_sudden or is_at_rest)
         ):
             self.warn_of_long_steps(growth, attempt.time)
         return growth

@@ -15,7 +15,7 @@ from .motion import Motion, Trend
 from .ranges import DEFAULT_SHARE, Ranges
 
 #: A sample costs about two thirds of a step. It is taken after this many, or once the step has changed by this factor.
-STEPS_BETWEEN_SAMPLES, STEP_CHANGE = 16, 2.0
+STEPS_BETWEEN_SAMPLES, SAMPLE_REACH = 16, 2.0
 #: The share of a foreseen size that outlives an attempt, once the field is on its way there.
 FADING = 0.9
 
@@ -38,7 +38,7 @@ class Sample:
 
     def serves(self, step: float) -> bool:
         """Tell whether it still holds for a step."""
-        return self.age < STEPS_BETWEEN_SAMPLES and 1 / STEP_CHANGE < step / self.step < STEP_CHANGE
+        return self.age < STEPS_BETWEEN_SAMPLES and 1 / SAMPLE_REACH < step / self.step < SAMPLE_REACH
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,13 +29,13 @@ STEEP, GENTLE = 2.0, 1.1
 #: Step control aims at this share of it.
 AIM = 0.5
 #: A change is rounding below the first share of its component, and below the second share of that one's whole change.
-ROUNDING, TIGHTEST_SOLVE = 1e-13, 1e-9
+UNRESOLVED_CHANGE, SOLVE_NOISE = 1e-13, 1e-9
 #: A component is at rest unless its change is this many times that.
-AT_REST = 25
+LEAST_MOTION = 25
 #: The test has a say once the error is above this share of what it allows.
 BINDING = 0.2
 #: Multiples of the tolerance: below which a change is small, is faint, and is faint where ``t`` changes the stability.
-SMALL, FAINT, FAINT_IN_A_RAMP = 3.0, 0.1, 10.0
+SMALL_CHANGE, FAINT, FAINT_IN_A_RAMP = 3.0, 0.1, 10.0
 #: The share for a faint motion that may be an oscillation, whose slow growth or decay a larger error would outweigh.
 FAINT_SHARE = 0.005
 #: A pattern has faded below this share of its largest size.
@@ -72,7 +72,7 @@ class Motion:
     @property
     def is_at_rest(self) -> Mask:
         """Marks what has not moved by more than rounding, as far as the test can resolve."""
-        return self.scale <= AT_REST * self.rounding
+        return self.scale <= LEAST_MOTION * self.rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,8 +193,8 @@ class MotionTest:
         # A rate may pass through zero.
         scale = seen.scale if trend is None else np.maximum(seen.scale, step * trend.rates)
         # A field that rises from zero has no rounding of its own, and would be followed from the point of underflow.
-        rounding = seen.rounding + ROUNDING * np.nan_to_num(seen.tolerance, posinf=0.0) + 0 * scale
-        is_moving, is_small = (scale > AT_REST * rounding) & tested, seen.change < SMALL * seen.tolerance
+        rounding = seen.rounding + UNRESOLVED_CHANGE * np.nan_to_num(seen.tolerance, posinf=0.0) + 0 * scale
+        is_moving, is_small = (scale > LEAST_MOTION * rounding) & tested, seen.change < SMALL_CHANGE * seen.tolerance
         is_faded = self._faded(seen, is_moving)
         is_ramped = self._linearization is not None and self._linearization.holds_time
         faint = FAINT_IN_A_RAMP if is_ramped else FAINT

@@ -13,7 +13,7 @@ from .tolerance import Tolerance
 #: The local error that the default tolerance allows a component, as a share of its range.
 DEFAULT_SHARE = 1e-4
 #: A solution whose range is below this share of its size is at rest, and any tolerance suits it.
-AT_REST = 1e-10
+FLAT_RANGE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def loose_tolerance(tolerance: Tolerance, ranges: Ranges) -> str | None:
         return None
     widths, sizes = tolerance.of_constants(ranges.widths), tolerance.of_constants(ranges.size)
     allowed = tolerance.allowed(sizes)
-    is_judged = np.isfinite(allowed) & (widths > AT_REST * sizes)
+    is_judged = np.isfinite(allowed) & (widths > FLAT_RANGE * sizes)
     if not is_judged.any() or (allowed <= widths)[is_judged].any():
         return None
     better = ", ".join(f"{DEFAULT_SHARE * width or limit:.0e}" for width, limit in zip(widths, allowed, strict=True))

@@ -24,7 +24,7 @@ from .stepper import AdaptiveStepper
 from .wrapper import Wrapper, warn_of_lag
 
 #: The share of the tolerance that a solve may leave. Extrapolation removes the steps' errors, but not those of solves.
-SOLVE_SHARE = 1e-3
+EXTRAPOLATION_SOLVE_SHARE = 1e-3
 #: A half step has an eighth of the error, and there are two of them.
 HALF_STEP_SHARE = 0.25
 #: Once the runs differ by this share of a component's range anywhere, their errors are no longer in proportion.
@@ -88,7 +88,7 @@ class RichardsonStepper(Wrapper):
         self._has_warned, self._steps_on_new_data = False, 0
         self._data = Watch(self.coefficients(), [], vars(self._system.written_in).values())
         if isinstance(stepper, AdaptiveStepper):
-            self._settings.solve_share = SOLVE_SHARE
+            self._settings.solve_share = EXTRAPOLATION_SOLVE_SHARE
 
     def __repr__(self) -> str:
         return f"RichardsonStepper({self.stepper!r}, global error {self.global_error:.2g})"

@@ -26,7 +26,7 @@ from ..remeshing.state_transfer import StateTransfer
 from ..remeshing.stepper import RemeshingStepper
 from ..remeshing.tree import Tree
 from .integrate import integrate
-from .reruns import RESOLUTION, Course, Scales, Where
+from .reruns import RESOLVED_SHARE, Course, Scales, Where
 
 Quantity = Callable[[fd.Function], ufl.Form | float]
 #: Once two runs differ by this share of a component's range anywhere, their errors are no longer in proportion.
@@ -185,7 +185,7 @@ def _compared(
     values: Any = levels if quantity is None else [_value(quantity, run.stepper.u0) for run in (*runs, fine)]
     time, space = (values[0] - values[1]) * 4 / 3, (values[1] - values[-1]) / (1 - 0.5**order)
     # By that rule a third of in_time is left. The resolved run refutes it only by more than its own local errors.
-    if (missed > np.maximum.reduce([in_time, 3 * RESOLUTION * scales.changes, noise])).any():
+    if (missed > np.maximum.reduce([in_time, 3 * RESOLVED_SHARE * scales.changes, noise])).any():
         time = values[0] - values[-2]
     norms = fine.system.norms(None)
     errors = [math.hypot(*norms(e)) if quantity is None else abs(e) for e in (time, space, time + space)]

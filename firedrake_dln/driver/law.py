@@ -11,7 +11,7 @@ from .observer import Observer
 from .run import Run
 
 #: The share of the tolerance that a solve may leave, so that our own solves open no gap.
-SOLVE_SHARE = 1e-7
+LAW_SOLVE_SHARE = 1e-7
 #: A rise of the energy counts above this share of its largest size.
 RISE = 1e-8
 
@@ -77,7 +77,7 @@ class LawCheck(Observer):
     def start(self, run: Run) -> None:
         """Tighten the solves under step control."""
         if isinstance(self._stepper, Wrapper) and self._stepper.longest_step is not None:
-            self._share, self._stepper.solve_share = self._stepper.solve_share, SOLVE_SHARE
+            self._share, self._stepper.solve_share = self._stepper.solve_share, LAW_SOLVE_SHARE
 
     def after_step(self, run: Run) -> None:
         """Compare the step with the law."""

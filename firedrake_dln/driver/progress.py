@@ -15,9 +15,9 @@ from .run import Run
 #: The seconds between two drawings: on a terminal or in a notebook, and in a batch job's log.
 LIVE, LOGGED = 0.2, 10.0
 #: A forecast needs this many steps, of which the last two thirds agree in their pace within this factor.
-LEAST_STEPS, STEADY = 9, 1.5
+LEAST_STEPS, STEADY_PACE = 9, 1.5
 #: Steps that may yet grow say little of what is far ahead, so those thirds must cover this share of what is left.
-LEAST_SHARE = 0.1
+FORECAST_SHARE = 0.1
 
 
 class Forecast:
@@ -37,10 +37,10 @@ class Forecast:
             return None
         marks = len(self._times) // 3 - 1, 2 * len(self._times) // 3 - 1, -1
         (first, middle, last), seconds = ([column[i] for i in marks] for column in (self._times, self._seconds))
-        if not first < middle < last or (steps_may_grow and last - first < LEAST_SHARE * (end - last)):
+        if not first < middle < last or (steps_may_grow and last - first < FORECAST_SHARE * (end - last)):
             return None
         earlier, later = (seconds[1] - seconds[0]) / (middle - first), (seconds[2] - seconds[1]) / (last - middle)
-        return later * max(end - last, 0.0) if earlier / STEADY <= later <= earlier * STEADY else None
+        return later * max(end - last, 0.0) if earlier / STEADY_PACE <= later <= earlier * STEADY_PACE else None
 
 
 class _Lines:
@@ -83,7 +83,7 @@ class Progress(Observer):
         if self._bar is not None:
             self._forecast.note(monotonic(), run.clock.time)
             longest = run.stepper.longest_step
-            may_grow = longest is not None and run.step < longest / STEADY
+            may_grow = longest is not None and run.step < longest / STEADY_PACE
             self._show(run, self._forecast.left(run.end, steps_may_grow=may_grow))
             if run.steps == self._steps_before + 1:
                 self._bar.unpause()  # The compiler's time is no part of the run.

@@ -28,9 +28,9 @@ from ..stepping.state import Attempt
 Where: TypeAlias = fd.MeshGeometry | Tree
 #: The local error that the resolved run allows a component: a share of its recent change in a step, and at least a
 #: share of its largest change.
-RESOLUTION, DEPTH = 3e-3, 1e-8
+RESOLVED_SHARE, DEPTH = 3e-3, 1e-8
 #: A step's change counts this much less with each further step. Before the first, a share of the largest stands in.
-FADING, FIRST_SHARE = 0.7, 0.01
+CHANGE_FADING, FIRST_SHARE = 0.7, 0.01
 #: The resolved run gives up after this many steps, and this many more for each of the first run.
 MOST_STEPS, MOST_PIECES = 2000, 20
 
@@ -83,7 +83,7 @@ class Course:
             parts = Components(core_of(fixed).integrator.system)
 
             def norm(error: fd.Function) -> float:
-                allowed = np.maximum(RESOLUTION * recent, least)
+                allowed = np.maximum(RESOLVED_SHARE * recent, least)
                 # A component that has stayed at zero has no scale, and is judged at the end.
                 return float((parts.peaks(fixed.layout.read(error)) / np.where(allowed > 0, allowed, math.inf)).max())
 
@@ -111,7 +111,7 @@ class Course:
                     following, left = value_of(stepper.dt), left - stepper.last_step
                     proposed = following * (proposed / asked if following > asked else 1.0)
                     recent = np.maximum(
-                        FADING * recent, Components(stepper.discretization.system).peaks(_change(stepper))
+                        CHANGE_FADING * recent, Components(stepper.discretization.system).peaks(_change(stepper))
                     )
         return stepper.discretization
 

@@ -15,7 +15,7 @@ _NODES = np.array([-1.0, -math.sqrt(0.5), 0.0, math.sqrt(0.5), 1.0])
 _TO_COEFFICIENTS = np.linalg.inv(chebvander(_NODES, 4))
 #: How far the function may stray from its parabola, in units of the two higher coefficients. On a long piece these
 #: may be the mere tail of a peak between the samples. The least margin is the steepest slope of T₄.
-MARGIN, LEAST_MARGIN = 256.0, 16.0
+PARABOLA_MARGIN, LEAST_MARGIN = 256.0, 16.0
 #: The halvings in one span. Closing in on one point takes about 30.
 MOST_HALVINGS = 400
 
@@ -48,7 +48,7 @@ class Sampling:
 
     def __iter__(self) -> Iterator[Sample]:
         yield self._first
-        yield from self._after(self._first, self._last, MARGIN)
+        yield from self._after(self._first, self._last, PARABOLA_MARGIN)
 
     def _after(self, first: Sample, last: Sample, margin: float) -> Iterator[Sample]:
         length = last[0] - first[0]

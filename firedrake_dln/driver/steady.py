@@ -10,7 +10,7 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from .._dofs import value_of
-from ..adaptive.motion import ROUNDING
+from ..adaptive.motion import UNRESOLVED_CHANGE
 from ..numerics import checks
 from ..numerics.history import Array
 from ..schemes.linearization import Linearization
@@ -30,9 +30,9 @@ LATER_SEARCHES = 6
 #: A mode that grows by fewer e-foldings than this before the end of the run leaves the state as it is.
 TOO_SLOW = 0.1
 #: An unstable state that has not been left after this many e-foldings holds no seed.
-NO_SEED = 100
+UNSEEDED_WAIT = 100
 #: Without an end time, data are sampled up to this many steps ahead; and at this many times in any case.
-FARTHEST, SAMPLES = 1e15, 40_000
+FARTHEST, DATA_SAMPLES = 1e15, 40_000
 
 
 class SteadyState:
@@ -102,14 +102,16 @@ class _SteadyTest:
 
     def _is_speeding_up(self, level: Array, rate: Array, before: Array, step: float) -> bool:
         size, speed, last, bend = (part.sizes for part in self._components(level, rate, before, rate - before))
-        rounding = 10 * ROUNDING * size[0] / step
+        rounding = 10 * UNRESOLVED_CHANGE * size[0] / step
         # Noise is as often faster as slower, but it never keeps its direction.
         return bool(((speed > last + rounding) & (bend < 1.1 * speed) & self._components.evolving).any())
 
     def _awaits_data(self, linearization: Linearization, level: Array, now: float, step: float, end: float) -> bool:
         """Tell whether the data at some later time would move this state faster than the limit, or make it unstable."""
         span, seen = max(min(end - now, FARTHEST * step), 1e-6 * step), now - (1 - 1e-6) * step
-        shares = np.append(np.geomspace(min(step / span, 1.0) / 10, 1, SAMPLES), np.linspace(0, 1, SAMPLES // 4))
+        shares = np.append(
+            np.geomspace(min(step / span, 1.0) / 10, 1, DATA_SAMPLES), np.linspace(0, 1, DATA_SAMPLES // 4)
+        )
         times = np.column_stack([np.full(len(shares), seen), now + span * shares])
         if (values := linearization.sampled_data(times)) is None:
             return False
@@ -133,12 +135,12 @@ class _SteadyTest:
         return False
 
     def _stays(self, linearization: Linearization, level: Array, now: float, step: float, end: float) -> bool:
-        if self._unstable is not None and (now - self._unstable[1]) * self._unstable[2] < NO_SEED / 10:
+        if self._unstable is not None and (now - self._unstable[1]) * self._unstable[2] < UNSEEDED_WAIT / 10:
             return False
         if (growth := self._growth_rate(linearization, level, now, step, end)) is None:
             return True
         self._unstable = now if self._unstable is None else self._unstable[0], now, growth
-        if end < math.inf or (now - self._unstable[0]) * growth < NO_SEED:
+        if end < math.inf or (now - self._unstable[0]) * growth < UNSEEDED_WAIT:
             return False
         warnings.warn(
             f"The steady state at t = {now:.6g} is unstable, with a growth rate of {growth:.3g}. The run cannot "

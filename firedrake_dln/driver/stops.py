@@ -27,7 +27,7 @@ from .sampling import Sample, Sampling
 #: this share of the step.
 AFTER_EVENT = 2e-3
 #: The relative change of the solution whose effect on the functional counts as rounding.
-ROUNDING = 2.0**-46
+LAST_BITS = 2.0**-46
 #: A gap below this share of the largest one, on the side that the last crossing came from, is that crossing undone.
 UNDONE = 0.01
 
@@ -130,7 +130,7 @@ class Event:
     def _noise(self, stepper: Stepper, time: float) -> float:
         """Return how far rounding moves the gap. The lesser of two ways counts, since the functional may jump."""
         plain = self._gap(stepper, time)
-        moves = [abs(self._gap(stepper, time, change) - plain) for change in (ROUNDING, -ROUNDING)]
+        moves = [abs(self._gap(stepper, time, change) - plain) for change in (LAST_BITS, -LAST_BITS)]
         return min(filter(math.isfinite, moves), default=0.0) + 8 * math.ulp(float(self._value))
 
     def _gap(self, stepper: Stepper, time: float, perturbation: float = 0.0) -> float:

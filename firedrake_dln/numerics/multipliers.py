@@ -10,7 +10,7 @@ from .fields import Mask
 from .history import Array, History, Level, Terms, combine
 
 #: Two values closer together than this share of the way to the new level would turn their errors into a slope.
-SMALLEST_GAP = 0.3
+CLOSEST_STAGES = 0.3
 
 
 class Arithmetic(Protocol):
@@ -64,7 +64,7 @@ def _last_stages(history: History) -> tuple[list[float], list[Array]]:
     stages: list[Array] = []
     for offset, level in zip(history.offsets()[::-1], history.levels[::-1], strict=True):
         time = offset - level.stage_lag
-        if level.stage is not None and len(times) < 3 and (not times or times[-1] - time > -SMALLEST_GAP * times[0]):
+        if level.stage is not None and len(times) < 3 and (not times or times[-1] - time > -CLOSEST_STAGES * times[0]):
             times.append(time)
             stages.append(level.stage)
     return times, stages

@@ -14,7 +14,7 @@ from .newton import UNDERFLOW
 from .zero_stability import admitted_weights, thinned
 
 #: After a step this many times shorter, the last slope may be of no use, so step control may try order 1.
-JUMP = 10
+STEP_JUMP = 10
 
 
 def needs_midpoint_rule(history: History, accuracy: Array | None) -> bool:
@@ -34,7 +34,7 @@ def best_weights(
         return math.hypot(*factors * layout.norms(combine(history.weighted(weights)))[0])
 
     # Stiff transients can favour order 1, but it leaves its error in the smooth modes, where that lasts.
-    lowest = 1 if accuracy is not None and step > JUMP * history.newest.step else min(2, highest)
+    lowest = 1 if accuracy is not None and step > STEP_JUMP * history.newest.step else min(2, highest)
     order = bdf.next_order(history, step, range(lowest, highest + 1), size)
     if accuracy is not None or order == 1:  # Step control rejects a step whose perturbations have grown.
         return bdf.bdf_weights(history, step, order)

@@ -22,7 +22,7 @@ from .indicators import evolving_components
 
 #: The weight of the cells that were carried over exactly, beside those that were coarsened.
 ELSEWHERE = 1e-4
-MOST_ITERATIONS, ROUNDING = 12, 1e-14
+MOST_CORRECTIONS, CLOSED_GAP = 12, 1e-14
 #: Slopes that lower the gap by less than this factor are renewed.
 SLOW = 0.02
 
@@ -102,10 +102,10 @@ class Conservation:
     def __call__(self, values: Array, time: float, wanted: Array) -> Array:
         """Return a level whose integrals are ``wanted``."""
         values, last = self._stepper.within_bounds(values), np.inf
-        for _ in range(MOST_ITERATIONS if self._shapes else 0):
+        for _ in range(MOST_CORRECTIONS if self._shapes else 0):
             found, sizes = self._integrals(values, time)
             gap = float(np.max(np.abs(wanted - found) / np.where(sizes > 0, sizes, np.inf)))
-            if not ROUNDING < gap < last / 2:
+            if not CLOSED_GAP < gap < last / 2:
                 break
             if self._slopes is None or (math.isfinite(last) and gap > SLOW * last):
                 shifts = 1e-5 * np.eye(len(self._shapes))[:, None, :].repeat(len(found), axis=1)

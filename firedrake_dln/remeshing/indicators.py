@@ -29,7 +29,7 @@ MOST_ERROR, LEAST_ERROR = 3e-3, 8e-4
 #: A component counts with its present range, but with no less than these shares of its size and its largest range.
 FLAT, DECAYED = 1e-6, 1e-6
 #: The error of a new cell, over that allowed. The slack lets the solution change before the next mesh is due.
-AIM = 0.4
+NEW_CELL_ERROR = 0.4
 UsersIndicator = Callable[[fd.Function], Expr]
 
 
@@ -122,7 +122,7 @@ class InterpolationError:
         worst = self._layout.max(np.array([max(at_finest, default=0.0)]))[0]
         allowed = min(max(SHARE_OF_WORST * worst, self._least), MOST_ERROR)
         return [
-            Estimate(error * self._strictness / max(allowed, floors[n]), self._degrees[n] + 1, (n,), AIM)
+            Estimate(error * self._strictness / max(allowed, floors[n]), self._degrees[n] + 1, (n,), NEW_CELL_ERROR)
             for n, error in errors.items()
         ]
 

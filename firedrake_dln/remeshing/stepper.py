@@ -47,7 +47,7 @@ WASTE = 1.7
 #: The first mesh is kept if it has at most this many times the cells that it needs.
 SPARE = 1.25
 #: A mesh that has lasted fewer steps than this was too tight, and the next one keeps all its cells.
-SHORT_LIFE = 4
+SHORT_MESH_LIFE = 4
 #: A start value or an edit is first evaluated on an even mesh of this many cells, so that no small seed is missed.
 FIRST_CELLS = 20_000
 #: The unknowns of old meshes that may wait to be freed.
@@ -74,7 +74,7 @@ class MeshState:
     ranges: list[float]
     #: The cells of a fresh mesh over those that its solution needs, and the steps that this mesh has served.
     margin: float = 1.0
-    age: int = SHORT_LIFE
+    age: int = SHORT_MESH_LIFE
     is_due: bool = False
     remeshes: list[Remesh] = field(default_factory=list)
 
@@ -403,7 +403,7 @@ class RemeshingStepper(Wrapper):
             marks = marking.marks(self._max_cells, keeps_cells=True) if has_outrun else None
         if marks is None:
             age = state.age + 1
-            is_wasteful = marking.cell_count > WASTE * state.margin * marking.wanted_cells and age >= SHORT_LIFE
+            is_wasteful = marking.cell_count > WASTE * state.margin * marking.wanted_cells and age >= SHORT_MESH_LIFE
             state = replace(state, age=age, is_due=bool(marking.excess > DUE or is_wasteful))
             return replace(candidate, state=candidate.state.with_part(self._slot, state))
         self._core.control.count_rejection()
@@ -413,7 +413,7 @@ class RemeshingStepper(Wrapper):
         return replace(self._first_trial(self._integrator.present()), remeshes=candidate.trial.remeshes + 1)
 
     def _renew(self) -> None:
-        marking, keeps_cells = self._evaluated(), self._state.age < SHORT_LIFE
+        marking, keeps_cells = self._evaluated(), self._state.age < SHORT_MESH_LIFE
         with REMESH_EVENT:
             model, change = self._carried_to(self._refined(marking.marks(self._max_cells, keeps_cells=keeps_cells)))
             if not keeps_cells:

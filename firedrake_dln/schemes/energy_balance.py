@@ -21,7 +21,7 @@ from ..solvers.assembly import Functional, Vector
 from ..solvers.layout import Layout, Mask
 
 #: A gap counts if it is above this share of the dissipation, plus this share of the energy.
-GAP, ROUNDING = 1e-4, 1e-10
+GAP, ENERGY_FLOOR = 1e-4, 1e-10
 CAUSES = {
     "scaled": "F holds the variation times a factor. Leave it as it is, and divide the Dt term by the mobility",
     "negative": "The energy's quadratic part is below zero. Move its negative terms to the potential",
@@ -86,7 +86,7 @@ class EnergyBalance:
             [self._at(self._potential, u) for u in averages],
         )
         change = float(np.dot(weights.alpha, quadratics)) + (potentials[1] - potentials[0] if work is None else work)
-        floor = ROUNDING * max(map(abs, quadratics + potentials))
+        floor = ENERGY_FLOOR * max(map(abs, quadratics + potentials))
         physical, numerical = (
             layout.dot(self._dissipation(), partners),
             self._square(combine(zip(weights.gamma, levels, strict=True))),

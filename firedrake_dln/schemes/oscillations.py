@@ -13,7 +13,7 @@ from .one_leg import OneLegStep
 from .semidiscretization import Semidiscretization
 
 #: The linear solves of one search, and their tolerance.
-ARNOLDI_STEPS, SOLVE_TOLERANCE = 8, 1e-3
+ARNOLDI_STEPS, OSCILLATION_SOLVE = 8, 1e-3
 #: A search is repeated after the larger number of steps; or after the smaller, if the step has changed by this factor.
 SHORTEST_LIFE, LONGEST_LIFE, STEP_CHANGE = 8, 150, 5
 #: At the user's own steps it is repeated at once if the error has grown by this factor: the equation may have changed.
@@ -23,7 +23,7 @@ WEAKLY_DAMPED = 1.5
 #: The order leaves 2 only if the next one would be stable at a step this much longer, since the step will grow.
 HEADROOM = 2
 #: The size of the perturbations, relative to each component.
-PERTURBATION = 1e-5
+OSCILLATION_PROBE = 1e-5
 
 
 class Oscillations:
@@ -62,11 +62,11 @@ class Oscillations:
         layout, self._step, self._age = self._layout, weights.step, 0
         units, peaks = np.empty(layout.size), layout.component_peaks(np.maximum(abs(new), abs(one_leg.last.current)))
         for entries, peak in zip(layout.components, peaks, strict=True):
-            units[entries] = PERTURBATION * (peak or 1.0)
+            units[entries] = OSCILLATION_PROBE * (peak or 1.0)
 
         def resolvent(vector: Array) -> Array:
             """Apply ``1 / (1 - k_BE λ)``."""
-            response = one_leg.sensitivity(new, units * vector, SOLVE_TOLERANCE)
+            response = one_leg.sensitivity(new, units * vector, OSCILLATION_SOLVE)
             factor = -weights.rate[-1] / weights.rate[-2]
             return 0 * vector if response is None else factor * self._counted * response / units
 

@@ -41,7 +41,7 @@ from .scheme import Method, Scheme
 logger = logging.getLogger("firedrake_dln")
 #: A change of the energy below the first share of it is rounding. A rise by modified DLN above the second share of
 #: the largest energy shows that the law does not cover the form.
-ROUNDING, NO_LAW = 1e-13, 1e-9
+SAME_ENERGY, NO_LAW = 1e-13, 1e-9
 #: The predictor of one of the user's steps does not reach back over a step this many times shorter.
 PREDICTOR_REACH = 20
 #: A first step of the user's is taken in so many pieces, each longer by this factor, while the order climbs.
@@ -149,7 +149,7 @@ class VariableOrderScheme(Scheme):
 
     def _not_rising(self, history: History, proposed: History, time: float, accuracy: Array | None) -> History:
         before, after = self._energy(history.newest.values, proposed.newest.values)
-        self._largest, limit = max(self._largest, abs(before)), before + ROUNDING * abs(before)
+        self._largest, limit = max(self._largest, abs(before)), before + SAME_ENERGY * abs(before)
         if after <= limit:
             return proposed
         if math.isfinite(after) and changes_data(self.problem, self._stage_time, time + proposed.newest.step / 2):
@@ -199,7 +199,7 @@ class VariableOrderScheme(Scheme):
             self._is_uncovered = not layout.anywhere(self._data.changed())
         if boundary.dirichlet and not self._is_uncovered:  # Boundary values that have moved do work.
             gap, size = layout.peaks((boundary_values - values) * boundary.mask, values)
-            return bool((gap <= 10 * ROUNDING * size).all())
+            return bool((gap <= 10 * SAME_ENERGY * size).all())
         return not self._is_uncovered
 
     def _lowest_stable_step(

@@ -12,9 +12,9 @@ from .layout import Layout
 from .problem import Candidate, Residual
 
 #: The effect of rounding is measured with a relative change of this size, about 100 times larger, and scaled down.
-PERTURBATION = 2.0**-40
+ROUNDING_PROBE = 2.0**-40
 #: The samples that make up the size of a row, and the tests after which one of them is renewed.
-SAMPLES, SAMPLE_LIFE = 3, 64
+ROUNDING_SAMPLES, SAMPLE_LIFE = 3, 64
 
 
 class Rounding:
@@ -30,14 +30,14 @@ class Rounding:
 
     def __init__(self, residual: Residual, layout: Layout) -> None:
         self._residual, self._layout = residual, layout
-        self._samples: deque[Array] = deque(maxlen=SAMPLES)
+        self._samples: deque[Array] = deque(maxlen=ROUNDING_SAMPLES)
         self.usual, self.weights = np.zeros((2, layout.size))
         self._largest, self._age, self._seed = np.zeros(len(layout.fields)), 0, 0
 
     def keep_up(self, candidate: Candidate) -> bool:
         """Take samples if there are too few recent ones, and tell whether that was so."""
         self._age += 1
-        count = max(SAMPLES - len(self._samples), self._age > SAMPLE_LIFE)
+        count = max(ROUNDING_SAMPLES - len(self._samples), self._age > SAMPLE_LIFE)
         for _ in range(count):
             self.sample(candidate)
         return bool(count)
@@ -60,17 +60,17 @@ class Rounding:
     def effect(self, candidate: Candidate, peaks: Array) -> Array:
         """Return how far the rounding of fields with these peaks moves each row."""
         self._seed += 1
-        sizes = self._layout.uniform_noise(self._seed) * self._layout.spread(PERTURBATION * peaks)
+        sizes = self._layout.uniform_noise(self._seed) * self._layout.spread(ROUNDING_PROBE * peaks)
         # The change leads away from zero, below which many a potential is not defined.
         effect = self._residual.difference(candidate, np.copysign(sizes, candidate.new))
-        return np.nan_to_num(np.abs(effect), posinf=0.0) * (ROUNDING / PERTURBATION)
+        return np.nan_to_num(np.abs(effect), posinf=0.0) * (ROUNDING / ROUNDING_PROBE)
 
     def is_null(self, candidate: Candidate, vector: Array) -> bool:
         """Tell whether a move of the fields' own size along a vector changes no row by more than rounding."""
         peaks, (own,) = self.peaks(candidate), self._layout.peaks(vector)
         move = vector * (float(np.min(peaks[own > 0] / own[own > 0])) or 1.0)
         moved = Candidate(candidate.step, candidate.new + move, candidate.load)
-        rounding = sum(self.effect(moved, self.peaks(moved)) for _ in range(SAMPLES)) + self._of_terms()
+        rounding = sum(self.effect(moved, self.peaks(moved)) for _ in range(ROUNDING_SAMPLES)) + self._of_terms()
         is_small = np.abs(self._residual.difference(candidate, move)) <= 10 * self._layout.row_sizes(rounding, vector)
         return not self._layout.anywhere(not is_small.all())
 

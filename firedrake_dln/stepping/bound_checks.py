@@ -14,7 +14,7 @@ from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
 
 #: The relative change of a field that shows the sign of its rate.
-NUDGE = 1e-6
+SIGN_PROBE = 1e-6
 
 
 def check_bounds(problem: Semidiscretization, solver: StepSolver) -> None:
@@ -44,7 +44,7 @@ def warn_of_negated_rates(solver: StepSolver, step: Step, new: Array) -> None:
     for field, entries in enumerate(layout.fields):
         if layout.anywhere(is_bounded[entries].any()):
             change = np.zeros(layout.size)
-            change[entries] = NUDGE * (peaks[field] or 1.0) * is_bounded[entries]
+            change[entries] = SIGN_PROBE * (peaks[field] or 1.0) * is_bounded[entries]
             with np.errstate(all="ignore"):
                 response = solver.inertia(step, new + change) - solver.inertia(step, new)
             if layout.sum(np.array([change @ response]))[0] < 0:

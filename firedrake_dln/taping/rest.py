@@ -17,7 +17,7 @@ from ..solvers.problem import Step
 #: A component is at rest while a step changes it by no more than this share of its size.
 AT_REST = 1e-10
 #: At rest the steps grow until they span most of the run. If none exceeds this share of it, ``dtmax`` has chosen them.
-LONG = 0.05
+LONG_REST_STEP = 0.05
 
 
 class Rest:
@@ -66,7 +66,7 @@ class RestingSolve:
 
     def unresolved(self, layout: Layout) -> Mask | None:
         """Mark the entries on which a derivative is unsafe. Return None if there are none, or the user knows."""
-        components = np.flatnonzero(self.unmoved & (self.longest > LONG * self.run.duration))
+        components = np.flatnonzero(self.unmoved & (self.longest > LONG_REST_STEP * self.run.duration))
         if self.run.has_warned or not len(components):
             return None
         entries = np.zeros(layout.size, dtype=bool)
@@ -80,7 +80,8 @@ class RestingSolve:
         warnings.warn(
             "The gradient may be far off. The control acts on a field that was at rest, where step control sees no "
             f"error at any tolerance, and took steps of up to {self.longest.max():.2g}. Tape the run again with a "
-            f"dtmax below {LONG * self.run.duration:.2g}, and check that halving it changes the gradient little.",
+            f"dtmax below {LONG_REST_STEP * self.run.duration:.2g}, and check that halving it changes the gradient "
+            "little.",
             RuntimeWarning,
             stacklevel=2,
         )
