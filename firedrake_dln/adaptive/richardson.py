@@ -241,8 +241,7 @@ class RichardsonStepper(Wrapper):
         """Warn of data that the user keeps setting between steps. A step whose history spans a jump has order 1."""
         boundary, imposed = self._system.boundary_level(state.time), state.history.newest.values
         has_changed = self._data.changed() or (
-            boundary is not None
-            and not np.allclose(boundary[self.dirichlet_mask], imposed[self.dirichlet_mask], rtol=1e-9, atol=0)
+            not np.allclose(boundary[self.dirichlet_mask], imposed[self.dirichlet_mask], rtol=1e-9, atol=0)
         )
         if self.layout.anywhere(has_changed) and not state.is_given and self._whole is not None:
             self._steps_on_new_data += 1

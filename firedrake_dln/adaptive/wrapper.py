@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
+import firedrake as fd
+
+from .._dofs import value_of
 from ..numerics import checks
 from ..numerics.controllers import Controller
 from ..stepping.base import CONTROL_SETTINGS, BaseStepper
 from ..stepping.irksome_interface import IrksomeInterface
 from ..stepping.multistep import MultistepStepper
 from ..stepping.released import ReleasedMembers
-from .control import Settings, StepControl, checked_controller
+from .control import Settings, StepControl, StepControlError, checked_controller
 from .tolerance import PerField
 
 
@@ -45,6 +49,17 @@ class Wrapper(IrksomeInterface, ReleasedMembers):
             setattr(self._inner, name, value)
         else:
             super().__setattr__(name, value)
+
+    def advance(self) -> tuple[float, float] | None:
+        """Take a step. Under step control, return its error estimate and its size."""
+        try:
+            return super().advance()
+        except fd.ConvergenceError as failure:
+            if self.longest_step is None:
+                raise
+            time = value_of(self.t)
+            message = f"No step can be accepted at t = {time:.15g}: the solve failed. {failure}"
+            raise StepControlError(message, time, value_of(self.dt), math.inf) from failure
 
     @property
     def stepper(self) -> MultistepStepper | Wrapper:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import shutil
+import warnings
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
@@ -13,13 +14,14 @@ from weakref import WeakSet
 import firedrake as fd
 import h5py
 import numpy as np
-from pyadjoint import annotate_tape, stop_annotating
+from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 
 from .._dofs import own_values, set_constant, value_of
 from ..numerics.history import Array, History, Level
 from ..remeshing.stepper import RemeshingStepper
 from ..solvers.layout import Layout, Space
 from ..stepping.protocol import Snapshot, Stepper, Stored
+from ..taping.solve_block import SolveBlock
 from . import storage, stored_changes
 from .files import on_first_rank, replace_durably
 from .irksome_adapter import drivable
@@ -71,7 +73,15 @@ def load_checkpoint(path: str | PathLike[str], stepper: object) -> None:
     CheckpointError
         If the file is damaged, foreign or does not fit the stepper. Nothing has changed then.
     """
+    has_taped_steps = annotate_tape() and any(isinstance(b, SolveBlock) for b in get_working_tape().get_blocks())
     read(Path(path), drivable(stepper))
+    if has_taped_steps:
+        warnings.warn(
+            f"The values from {path} are constants on the tape, so a gradient misses the steps that led to them. "
+            "To include those, go on without loading.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def check_writable(path: Path, stepper: Stepper) -> None:

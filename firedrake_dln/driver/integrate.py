@@ -17,6 +17,7 @@ from .._dofs import set_constant, value_of
 from ..adaptive.control import StepControlError
 from ..numerics import checks
 from ..numerics.history import Array
+from ..stepping.base import BaseStepper, core_of
 from ..stepping.protocol import Stepper
 from .checkpoint import check_writable, read
 from .clock import rounding
@@ -138,7 +139,10 @@ def _resume(run: Run, path: Path) -> None:
     stepper = run.stepper
     time, norms, has_stepped = run.clock.time, _norms(stepper), bool(stepper.solver_stats()[0])
     asked = value_of(stepper.dt)
+    restarts = isinstance(stepper, BaseStepper) and core_of(stepper).integrator.state.has_restarted
     run.resume(*read(path, stepper))
+    if restarts:  # The user has called it for data that have changed since the file was written.
+        stepper.restart()
     if stepper.longest_step is None:
         _choose_fixed_step(run, path, asked)
     if has_stepped and run.clock.time == time and not np.allclose(norms, _norms(stepper), rtol=1e-11, atol=0):

@@ -46,7 +46,7 @@ def take_up(path: Path, header: Stored, old: Discretization, new: Discretization
     replaces = _load_coefficients(path, header, new.changes.coefficients) | _load_boundary_data(header, new.changes)
     if has_changes and has_stepped and stands_there:
         StateTransfer(old, new).carry_data()
-    if stepper.layout.anywhere(replaces):
+    if stepper.layout.anywhere(replaces) or (has_changes and has_stepped and not stands_there):
         _warn(
             f"{path} has replaced a coefficient or boundary value that you had set. To change it for the resumed run, "
             "call load_checkpoint, set it, and integrate without resume."

@@ -19,13 +19,17 @@ class Coefficients:
         mesh = system.layout.V[0].mesh()
         self._layout, variables = system.layout, system.written_in
         self.all: list[Datum] = []
-        attached = [c for c in attached if not self._is_view(c, variables.u0)]
+        everything = [*system.coefficients(), *system.data_of_bounds(), *attached]
+        attached = [c for c in attached if not (isinstance(c, fd.Cofunction) or self._is_view(c, variables.u0))]
         # Checkpoints store these numbers, and older ones lack the later groups.
         for group in (system.coefficients(), system.data_of_bounds(), attached):
             found = [c for c in group if not any(c is own for own in (*vars(variables).values(), *self.all))]
             constants = [c for c in found if isinstance(c, fd.Constant) and c.count() >= first_constant]
             functions = [c for c in found if not isinstance(c, fd.Constant) and mesh in list(c.function_space().mesh())]
             self.all += [*sorted(functions, key=lambda c: c.count()), *sorted(constants, key=lambda c: c.count())]
+        fields = dict.fromkeys(c for c in everything if not isinstance(c, fd.Constant))
+        #: Those on other meshes, such as one of points, with their first values. No transfer carries them.
+        self._elsewhere = {c: flat(c) for c in fields if mesh not in list(c.function_space().mesh())}
         self._first = [flat(c) for c in self.all]
         self._versions = [_version(c) for c in self.all]
         self._taken_over: set[int] = set()
@@ -45,7 +49,17 @@ class Coefficients:
                 "A Cofunction in F has changed, and cannot be carried to a new mesh. Write it as a Function times the "
                 "test function."
             )
+        self._taken_over = numbers  # One that gets its first value again may differ from a stored one.
         return {n: self.all[n] for n in sorted(numbers)}
+
+    def has_stranded(self, new: Coefficients) -> bool:
+        """Tell whether a field on another mesh has changed, and the next call of ``build`` has made its own."""
+        own = (c for c in self._elsewhere if not new.holds_elsewhere(c))
+        return self._layout.anywhere(any(not np.array_equal(flat(c), self._elsewhere[c], equal_nan=True) for c in own))
+
+    def holds_elsewhere(self, field: Datum) -> bool:
+        """Tell whether the model holds this very field of another mesh."""
+        return field in self._elsewhere
 
     def like(self, number: int, kind: Datum | str) -> Datum:
         """Return the one that is to take over from a changed one, or from one with this `description`."""

@@ -24,6 +24,13 @@ from .projection import FieldTransfer
 LOST = 5e-3
 
 
+def _views(function: fd.Function) -> list[fd.Function]:
+    """Return the parts of a Function that ``sub`` and ``subfunctions`` give."""
+    space = function.function_space()
+    components = range(space.block_size) if len(space) == 1 and space.value_shape and space.block_size > 1 else ()
+    return [*function.subfunctions, *map(function.sub, components)]
+
+
 class DataTransfer:
     """Gives a model that has just been built what the user has changed in the last one."""
 
@@ -38,6 +45,10 @@ class DataTransfer:
             (m.changes.coefficients.all for m in (old, new)),
         ):
             self._images.update(zip(*sides, strict=False))
+
+        for source, target in list(self._images.items()):
+            if isinstance(source, fd.Function) and isinstance(target, fd.Function):
+                self._images.update(zip(_views(source), _views(target), strict=False))
 
     def carry(self) -> None:
         """Carry the coefficients, the attachments and the Dirichlet data."""
@@ -62,6 +73,13 @@ class DataTransfer:
 
     def _carry_coefficients(self) -> None:
         old, new = self._old.changes.coefficients, self._new.changes.coefficients
+        if old.has_stranded(new):
+            warnings.warn(
+                "A field that build has made on another mesh, such as a VertexOnlyMesh, has changed, and the next mesh "
+                "cannot follow that. Multiply it by a Constant, and change that.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         for number, source in (changed := old.changed()).items():
             self._copy(source, new.like(number, source))
         for number, pair in enumerate(zip(old.all, new.all, strict=False) if annotate_tape() else ()):

@@ -10,6 +10,7 @@ import firedrake as fd
 from .._private import boundary_expression, boundary_identity, boundary_original
 from ..adaptive.stepper import AdaptiveStepper
 from ..forms.expressions import Expr
+from ..solvers.boundary import has_plain_data
 from ..stepping.base import core_of
 from ..stepping.firedrake_system import FiredrakeSystem
 from ..stepping.multistep import MultistepStepper
@@ -33,13 +34,16 @@ class Changes:
 
     def __init__(self, stepper: Built, first_constant: int) -> None:
         system, self.attachments = core_of(stepper).integrator.system, Attachments(stepper)
-        self.coefficients = Coefficients(system, self.attachments.of_kind(fd.Function, fd.Constant), first_constant)
+        self.coefficients = Coefficients(
+            system, self.attachments.of_kind(fd.Function, fd.Constant, fd.Cofunction), first_constant
+        )
         attached = [
             bc
             for bc in self.attachments.of_kind(fd.DirichletBC)
             if bc.function_space().mesh() in list(system.layout.V.mesh())
         ]
         self.conditions = list({id(bc): bc for bc in (*system.dirichlet_conditions(), *attached)}.values())
+        self._set: set[int] = set()
         self._first = [(boundary_original(bc), boundary_identity(bc)) for bc in self.conditions]
 
     def boundary_data(self) -> dict[int, BoundaryData]:
@@ -48,7 +52,9 @@ class Changes:
         for number, (bc, (original, identity)) in enumerate(zip(self.conditions, self._first, strict=True)):
             now = boundary_original(bc)
             is_changed = now is not original or boundary_identity(bc) is not identity
-            if is_changed and type(bc).apply is fd.DirichletBC.apply:  # Else a subclass sets its data itself.
+            is_changed |= number in self._set
+            if is_changed and has_plain_data(bc):  # Else a subclass sets its data itself.
+                self._set.add(number)  # It may be given its first data again.
                 changed[number] = BoundaryData(None if now is original else now, boundary_expression(bc))
         return changed
 

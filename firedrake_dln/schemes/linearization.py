@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .._dofs import own_values, set_constant, value_of
-from ..forms.expressions import involves
+from ..forms.expressions import Expr, involves
 from ..forms.signals import Signals, at_nodes
 from ..numerics.coefficients import backward_euler_weights
 from ..numerics.growth import MOST_VECTORS, VECTORS, Mode, fastest_mode
@@ -38,6 +38,8 @@ class Linearization:
     def __init__(self, scheme: Scheme, one_leg: OneLegStep) -> None:
         self._scheme, self._one_leg, self._problem = scheme, one_leg, scheme.problem
         self._layout, self._symbols = scheme.problem.layout, scheme.problem.symbols
+        #: The Dirichlet data, which ``set_value`` may replace, and the formulas in them and in ``F``.
+        self._known_signals: tuple[list[Expr], Signals] | None = None
         self._known_compliance: tuple[Step, Array] | None = None
 
     def growing_mode(
@@ -233,10 +235,13 @@ class Linearization:
         watch.changed()
         return watch
 
-    @cached_property
+    @property
     def _signals(self) -> Signals:
-        data = [g for g in self._problem.boundary.expressions() if g is not None]
-        return Signals([*self._problem.equation.expressions(), *data], self._problem.equation.t)
+        data, equation = [g for g in self._problem.boundary.expressions() if g is not None], self._problem.equation
+        data = [g for g in data if involves(g, [equation.t])]
+        if self._known_signals is None or list(map(id, self._known_signals[0])) != list(map(id, data)):
+            self._known_signals = data, Signals([*equation.expressions(), *data], equation.t)
+        return self._known_signals[1]
 
     @cached_property
     def _nonlinearities(self) -> Signals:

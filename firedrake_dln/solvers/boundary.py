@@ -35,6 +35,11 @@ def holding(constant: Datum, value: float) -> Iterator[None]:
         set_constant(constant, before)
 
 
+def has_plain_data(bc: fd.DirichletBC) -> bool:
+    """Tell whether a condition imposes the data that it was given. A subclass may compute others."""
+    return all(getattr(type(bc), name) is getattr(fd.DirichletBC, name) for name in ("apply", "function_arg"))
+
+
 def boundary_part(bc: fd.DirichletBC, function: fd.Function) -> fd.Function:
     """Return the field or component of ``function`` on which ``bc`` acts."""
     for index in _path(bc.function_space()):
@@ -87,7 +92,7 @@ class Boundary:
 
     def expressions(self) -> list[Expr | None]:
         """Return the data of each Dirichlet condition as UFL, or None where only the condition itself knows them."""
-        return [boundary_expression(bc) if type(bc) is fd.DirichletBC else None for bc in self.dirichlet]
+        return [boundary_expression(bc) if has_plain_data(bc) else None for bc in self.dirichlet]
 
     def coefficients(self) -> list[Datum]:
         """Return the Functions and Constants in the data."""

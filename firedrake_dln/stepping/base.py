@@ -74,8 +74,9 @@ class BaseStepper:
                 raise AttributeError(f"{name} cannot be changed on a stepper. Build a new one.")
             if is_fixed:
                 return
+        is_same = name in ("t", "dt") and value is getattr(self, name)  # As after stepper.t += stepper.dt.
         super().__setattr__(name, value)
-        if name in _LASTING:
+        if name in _LASTING and not is_same:
             self._integrator.settings.pop(name, None)  # The later of two spellings counts.
             self._integrator.settings[name] = getattr(self, name) if name == "dt" else value
 

@@ -150,9 +150,9 @@ class FiredrakeSystem(System):
         """Return the Dirichlet conditions."""
         return []
 
-    def boundary_level(self, time: float) -> Array | None:
+    def boundary_level(self, time: float) -> Array:
         """Return an array that holds the Dirichlet values at a time."""
-        return None
+        return np.zeros(self.layout.size)
 
     def with_boundary_values(self, values: Array, time: float) -> Array:
         """Return ``values`` with the Dirichlet data at a time."""

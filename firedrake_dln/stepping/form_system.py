@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from .._dofs import set_constant, share_values, value_of
+from .._private import boundary_identity
 from ..forms.expressions import substituted_form
 from ..numerics.fields import Mask
 from ..numerics.history import Array, History
@@ -64,6 +66,7 @@ class FormSystem(FiredrakeSystem):
         self.one_leg = OneLegStep(self.scheme)
         self._start, self._jumps = Start(self.scheme, self.one_leg), Jumps(self.scheme)
         self.estimates = SchemeEstimates(self.scheme, self.one_leg)
+        self._driven, self._identities = problem.boundary.driven_components(), list[object]()
         self._bound_losses = BoundLosses(problem.equation, self.layout) if "bounds" in options else None
         if "bounds" in options:
             check_bounds(problem, self.one_leg.solver)
@@ -74,6 +77,7 @@ class FormSystem(FiredrakeSystem):
     def step(self, state: State, time: float, step: float, accuracy: Array | None) -> History:
         """Return the history after a step from ``time``."""
         self._refuse_split_variables()
+        self._follow_conditions()
         set_constant(self.problem.symbols.dt, step)
         with self._jumps.watching_before_solve():
             if len(state.history) == 1:
@@ -206,6 +210,22 @@ class FormSystem(FiredrakeSystem):
             return f"Try a smaller dt: a step of {short:.2g} can be solved."
         found = Diagnosis(self.problem, values, end, step).undefined_data()
         return found or f"A far shorter step that ends at t = {end:.6g} fails too. Check the data at that time."
+
+    def _follow_conditions(self) -> None:
+        """Take note of Dirichlet data that hold ``t`` only since the user has set them."""
+        identities: list[object] = [boundary_identity(bc) for bc in self.dirichlet_conditions()]
+        if list(map(id, identities)) == list(map(id, self._identities)):
+            return
+        self._identities, newly_driven = identities, self.problem.boundary.driven_components() - self._driven
+        self._driven |= newly_driven
+        self.depends_on_time = self.problem.depends_on_time = self.depends_on_time or bool(newly_driven)
+        if newly_driven and self.problem.algebraic is not None:
+            warnings.warn(
+                "A DirichletBC has been given data in t after the stepper was built, so the fields without a Dt may be "
+                "less accurate. Build it with the formula in t, times a Constant that switches it on.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def _refuse_split_variables(self) -> None:
         """Refuse data in a ``t`` or a ``u0`` that a step would not move, since the stepper has been given another."""

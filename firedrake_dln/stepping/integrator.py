@@ -80,7 +80,13 @@ class Integrator:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return replace(state, history=History((self._level(values),)), time=self.time)
+        try:
+            return replace(state, history=History((self._level(values),)), time=self.time)
+        except fd.ConvergenceError as failure:  # As when the potential in SAV's r is not defined there.
+            with stop_annotating():
+                cause = self.system.diagnosis(state, self.time, value_of(self.system.variables.dt), failure, False)
+            failure.args = (f"{failure} {cause or ''}".rstrip(),)
+            raise
 
     def with_edits(self) -> State:
         """Return that state unchecked, and without the scalars of a start."""
@@ -129,6 +135,7 @@ class Integrator:
         if not isinstance(u_previous, fd.Function) or u_previous.function_space() != self._layout.V:
             raise ValueError("u_previous must be a Function on the same function space as u0.")
         previous = self._layout.read(u_previous)
+        self._trace.users_level = previous
         if annotate_tape():
             self._trace.note_read(previous, u_previous)
             self._trace.record(previous)

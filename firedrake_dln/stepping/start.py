@@ -100,12 +100,13 @@ class Start:
         is_own = values is state.imposed
         may_miss = self._has_constraints and not is_own and not state.follows_start
         may_jump = not self._has_plain_mass or (may_miss and not self._one_leg.meets_constraints(values, time, step))
+        data_time, imposed = (time + INSTANT * step, None) if self._data_switch(time, step) else (time, state.imposed)
         # Step control restarts at a jump in the data, which an entry without a rate must follow at once.
-        is_rough = self._boundary.is_violated(values, time, state.imposed) or (is_own and not self._has_plain_mass)
+        is_rough = self._boundary.is_violated(values, data_time, imposed) or (is_own and not self._has_plain_mass)
         # Any change of those data would be damped, so a gradient in them is right only if this run is too.
         is_rough |= self._boundary.is_at_rest_on_a_function(values, time)
         plan = _Plan(state, INSTANT * step, None, None, is_rough or state.is_rough)
-        follows_data = not plan.is_rough and state.imposed is None and self._has_small_jump(values, time)
+        follows_data = not plan.is_rough and imposed is None and self._has_small_jump(values, data_time)
         try:
             return (
                 self._settled(plan, time, may_jump, follows_data)
@@ -115,6 +116,14 @@ class Start:
         except fd.ConvergenceError:
             # The user's solver may not suit so short a step. Damping serves nearly as well.
             return replace(plan, is_rough=True)
+
+    def _data_switch(self, time: float, step: float) -> bool:
+        """Tell whether the Dirichlet data jump just after ``time``, as those with ``t > time`` do."""
+        if not self._boundary.dirichlet:
+            return False
+        now, first, second = (self._boundary.values(time + n * INSTANT * step) for n in range(3))
+        jump, drift, size = self._layout.peaks(first - now, second - first, first)
+        return bool((jump > JUMP * drift + 100 * ROUNDING * size).any())
 
     def _has_small_jump(self, values: Array, time: float) -> bool:
         """Tell whether a level misses the Dirichlet data, or may in a replay. A step would delay the jump."""

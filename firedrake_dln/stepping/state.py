@@ -57,6 +57,11 @@ class State:
         parts[slot] = part
         return replace(self, parts=parts)
 
+    @property
+    def has_restarted(self) -> bool:
+        """Whether `restarted` has made it."""
+        return self.is_given and self.imposed is None
+
     def restarted(self) -> State:
         """Return the state from which the method starts afresh, as after a jump in the data."""
         return replace(self, is_given=True, last_step=0.0, imposed=None, follows_start=False)

@@ -17,6 +17,7 @@ from .._private import boundary_expression
 from ..forms.expressions import find
 from ..forms.step import StepForm
 from ..solvers.boundary import Boundary
+from .blocks import LinearBlock
 
 
 def refuse_what_cannot_be_taped(form: StepForm, boundary: Boundary, options: Mapping[str, object]) -> None:
@@ -121,6 +122,32 @@ class FixedShape:
 
 #: Such meshes. They may be made before the tape begins to record, so each solve looks its own up here.
 FIXED_SHAPES: WeakKeyDictionary[fd.MeshGeometry, FixedShape] = WeakKeyDictionary()
+
+
+class NewestLevel(LinearBlock):
+    """Reads ``u0`` beside older levels. Were it the control, they would stay behind, and make a kink."""
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        """Pass the adjoint on, unless ``u0`` is the control."""
+        self._refuse_control()
+        super().evaluate_adj(markings)
+
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        """Pass the tangent on, unless ``u0`` is the control."""
+        self._refuse_control()
+        super().evaluate_tlm(markings)
+
+    def recompute(self, markings: bool = False) -> None:
+        """Read it again, unless it is the control."""
+        self._refuse_control()
+        super().recompute(markings)
+
+    def _refuse_control(self) -> None:
+        if self.get_dependencies()[0].is_control:
+            raise NotImplementedError(
+                "The control is u0 in the middle of a run, but the next step also depends on earlier levels, which "
+                "would not follow it. Call stepper.restart() where you take the control."
+            )
 
 
 class _CopiedConstant(pyadjoint.Block):  # type: ignore[misc]

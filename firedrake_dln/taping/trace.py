@@ -27,6 +27,7 @@ from ..solvers.step_solver import StepSolver
 from .blocks import ArrayBlock, LinearBlock, LinearMap, Term, known
 from .boundary_values import TapedBoundary
 from .derivatives import StepDerivatives
+from .refusals import NewestLevel
 from .rest import Rest
 from .solve_block import SolveBlock, SolveInputs
 
@@ -87,6 +88,8 @@ class Trace:
         self.is_on, self.rest = False, Rest()
         #: The user's present ``t`` and ``dt``, which no control may reach.
         self.clock: tuple[fd.Constant | fd.Function, ...] = ()
+        #: The past level that the user has given, if any.
+        self.users_level: Array | None = None
         self._terms: dict[int, list[Term]] = {}
         self._symbols: dict[fd.Function, Array] = {}
         self._derivatives: dict[StepSolver, StepDerivatives] = {}
@@ -107,16 +110,17 @@ class Trace:
         """Take note that the newest level is ``u0``, which the user may have made a control or edited."""
         if self.is_on:
             self.rest.note_input(u0)
-            self.note_read(history.newest.values, u0)
+            has_own_past = len(history) > 1 and history.previous.values is not self.users_level
+            self.note_read(history.newest.values, u0, NewestLevel if has_own_past else LinearBlock)
             for values in history.arrays():
                 if id(values) not in self._terms:  # The tape has not seen it made.
                     self._note_node(values, None)
 
-    def note_read(self, values: Array, function: fd.Function) -> None:
+    def note_read(self, values: Array, function: fd.Function, kind: type[LinearBlock] = LinearBlock) -> None:
         """Take note that an array holds the values that a Function has when it goes on the tape."""
 
         def block() -> ArrayBlock:
-            copy = LinearBlock(self.layout.V, [Term(1.0, (), 0)])
+            copy = kind(self.layout.V, [Term(1.0, (), 0)])
             copy.add_dependency(function)
             return copy
 

@@ -260,3 +260,43 @@ def test_resume_tells_what_it_replaces_and_what_it_lacks(tmp_path):
     lacks = pytest.warns(RuntimeWarning, match="appctx.count, appctx.late, appctx.log")
     with lacks, pytest.warns(RuntimeWarning, match="has replaced"):
         assert resumed(second) == 5
+
+
+@one_rank
+def test_first_value_again_counts_as_a_change_and_a_rollback_warns(tmp_path):
+    stepper, path = adaptive_mesh(), tmp_path / "run.h5"
+    stepper.appctx["total"].assign(1.0)
+    integrate(stepper, 0.01, checkpoint=path)
+    stepper.appctx["total"].assign(0.0)
+    integrate(stepper, 0.02, checkpoint=path, resume=True)
+    assert float(stepper.appctx["total"]) == 0
+    integrate(stepper, 0.03)
+    stepper.appctx["dose"].assign(1.0)
+    with pytest.warns(RuntimeWarning, match="has replaced"):
+        load_checkpoint(path, stepper)
+
+
+def test_view_and_time_follow_the_mesh():
+    def build(mesh):
+        V = FunctionSpace(mesh, "CG", 1)
+        z, (t, dt) = Function(V * V), (Function(FunctionSpace(mesh, "R", 0), val=value) for value in (0.0, 0.1))
+        return TimeStepper(inner(Dt(z) - as_vector([1, 2]), TestFunction(V * V)) * dx, DLN(), t, dt, z, appctx={"t": t})
+
+    stepper = RemeshingStepper(build, UnitIntervalMesh(4), remesher=lambda s: UnitIntervalMesh(5 + s.num_steps))
+    stepper.appctx["second"] = stepper.u0.sub(1)
+    for _ in range(3):
+        stepper.advance()
+        stepper.t += stepper.dt
+    assert (assemble(stepper.appctx["second"] * dx), float(stepper.appctx["t"])) == pytest.approx((0.6, 0.3))
+
+
+def test_change_on_a_mesh_of_points_is_not_lost_in_silence():
+    def build(mesh):
+        stepper = heated(mesh)
+        stepper.appctx["rates"] = Function(FunctionSpace(VertexOnlyMesh(mesh, [[0.3]]), "DG", 0))
+        return stepper
+
+    stepper = RemeshingStepper(build, UnitIntervalMesh(4), remesher=lambda s: UnitIntervalMesh(5))
+    stepper.appctx["rates"].assign(1.0)
+    with pytest.warns(RuntimeWarning, match="VertexOnlyMesh"):
+        stepper.advance()

@@ -1,5 +1,7 @@
 """An attribute that is set on any stepper takes effect, or raises an error."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -251,3 +253,70 @@ def test_richardson_warns_of_data_that_keep_jumping(restarts, recwarn):
 
     integrate(RichardsonStepper(decay()), 0.5, callbacks=stairs)
     assert any("first order" in str(warning.message) for warning in recwarn) != restarts
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_control_in_the_middle_of_a_run_needs_a_restart(restarts):
+    integrate(stepper := decay(), 0.5)
+    with taping() as tape:
+        control = Control(stepper.u0)
+        if restarts:
+            stepper.restart()
+        integrate(stepper, 1.0)
+        reduced = ReducedFunctional(assemble(stepper.u0 * dx), control, tape=tape)
+    with nullcontext() if restarts else pytest.raises(NotImplementedError, match="restart"):
+        assert values(reduced.derivative()).sum() == pytest.approx(exp(-0.5), rel=1e-3)
+
+
+@one_rank
+def test_loading_after_taped_steps_gets_a_warning(tmp_path):
+    with taping():
+        integrate(stepper := decay(), 0.1, checkpoint=tmp_path / "run.h5")
+        with pytest.warns(RuntimeWarning, match="misses the steps"):
+            load_checkpoint(tmp_path / "run.h5", stepper)
+
+
+@one_rank
+def test_restart_outlasts_a_resume(tmp_path):
+    stepper = decay()
+    for T in (0.5, 1.0):
+        integrate(stepper, T, checkpoint=tmp_path / "run.h5", resume=True)
+        stepper.appctx["f"].assign(2.0)
+        stepper.restart()
+    assert values(stepper.u0) == pytest.approx(2 + (exp(-0.5) - 2) * exp(-0.5), abs=3e-4)
+
+
+class Inlet(DirichletBC):
+    pass
+
+
+def behind_a_wall(data, kind=DirichletBC):
+    """Heat from rest. After a wall has been at 1 for a time s, the mass is `mass_after(s)`."""
+    V, (t, dt) = interval(16)[0], clock(0.01)
+    u, v, bc = Function(V), TestFunction(V), kind(V, data(t), 1)
+    return TimeStepper(Dt(u) * v * dx + inner(grad(u), grad(v)) * dx, DLN(), t, dt, u, bcs=bc), bc
+
+
+def mass_after(time):
+    waves = (np.arange(200) + 0.5) * np.pi
+    return 1 - (2 / waves**2 * np.exp(-(waves**2) * time)).sum()
+
+
+@pytest.mark.parametrize("is_on", [lambda t: t >= 0.2, lambda t: t > 0.2], ids=[">=", ">"])
+def test_switch_of_a_wall_has_order_two_in_either_spelling(is_on):
+    stepper, _ = behind_a_wall(lambda t: conditional(is_on(t), 1, 0))
+    integrate(stepper, 0.5, stop_times=[0.2])
+    assert assemble(stepper.u0 * dx) == pytest.approx(mass_after(0.3), abs=3e-4)
+
+
+@pytest.mark.parametrize("way", ["set_value", "subclass"])
+def test_step_control_finds_a_pulse_in_any_condition(way):
+    def pulse(t):
+        return conditional(abs(t - 5.1) < 0.1, 1, 0)
+
+    stepper, bc = behind_a_wall(pulse, Inlet) if way == "subclass" else behind_a_wall(lambda t: 0.0)
+    integrate(stepper := AdaptiveStepper(stepper, 1e-5), 0.1)
+    if way == "set_value":
+        bc.set_value(pulse(stepper.t))
+    integrate(stepper, 6.0)
+    assert assemble(stepper.u0 * dx) == pytest.approx(mass_after(1.0) - mass_after(0.8), rel=2e-2)
