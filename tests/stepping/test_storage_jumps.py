@@ -230,7 +230,7 @@ def test_adaptive_mesh():
     assert stepper.readings()["remeshes"] and assemble(capacity(stepper.u0) * dx) == pytest.approx(mass, rel=1e-9)
     c.assign(9.0)
     with taping(), pytest.raises(NotImplementedError, match="coefficient under Dt on an adaptive mesh"):
-        stepper.advance()
+        stepper.modify(lambda u: None)
 
 
 @pytest.mark.parametrize(("new", "has_schedule"), [(2.0, False), (1.0, False), (2.0, True)])
