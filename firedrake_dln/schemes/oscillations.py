@@ -24,6 +24,8 @@ WEAKLY_DAMPED = 1.5
 HEADROOM = 2
 #: The size of the perturbations, relative to each component.
 OSCILLATION_PROBE = 1e-5
+#: A step keeps less than this share of a mode only if a constraint removes it. What is left is the probe's rounding.
+CONSTRAINED = 1e-8
 
 
 class Oscillations:
@@ -71,6 +73,7 @@ class Oscillations:
             return 0 * vector if response is None else factor * self._counted * response / units
 
         values = ritz_values(resolvent, resolvent(layout.noise() * self._counted), layout.sum, ARNOLDI_STEPS)
+        values = [value for value in values if abs(value) > CONSTRAINED]
         eigenvalues = ((1 - 1 / value) / weights.backward_euler_step for value in values if value.imag > 0)
         frequencies = (abs(value.imag) for value in eigenvalues if abs(value.imag) > WEAKLY_DAMPED * abs(value.real))
         self._frequency = float(layout.max(np.array([max(frequencies, default=0.0)]))[0])

@@ -435,14 +435,15 @@ def test_nonlinear_storage_is_conserved(solver):
     assert errornorm(reference, u) < 1e-7
 
 
-def test_constraint_and_its_multiplier_have_the_full_order():
+@pytest.mark.parametrize("first_step", [0.01, 0.012, 0.02])
+def test_constraint_and_its_multiplier_have_the_full_order(first_step):
     V, _ = interval(2, 1)
-    z, (t, dt) = Function(V * V), clock(0.01)
+    z, (t, dt) = Function(V * V), clock(first_step)
     (y, force), (v, q) = split(z), TestFunctions(V * V)
     F = ((Dt(y) - force) * v + (y - sin(t)) * q) * dx
     result = integrate(AdaptiveStepper(TimeStepper(F, VariableOrder(), t, dt, z), 1e-8), 2.0)
     assert values(z) == pytest.approx(np.repeat([sin(2), cos(2)], 3), abs=1e-6)
-    assert result.steps < 200
+    assert result.steps < 60
 
 
 def test_resumed_run_takes_the_steps_of_an_unbroken_one(tmp_path):
