@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import median
 from time import perf_counter
 from typing import Any
 
@@ -16,18 +17,24 @@ from firedrake import COMM_WORLD, ConvergenceError
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
+#: The rounds of a comparison. In each, all entrants run in turn, so that a slow spell of the machine hits them alike.
+ROUNDS = 5
 #: What each benchmark found: a label, the figure, the target, and whether it is met.
-FINDINGS: list[tuple[str, float, str, bool | None]] = []
+FINDINGS: list[tuple[str, str, str, bool | None]] = []
 
 
-def finding(label: str, value: float, *, at_least: float | None = None, at_most: float | None = None) -> None:
-    """Note a figure beside its target, if it has one."""
+def finding(
+    label: str, values: float | list[float], *, at_least: float | None = None, at_most: float | None = None
+) -> None:
+    """Note a figure, or the median and the range of one for each round, beside its target if it has one."""
+    value = median(values) if isinstance(values, list) else values
+    text = f"{value:.3g}" + (f" ({min(values):.3g} to {max(values):.3g})" if isinstance(values, list) else "")
     if at_least is not None:
-        FINDINGS.append((label, value, f"≥ {at_least:g}", value >= at_least))
+        FINDINGS.append((label, text, f"≥ {at_least:g}", value >= at_least))
     elif at_most is not None:
-        FINDINGS.append((label, value, f"≤ {at_most:g}", value <= at_most))
+        FINDINGS.append((label, text, f"≤ {at_most:g}", value <= at_most))
     else:
-        FINDINGS.append((label, value, "", None))
+        FINDINGS.append((label, text, "", None))
 
 
 def seconds(action: Callable[[], Any]) -> float:

@@ -12,6 +12,7 @@ from contests import long_coarsening, pfhub, race, tight_race
 from coupled import cold_start, coupled, large_flow, large_separation, two_ranks
 from default_tolerance import default_tolerance
 from gradients import gradients
+from headline import headline
 from many_fields import many_fields
 from measure import FINDINGS
 from meshes import circle, crack, dendrite, many_meshes, sphere
@@ -22,7 +23,7 @@ from step_costs import floor, general_form, one_dimension, untuned
 from tolerances import tolerances
 
 ALL = (
-    *(race, tight_race, long_coarsening, pfhub, tolerances, default_tolerance, loose_tolerances),
+    *(headline, race, tight_race, long_coarsening, pfhub, tolerances, default_tolerance, loose_tolerances),
     *(floor, one_dimension, general_form, untuned, cliffs, coupled, cold_start, gradients, audit),
     *(variable_order, variable_order_on_pfhub, many_fields, lumped_quadrature, spectral_code, large_separation),
     *(sizes, three_dimensions, large_flow, two_ranks, memory, dendrite, circle, sphere, crack, many_meshes),
@@ -43,4 +44,4 @@ for name in names:
 
 print("\n| figure | measured | target | |\n|---|---|---|---|")
 for label, value, target, met in FINDINGS:
-    print(f"| {label} | {value:.3g} | {target} | {'' if met is None else 'met' if met else 'missed'} |")
+    print(f"| {label} | {value} | {target} | {'' if met is None else 'met' if met else 'missed'} |")
