@@ -60,15 +60,15 @@ class JacobianLag:
             self._extra_iterations += max(1.0, linear_iterations / PLAIN_ITERATION)
 
 
-def linear_tolerance(error: float, rate: float | None) -> float:
+def linear_tolerance(error: float, rate: float | None, understatement: float) -> float:
     """Return the tolerance of a linear solve that would take a weighted norm to 1/2. Zero stands for an unknown norm.
 
     Solving much further than the Jacobian's convergence rate is wasted, and may escalate the preconditioner for
-    nothing. An exact Jacobian has the rate zero.
+    nothing. An exact Jacobian has the rate zero. ``understatement`` is a solve's true error over the one it reports.
     """
     needed = 0.5 / error if error else 0.0
     useful = GOOD_RATE / 10 if rate is None else min(rate / 3, 3 * GOOD_RATE)
-    return min(max(needed, useful, TIGHTEST_SOLVE), LOOSEST_SOLVE)
+    return max(min(max(needed, useful), LOOSEST_SOLVE) / understatement, TIGHTEST_SOLVE)
 
 
 def error_left(correction: float, rate: float) -> float:

@@ -126,7 +126,7 @@ class Newton:
 
     def _linear_solve(self, solve: _Solve) -> _Correction:
         rate = 0.0 if self._jacobian.is_exact else self._lag.rate
-        rtol = max(linear_tolerance(solve.error, rate) / self._understatement, TIGHTEST_SOLVE)
+        rtol = linear_tolerance(solve.error, rate, self._understatement)
         before = self._work.linear
         update, reported = self._linear.solve(solve.iterate.free_residual, rtol)
         self._work.nonlinear += 1

@@ -127,9 +127,10 @@ def test_slow_iterations_pay_for_a_new_jacobian(rate):
     assert lag.is_due
 
 
-@given(floats(0, 1e20), st.none() | floats(0, 1))
-def test_linear_tolerance_stays_in_its_range(error, rate):
-    assert newton.TIGHTEST_SOLVE <= newton.linear_tolerance(error, rate) <= newton.LOOSEST_SOLVE
+@given(floats(0, 1e20), st.none() | floats(0, 1), floats(1, 1e9))
+def test_linear_tolerance_stays_in_its_range(error, rate, understatement):
+    tolerance = newton.linear_tolerance(error, rate, understatement)
+    assert newton.TIGHTEST_SOLVE <= tolerance <= newton.LOOSEST_SOLVE
 
 
 @given(st.integers(0, 999), st.integers(1, 50), ratios)
