@@ -2,7 +2,6 @@
 
 import ast
 import inspect
-import re
 
 import numpy as np
 import pytest
@@ -57,13 +56,7 @@ def test_each_public_name_is_on_the_list():
         for member in vars(base)
         if base.__module__.startswith("firedrake_dln") and not member.startswith("_")
     }
-    listed = {line.partition("(")[0] for line in RELEASED}
-    assert {*map(shared, {*firedrake_dln.__all__, *offered})} - {*map(shared, listed)} == set()
-
-
-def shared(name):
-    """The steppers have their members in common, so the list needs each only once."""
-    return re.sub(r"^\w+Stepper\.", "Stepper.", name)
+    assert {*firedrake_dln.__all__, *offered} - {line.partition("(")[0] for line in RELEASED} == set()
 
 
 @pytest.mark.parametrize("wrapper", [AdaptiveStepper, RichardsonStepper, RemeshingStepper])
