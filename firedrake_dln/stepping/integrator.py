@@ -19,7 +19,7 @@ from ..numerics.fields import Mask
 from ..numerics.history import Array, History, Level
 from .firedrake_system import FiredrakeSystem
 from .protocol import Snapshot
-from .state import Attempt, State
+from .state import Attempt, State, time_slack
 
 _STEPS_BETWEEN_CLEANUPS = 10
 #: Times the volume of a cell, a smaller field may underflow.
@@ -213,7 +213,7 @@ class Integrator:
         """Return the state, and ``time`` as an offset from its newest level."""
         state = self.present()
         offset, span = checks.finite("time", time) - state.time, -state.history.offsets()[0]
-        slack = 1e-6 * span + 4 * math.ulp(abs(time) + span)
+        slack = time_slack(abs(time) + span, span)
         if not -span - slack <= offset <= slack:
             raise ValueError(f"time = {time} is outside the last steps, which cover {span:g} up to {time - offset}.")
         return state, offset

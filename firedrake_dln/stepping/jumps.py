@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,7 +23,7 @@ from ..solvers.problem import Step
 from ..solvers.step_solver import StepSolver
 from .protocol import Datum, Stored
 from .start import INSTANT
-from .state import Attempt, Slot, State
+from .state import Attempt, Slot, State, time_slack
 from .stored_data import DataValues, StoredData
 
 #: The share of a step that a jump lasts. What else evolves in it is below the error of a tight solve.
@@ -167,7 +166,7 @@ class Jumps:
         """Return a state whose newest level knows its time, if any condition under ``Dt`` holds that."""
         if not self._terms.has_switches or state.history.newest.time is not None:
             return state
-        if last is not None and last.time is not None and abs(last.time - time) <= _slack(time, last.step):
+        if last is not None and last.time is not None and abs(last.time - time) <= time_slack(time, last.step):
             time = last.time
         return replace(state, history=state.history.with_newest(time=time))
 
@@ -234,13 +233,9 @@ class Jumps:
 def _continued(state: State, time: float) -> _Last | None:
     """Return the end of the last step, unless the user has given a start value or turned the time back."""
     last = state.part(_LAST)
-    return None if last is None or time < last.start - _slack(time, last.step) else last
+    return None if last is None or time < last.start - time_slack(time, last.step) else last
 
 
 def _carried(state: State, last: _Last | None) -> State:
     """Mark a level that a jump has made. That excites stiff modes, but damping in every step would be of order 1."""
     return replace(state, has_jumped=True, is_rough=last is None or not last.has_jumped)
-
-
-def _slack(time: float, step: float) -> float:
-    return 1e-6 * step + 4 * math.ulp(time)

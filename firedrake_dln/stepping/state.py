@@ -13,6 +13,11 @@ from ..numerics.history import Array, History
 T = TypeVar("T")
 
 
+def time_slack(time: float, step: float) -> float:
+    """Return how far two times may be apart, after steps of this size, and still count as the same."""
+    return 1e-6 * step + 4 * math.ulp(time)
+
+
 class Slot(Generic[T]):
     """The key under which step control or a wrapper keeps its part of a `State`, and that part in a new run."""
 
@@ -69,7 +74,7 @@ class State:
     def slip(self, time: float) -> float:
         """Return how far a time is from the end of the last step, if that is more than rounding."""
         slip = time - self.time
-        is_off = abs(slip) > 1e-6 * self.last_step + 4 * math.ulp(self.time)
+        is_off = abs(slip) > time_slack(self.time, self.last_step)
         return slip if is_off and not self.is_given else 0.0
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -13,7 +12,7 @@ import numpy as np
 from ..numerics.fields import Fields, Mask
 from ..numerics.history import SLIVER, Array, History, Level, Terms, combine
 from .estimates import Estimates
-from .state import Attempt, State
+from .state import Attempt, State, time_slack
 
 
 class Norms:
@@ -71,7 +70,7 @@ class System(ABC):
         """Solve a step. ``restart`` leaves the history aside."""
         start = state.history.trimmed()
         is_imposed, is_sliver = len(start) == 1, step <= SLIVER * start.newest.step
-        strayed = abs(time - state.time) > 1e-6 * start.newest.step + 4 * math.ulp(time)
+        strayed = abs(time - state.time) > time_slack(time, start.newest.step)
         unusable = (is_sliver and state.after_sliver) or start.extrapolation(step) is None
         if len(start) > 1 and (restart or unusable or (strayed and self.depends_on_time)):
             # The scalars stay: setting SAV's r afresh could raise its energy.
