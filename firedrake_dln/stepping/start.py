@@ -25,6 +25,11 @@ JUMP = 10
 DAMPING_STEPS = 4
 
 
+def _is_jump(first: Array, second: Array, size: Array) -> Mask:
+    """Mark the fields that jump, given their changes in the first and the second instant."""
+    return first > JUMP * second + 100 * ROUNDING * size
+
+
 @dataclass(frozen=True, eq=False)
 class _Plan:
     """What was found out about one start value. The halves of an attempt follow the same plan."""
@@ -123,7 +128,7 @@ class Start:
             return False
         now, first, second = (self._boundary.values(time + n * INSTANT * step) for n in range(3))
         jump, drift, size = self._layout.peaks(first - now, second - first, first)
-        return bool((jump > JUMP * drift + 100 * ROUNDING * size).any())
+        return bool(_is_jump(jump, drift, size).any())
 
     def _has_small_jump(self, values: Array, time: float) -> bool:
         """Tell whether a level misses the Dirichlet data, or may in a replay. A step would delay the jump."""
@@ -149,14 +154,12 @@ class Start:
         jump, drift, size = self._layout.peaks(
             (settled - values) * free, (second - first) * free, np.maximum(abs(values), abs(settled))
         )
-        jumps = (jump > JUMP * drift + 100 * ROUNDING * size) & may_jump
-        settling = (
-            ~self._unfiltered
-            if follows_data or jumps.any()
-            else self._algebraic & ~self._unfiltered
-            if self._has_filtered
-            else None
-        )
+        jumps = _is_jump(jump, drift, size) & may_jump
+        settling: Mask | None = None
+        if follows_data or jumps.any():
+            settling = ~self._unfiltered
+        elif self._has_filtered:
+            settling = self._algebraic & ~self._unfiltered
         return replace(
             plan,
             settling=settling,
