@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
 
 from .._dofs import field_values, fill, flat
+from ..forms.expressions import Space as Space
 from ..numerics.fields import Fields
 from ..numerics.fields import Mask as Mask
 from ..numerics.history import Array
-
-Space: TypeAlias = fd.functionspaceimpl.WithGeometry
 
 
 def is_real(space: Space) -> bool:

@@ -7,13 +7,12 @@ from typing import Any, Protocol, TypeAlias
 
 import firedrake as fd
 
+from ..forms.expressions import Datum as Datum
 from ..numerics.history import History
 from ..solvers.layout import Layout, Mask
 
 #: ``t`` and ``dt``: a Constant, or a Function in a Real space.
 Scalar: TypeAlias = fd.Constant | fd.Function
-#: A coefficient that the user may change.
-Datum: TypeAlias = fd.Constant | fd.Function
 #: Entries in types that JSON can hold.
 Stored: TypeAlias = dict[str, Any]
 
