@@ -11,7 +11,7 @@ import firedrake as fd
 from .._dofs import value_of
 from ..numerics import checks
 from ..numerics.controllers import Controller
-from ..stepping.base import CONTROL_SETTINGS, BaseStepper
+from ..stepping.base import CONTROL_SETTINGS
 from ..stepping.irksome_interface import IrksomeInterface
 from ..stepping.multistep import MultistepStepper
 from ..stepping.released import ReleasedMembers
@@ -39,7 +39,7 @@ class Wrapper(IrksomeInterface, ReleasedMembers):
 
     def __getattr__(self, name: str) -> Any:
         """Return an attribute that the user has added to the stepper inside. None of ours is found this way."""
-        if name.startswith("_") or hasattr(type(self), name) or hasattr(BaseStepper, name):
+        if name.startswith("_") or hasattr(type(self), name):
             return object.__getattribute__(self, name)
         return getattr(self._inner, name)
 

@@ -19,10 +19,11 @@ class Coefficients:
         mesh = system.layout.V[0].mesh()
         self._layout, variables = system.layout, system.written_in
         self.all: list[Datum] = []
-        everything = [*system.coefficients(), *system.data_of_bounds(), *attached]
+        in_equation, in_bounds = system.coefficients(), system.data_of_bounds()
+        everything = [*in_equation, *in_bounds, *attached]
         attached = [c for c in attached if not (isinstance(c, fd.Cofunction) or self._is_view(c, variables.u0))]
         # Checkpoints store these numbers, and older ones lack the later groups.
-        for group in (system.coefficients(), system.data_of_bounds(), attached):
+        for group in (in_equation, in_bounds, attached):
             found = [c for c in group if not any(c is own for own in (*vars(variables).values(), *self.all))]
             constants = [c for c in found if isinstance(c, fd.Constant) and c.count() >= first_constant]
             functions = [c for c in found if not isinstance(c, fd.Constant) and mesh in list(c.function_space().mesh())]

@@ -47,7 +47,7 @@ class Rest:
         if unmoved.any():
             changes, sizes = (layout.component_peaks(values) for values in (new - step.current, new))
             unmoved = unmoved & (changes <= AT_REST * sizes)
-        if step.accuracy is not None:  # Else the user has chosen the step.
+        if step.is_controlled:  # Else the user has chosen the step.
             np.maximum(longest, unmoved * step.weights.step, out=longest)
         self.duration += step.weights.step
         self._last = RestingSolve(self, unmoved, longest, last is None)
