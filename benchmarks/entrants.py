@@ -12,6 +12,7 @@ from firedrake import *
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from irksome import BDF, GaussLegendre, RadauIIA
+from peers import TsResidual
 from petsctools import OptionsManager
 from problems import Problem
 from scipy.sparse import csr_matrix
@@ -91,35 +92,25 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(copy.shape, csr=(copy.indptr, copy.indices, copy.data), comm=matrix.comm)
 
 
-class SplitSystem:
+class SplitSystem(TsResidual):
     """The callbacks of PETSc TS. ``M`` and ``K`` are assembled once, and the Jacobian of ``N`` is lagged."""
 
     def __init__(self, problem: Problem, is_imex: bool, lag: int) -> None:
-        self.u, self.is_imex, self.lag, self.calls, self.shift = problem.u, is_imex, lag, 0, None
+        self.lag, self.calls, self.shift = lag, 0, None
         bcs, slope = problem.bcs, derivative(problem.nonlinear, problem.u)
         self.M = assemble(problem.mass, bcs=bcs, weight=0.0, mat_type="aij").petscmat
         self.K = assemble(problem.stiffness, bcs=bcs, mat_type="aij").petscmat
-        self.force, self.force_assembler = (
-            Cofunction(self.u.function_space().dual()),
-            get_assembler(problem.nonlinear, bcs=bcs),
-        )
-        self.J, self.guess = self.K.duplicate(copy=True), self.M.createVecRight()
+        # Products skip all zeros. Sums are fastest among matrices that store the same entries.
         parts = [self.M, self.K]
-        if is_imex:  # TS wants the explicit part with the mass matrix inverted.
-            self.mass_solver = PETSc.KSP().create(self.u.comm)
-            self.mass_solver.setOperators(self.M)
-            self.mass_solver.setType("cg")
-            self.mass_solver.getPC().setType("jacobi")
-            self.mass_solver.setTolerances(rtol=1e-4)
-            self.mass_solver.setInitialGuessNonzero(True)
-        else:
+        products = [without_zeros(part) for part in parts]
+        super().__init__(problem.u, self.M, products, get_assembler(problem.nonlinear, bcs=bcs), is_imex)
+        self.J = self.K.duplicate(copy=True)
+        if not is_imex:
             self.slope_assembler = get_assembler(slope, bcs=bcs, weight=0.0, mat_type="aij")
             self.slope = self.slope_assembler.assemble()
             parts.append(self.slope.petscmat)
         for part in parts:
             self.J.axpy(1.0, part)
-        # Products skip all zeros. Sums are fastest among matrices that store the same entries.
-        self.products = [without_zeros(part) for part in (self.M, self.K)]
         self.M, self.K = (self.widened(part) for part in (self.M, self.K))
         self.wide_slope = None if is_imex else self.widened(self.slope.petscmat)
 
@@ -130,26 +121,6 @@ class SplitSystem:
         wide = self.J.duplicate()
         wide.axpy(1.0, part, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return wide
-
-    def nonlinear(self, x: PETSc.Vec) -> object:
-        """Assemble N(x), and return the context of its vector."""
-        with self.u.dat.vec_wo as u:
-            x.copy(u)
-        return self.force_assembler.assemble(tensor=self.force).dat.vec_ro
-
-    def implicit(self, ts: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
-        """The IFunction."""
-        self.products[0].mult(rate, out)
-        self.products[1].multAdd(x, out, out)
-        if not self.is_imex:
-            with self.nonlinear(x) as force:
-                out.axpy(1.0, force)
-
-    def explicit(self, ts: PETSc.TS, t: float, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        """The RHSFunction."""
-        with self.nonlinear(x) as force:
-            self.mass_solver.solve(force, self.guess)
-        out.axpby(-1.0, 0.0, self.guess)
 
     def jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
         """The IJacobian."""

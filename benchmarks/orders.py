@@ -4,8 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 from contests import FinalField
+from entrants import Run
+from entrants import time_to as time_between_runs
 from firedrake import *
 from irksome import GaussLegendre
 from matplotlib.figure import Figure
@@ -32,8 +33,7 @@ def curves(entrants: list[tuple[Entrant, list[float]]], build: Callable[[], Any]
 
 def time_to(error: float, entrant: Entrant) -> float:
     """Interpolate the time to an error between the runs. Beyond the most accurate one it is infinite."""
-    times, errors, _ = np.log(sorted((run for run in entrant.runs.values() if run[2]), key=lambda run: run[1])).T
-    return float(np.exp(np.interp(np.log(error), errors, np.minimum.accumulate(times), left=np.inf)))
+    return time_between_runs(error, (Run(*run) for run in entrant.runs.values()))
 
 
 def variable_order(cells: int = 100) -> None:

@@ -96,28 +96,19 @@ def irksome_adaptive(method: Any, parameters: dict) -> Solve:
     return solve
 
 
-class AllenCahnSystem:
-    """``M u' + K u + N(u) = 0`` for PETSc TS, with the matrices assembled once and the Jacobian of N kept."""
+class TsResidual:
+    """``M u' + K u + N(u)`` for PETSc TS. ``products`` are ``M`` and ``K``, and ``force_assembler`` assembles ``N``."""
 
-    def __init__(self, problem: Any, imex: bool) -> None:
-        V = problem.u.function_space()
-        self.u, self.imex, self.calls = problem.u, imex, 0
-        trial, test = TrialFunction(V), TestFunction(V)
-        self.M = assemble(trial * test * dx).petscmat
-        self.K = assemble(problem.epsilon**2 * inner(grad(trial), grad(test)) * dx).petscmat
-        force = (self.u**3 - self.u) * test * dx
-        self.force, self.force_assembler = Cofunction(V.dual()), get_assembler(force)
-        self.J, self.shift, self.guess = self.M.duplicate(), None, self.M.createVecRight()
-        if imex:  # TS wants the explicit part with the mass matrix inverted.
-            self.mass_solver = PETSc.KSP().create(V.comm)
-            self.mass_solver.setOperators(self.M)
+    def __init__(self, u: Function, mass: PETSc.Mat, products: list, force_assembler: Any, is_imex: bool) -> None:
+        self.u, self.products, self.force_assembler, self.is_imex = u, products, force_assembler, is_imex
+        self.force, self.guess = Cofunction(u.function_space().dual()), mass.createVecRight()
+        if is_imex:  # TS wants the explicit part with the mass matrix inverted.
+            self.mass_solver = PETSc.KSP().create(u.comm)
+            self.mass_solver.setOperators(mass)
             self.mass_solver.setType("cg")
             self.mass_solver.getPC().setType("jacobi")
             self.mass_solver.setTolerances(rtol=1e-4)
             self.mass_solver.setInitialGuessNonzero(True)
-        else:
-            self.slope_assembler = get_assembler(derivative(force, self.u))
-            self.slope = self.slope_assembler.allocate()
 
     def nonlinear(self, x: PETSc.Vec) -> Any:
         """Assemble N(x), and return the context of its vector."""
@@ -127,9 +118,9 @@ class AllenCahnSystem:
 
     def implicit(self, ts: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
         """The IFunction."""
-        self.M.mult(rate, out)
-        self.K.multAdd(x, out, out)
-        if not self.imex:
+        self.products[0].mult(rate, out)
+        self.products[1].multAdd(x, out, out)
+        if not self.is_imex:
             with self.nonlinear(x) as force:
                 out.axpy(1.0, force)
 
@@ -139,16 +130,32 @@ class AllenCahnSystem:
             self.mass_solver.solve(force, self.guess)
         out.axpby(-1.0, 0.0, self.guess)
 
+
+class AllenCahnSystem(TsResidual):
+    """``M u' + K u + N(u) = 0`` for PETSc TS, with the matrices assembled once and the Jacobian of N kept."""
+
+    def __init__(self, problem: Any, imex: bool) -> None:
+        V = problem.u.function_space()
+        trial, test = TrialFunction(V), TestFunction(V)
+        self.M = assemble(trial * test * dx).petscmat
+        self.K = assemble(problem.epsilon**2 * inner(grad(trial), grad(test)) * dx).petscmat
+        force = (problem.u**3 - problem.u) * test * dx
+        super().__init__(problem.u, self.M, [self.M, self.K], get_assembler(force), imex)
+        self.J, self.shift, self.calls = self.M.duplicate(), None, 0
+        if not imex:
+            self.slope_assembler = get_assembler(derivative(force, self.u))
+            self.slope = self.slope_assembler.allocate()
+
     def jacobian(self, ts: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
         """The IJacobian."""
-        renews, same = not self.imex and self.calls % 20 == 0, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        renews, same = not self.is_imex and self.calls % 20 == 0, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
         self.calls += 1
         if renews:
             self.slope_assembler.assemble(tensor=self.slope)
         if renews or shift != self.shift:
             self.K.copy(self.J, same)
             self.J.axpy(shift, self.M, same)
-            if not self.imex:
+            if not self.is_imex:
                 self.J.axpy(1.0, self.slope.petscmat, same)
             self.shift = shift
 
@@ -161,7 +168,7 @@ def petsc_ts(options: dict) -> Solve:
         ts = PETSc.TS().create(problem.u.comm)
         ts.setIFunction(system.implicit, system.M.createVecLeft())
         ts.setIJacobian(system.jacobian, system.J)
-        if system.imex:
+        if system.is_imex:
             ts.setRHSFunction(system.explicit)
         common = {"ts_time_step": 0.01, "ts_max_time": problem.T, "ts_exact_final_time": "matchstep"}
         common |= {"ts_rtol": setting, "ts_atol": setting / 100, "ts_max_steps": 10**4, "ts_adapt_type": "basic"}
