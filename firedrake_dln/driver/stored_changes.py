@@ -20,7 +20,7 @@ from . import storage
 
 
 def described(changes: Changes) -> tuple[Stored, dict[str, fd.Function]]:
-    """Return the entries of the header, and the Functions to store by name. All ranks get the same."""
+    """Return the entries of the header, and the Functions to store by name. All ranks get the same names."""
     changed = changes.coefficients.changed()
     header = {
         "coefficients": {n: _described(coefficient) for n, coefficient in changed.items()},
