@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .history import Array
-from .scaling import is_extreme, units_of
+from .scaling import has_extreme, units_of
 
 Mask = NDArray[np.bool_]
 Floats = NDArray[np.floating]
@@ -43,6 +43,7 @@ class Fields:
         self.sparse = tuple(i for i, is_real in enumerate(are_real) if not is_real)
         self.reals = np.flatnonzero(self.spread(np.array(are_real)))
         self._shares = np.array([float(not is_real or comm.rank == 0) for is_real in are_real])
+        self._usual_noise: Array | None = None
 
     def component_constants(self) -> list[Array | None]:
         """Return each component's coefficients of the constant 1, or None where they are all 1."""
@@ -54,8 +55,12 @@ class Fields:
 
     def noise(self, seed: int = 0) -> Array:
         """Return random entries of about 1, with the same Real ones on every rank."""
+        if not seed and self._usual_noise is not None:
+            return self._usual_noise.copy()
         values = np.random.default_rng([seed, self.comm.rank]).standard_normal(self.size)
         values[self.reals] = np.random.default_rng(seed).standard_normal(len(self.reals))
+        if not seed:
+            self._usual_noise = values.copy()
         return values
 
     def uniform_noise(self, seed: int) -> Array:
@@ -88,7 +93,7 @@ class Fields:
     def norms(self, *arrays: Floats) -> Array:
         """Return the Euclidean norm of each array (rows) in each field (columns), in one reduction."""
         norms = self._plain_norms(arrays)
-        if is_extreme(norms).any() and ((units := units_of(self.peaks(*arrays))) != 1).any():
+        if has_extreme(norms) and ((units := units_of(self.peaks(*arrays))) != 1).any():
             return units * self._plain_norms([a / self.spread(unit) for a, unit in zip(arrays, units, strict=True)])
         return norms
 
@@ -113,7 +118,8 @@ class Fields:
         return bool(self.max(np.array([float(flag)]))[0] if self._parallel else flag)
 
     def _plain_norms(self, arrays: Sequence[Floats]) -> Array:
-        return np.sqrt(self.sum(np.array([self._products(a, a) for a in arrays])))
+        squares = np.array([[(part := a[field]).dot(part) for field in self.fields] for a in arrays], dtype=float)
+        return np.sqrt(self.sum(self._shares * squares) if self._parallel else squares)
 
     def _products(self, a: Floats, b: Floats) -> Array:
         products: Array = self._shares * [a[field] @ b[field] for field in self.fields]

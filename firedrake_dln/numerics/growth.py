@@ -60,18 +60,24 @@ def fastest_mode(
     most_vectors
         The limit of the search. At no more than `VECTORS` nothing is confirmed.
     """
-    basis, rows, vector = np.empty((0, first.size)), np.empty((0, first.size)), first
+    # Rows that are never written take no memory.
+    all_basis, all_rows = np.empty((most_vectors, first.size)), np.empty((2 * most_vectors, first.size))
+    projections, gram = np.zeros((most_vectors, 2 * most_vectors)), np.zeros((2 * most_vectors, 2 * most_vectors))
+    basis, vector, squares = all_basis[:0], first, (weights * evolves) ** 2
     growing: list[_RitzPair] = []
-    search_weights = weights * evolves
     for size in range(1, most_vectors + 1):
-        if (vector := _orthonormal(vector, basis, search_weights, total)) is None:  # type: ignore[assignment]
+        if (vector := _orthonormal(vector, basis, squares, total)) is None:  # type: ignore[assignment]
             break
-        basis, rows = np.vstack([basis, vector]), np.vstack([rows, *images(vector)])
-        weighted = rows * search_weights
-        products = total(np.vstack([basis * search_weights, weighted]) @ weighted.T)
+        basis, rows, new = all_basis[:size], all_rows[: 2 * size], slice(2 * size - 2, 2 * size)
+        basis[-1], (rows[-2], rows[-1]) = vector, images(vector)
+        weighted = [part * squares for part in (rows[-2], rows[-1], vector)]
+        products = total(np.concatenate([*(rows @ w for w in weighted), *(basis @ w for w in weighted[:2])]))
         if not np.isfinite(products).all():
             return None
-        pairs = _ritz_pairs(products[:size], products[size:])
+        of_rows, of_basis = products[: 6 * size].reshape(3, -1), products[6 * size :].reshape(2, -1)
+        gram[new, : 2 * size], gram[: 2 * size, new] = of_rows[:2], of_rows[:2].T
+        projections[size - 1, : 2 * size], projections[:size, new] = of_rows[2], of_basis.T
+        pairs = _ritz_pairs(projections[:size, : 2 * size], gram[: 2 * size, : 2 * size])
         growing = [p for p in pairs if p.value.real > max(LEAST_GROWTH * abs(p.value), LEAST_STEP_GROWTH)]
         is_settled = all(p.is_within(CONVERGED) for p in growing)
         if size >= VECTORS and is_settled:
@@ -84,12 +90,13 @@ def fastest_mode(
         return np.sqrt(total(np.array([np.linalg.norm((vector * weights)[part]) ** 2 for part in components])))
 
     growing.sort(key=lambda p: (p.is_within(CONFIRMED), abs(p.value)), reverse=True)
-    modes = [Mode(p.value, np.array([p.vector.real, p.vector.imag]) @ basis, False) for p in growing]
-    for pair, mode in zip(growing, modes, strict=True):
-        is_candidate = most_vectors > VECTORS and pair.is_within(CONFIRMED)
-        if is_candidate and _holds_in_each_component(mode, images, norms, components):
-            return Mode(mode.eigenvalue, mode.parts, True)
-    return modes[0] if modes else None
+
+    def mode_of(pair: _RitzPair, is_confirmed: bool) -> Mode:
+        return Mode(pair.value, np.array([pair.vector.real, pair.vector.imag]) @ basis, is_confirmed)
+
+    candidates = (mode_of(p, True) for p in growing if most_vectors > VECTORS and p.is_within(CONFIRMED))
+    confirmed = next((mode for mode in candidates if _holds_in_each_component(mode, images, norms, components)), None)
+    return confirmed or (mode_of(growing[0], False) if growing else None)
 
 
 def _holds_in_each_component(
@@ -142,12 +149,12 @@ def _ritz_pairs(projections: Array, gram: Array) -> list[_RitzPair]:
     return pairs
 
 
-def _orthonormal(vector: Array, basis: Array, weights: Array, total: Callable[[Array], Array]) -> Array | None:
-    """Return what a vector adds to a basis, or None if that is only rounding."""
+def _orthonormal(vector: Array, basis: Array, squares: Array, total: Callable[[Array], Array]) -> Array | None:
+    """Return what a vector adds to a basis, or None if that is only rounding. ``squares`` weigh the product."""
     lengths = []
     for _ in range(3):
-        weighted = vector * weights
-        *parts, square = total(np.append(basis @ (weighted * weights), weighted @ weighted))
+        weighted = vector * squares
+        *parts, square = total(np.append(basis @ weighted, weighted @ vector))
         lengths.append(math.sqrt(square))
         vector = vector - np.array(parts) @ basis
     return vector / lengths[-1] if 1e-6 * lengths[0] < lengths[-1] < math.inf else None

@@ -18,8 +18,15 @@ def is_extreme(sizes: Array) -> NDArray[np.bool_]:
     return (sizes < 1 / EXTREME) | (sizes > EXTREME)
 
 
+def has_extreme(sizes: Array) -> bool:
+    """Tell whether any of a few sizes is extreme. On so few, Python is faster than NumPy."""
+    return any(size < 1 / EXTREME or size > EXTREME for size in sizes.ravel().tolist())
+
+
 def units_of(peaks: Array) -> Array:
     """Return powers of two that bring extreme sizes near 1, and 1 for the others. Dividing by them is exact."""
+    if not has_extreme(peaks):
+        return np.ones(peaks.shape)
     return np.where(is_extreme(peaks) & np.isfinite(peaks), np.ldexp(1.0, np.frexp(peaks)[1].clip(-1000, 1000)), 1.0)
 
 
@@ -38,11 +45,15 @@ def equilibration(magnitudes: Array) -> tuple[Array, Array]:
 
 
 def solve_small(matrix: Array, right: Array) -> Array:
-    """Solve a small dense system whose rows and columns have any units, in the least squares if it is singular."""
+    """Solve a small dense system whose rows and columns have any units, in the least squares if it is singular.
+
+    ``right`` is a vector, or has one in each column.
+    """
     if not np.isfinite(matrix).all():
-        return np.full(matrix.shape[1], np.nan)
+        return np.full((matrix.shape[1], *right.shape[1:]), np.nan)
     if matrix.shape == (1, 1) and matrix[0, 0]:
         return right / float(matrix[0, 0])
     rows, columns = equilibration(matrix)
-    solution: Array = columns * np.linalg.lstsq(rows[:, None] * matrix * columns, rows * right, rcond=None)[0]
+    scaled = np.linalg.lstsq(rows[:, None] * matrix * columns, (rows * right.T).T, rcond=None)[0]
+    solution: Array = (columns * scaled.T).T
     return solution

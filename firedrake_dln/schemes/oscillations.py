@@ -62,6 +62,9 @@ class Oscillations:
             return
         self._least_errors = np.full(len(self._least_errors), math.inf)
         layout, self._step, self._age = self._layout, weights.step, 0
+        if one_leg.solver.has_real_spectrum():
+            self._frequency = 0.0
+            return
         units, peaks = np.empty(layout.size), layout.component_peaks(np.maximum(abs(new), abs(one_leg.last.current)))
         for entries, peak in zip(layout.components, peaks, strict=True):
             units[entries] = OSCILLATION_PROBE * (peak or 1.0)

@@ -14,6 +14,7 @@ from ufl.algorithms import expand_derivatives
 from ..forms.expressions import involves, map_integrals
 from ..forms.step import StepForm
 from ..numerics.history import Array
+from .bases import NEGLIGIBLE
 from .blocks import BlockMatrix, Key, Workspace, have_same_pattern
 from .coupling import Coupling, coupling_terms
 from .layout import Mask
@@ -194,6 +195,14 @@ class BlockJacobian:
             product += matrix.product(values) if kind == RATE else 0.0
         product[self.fixed] = 0
         return product
+
+    def is_symmetric(self, *, mass_alone: bool = False) -> bool:
+        """Tell whether the sparse blocks, or those of the rate, are symmetric on two random vectors."""
+        layout, product = self.layout, self.mass_product if mass_alone else self.product
+        x, y = (np.where(self.fixed, 0.0, layout.noise(seed)) for seed in range(2))
+        forward, backward = y * product(x), x * product(y)
+        gap, size = layout.sum(np.array([forward.sum() - backward.sum(), forward @ forward]))
+        return bool(abs(gap) <= 10 * NEGLIGIBLE * np.sqrt(size))
 
     def diagonal(self, field: int, unknown: int | None = None) -> Array:
         """Return the diagonal of a field's block, or the part of it that holds one unknown."""

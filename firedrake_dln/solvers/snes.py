@@ -76,7 +76,11 @@ class Snes:
         snes, linear = self.plain_solver.snes, self._linear
         assert linear is not None
         needed = 0.0 if snes.getType() == "ksponly" else 0.5 * snes.getTolerances()[0] * self._first_norm
-        rtol = min(max(needed / (right.norm() or 1.0), newton.TIGHTEST_SOLVE), newton.GOOD_RATE)
+        rtol = max(needed / (right.norm() or 1.0), newton.TIGHTEST_SOLVE)
+        if self._may_lag and self._jacobian is not None and not self._jacobian.is_exact:
+            rtol = newton.linear_tolerance(0.5 / rtol, self._lag.rate, 1.0)
+        else:
+            rtol = min(rtol, newton.GOOD_RATE)
         try:
             values = linear.solve(self.plain_solver.array(right), rtol)[0]
         except fd.ConvergenceError:
@@ -146,5 +150,6 @@ class Snes:
         rate = norm / (self._last_norm or math.inf) if iteration else 0.0
         if rate > newton.SLOW_RATE or not self._may_lag:
             self._lag.outdate()
-        self._lag.note(rate, self._work.linear - self._linear_before)
+        if iteration:
+            self._lag.note(rate, self._work.linear - self._linear_before)
         self._first_norm, self._last_norm, self._linear_before = self._first_norm or norm, norm, self._work.linear

@@ -268,6 +268,12 @@ class StepSolver:
         jacobian = self._route.jacobian
         return jacobian is not None and (jacobian.is_exact or self._solves <= FIRST_STEP_SOLVES)
 
+    def has_real_spectrum(self) -> bool:
+        """Tell whether the matrix that `response` asks is evidently that of a self-adjoint equation for one scalar."""
+        jacobian = self._route.jacobian
+        is_scalar = self.owns_matrix and len(self.layout.components) == self.layout.V.value_size == 1
+        return is_scalar and jacobian is not None and jacobian.is_symmetric() and jacobian.is_symmetric(mass_alone=True)
+
     @property
     def usual_rounding(self) -> Array:
         """About the residual that rounding leaves in each row."""

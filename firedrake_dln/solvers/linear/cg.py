@@ -6,20 +6,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...numerics.history import Array
-from ..bases import NEGLIGIBLE
 from ..jacobian import BlockJacobian
 from ..problem import Work
 
 
 def suits_cg(jacobian: BlockJacobian) -> bool:
-    """Tell whether the matrix has one field and a positive diagonal, and is symmetric on two random vectors."""
-    layout, (field, *others) = jacobian.layout, jacobian.layout.sparse
-    if others or not jacobian.blocks[field, field].getDiagonal().min()[1] > 0:
-        return False
-    x, y = layout.noise(0), layout.noise(1)
-    forward, backward = y * jacobian.product(x), x * jacobian.product(y)
-    gap, size = layout.sum(np.array([forward.sum() - backward.sum(), forward @ forward]))
-    return bool(abs(gap) <= 10 * NEGLIGIBLE * np.sqrt(size))
+    """Tell whether the matrix has one field and a positive diagonal, and is symmetric."""
+    field, *others = jacobian.layout.sparse
+    return not others and jacobian.blocks[field, field].getDiagonal().min()[1] > 0 and jacobian.is_symmetric()
 
 
 class ConjugateGradients:

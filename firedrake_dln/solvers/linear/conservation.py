@@ -28,6 +28,8 @@ class ConservationCorrection:
         self._version = 0
         self._constants: dict[int, Array] = {}
         self._laws, self._age = np.empty((0, 0)), 0
+        #: A version of the matrix, and the map from its defects to the constants that remove them.
+        self._known_shifts = -1, np.empty((0, 0))
 
     def correct(self, right: Array, solution: Array) -> None:
         """Change ``solution`` in place."""
@@ -41,15 +43,18 @@ class ConservationCorrection:
         defects = np.array([right[rows] @ one for rows, one in self._rows])
         for weight, sums in zip(weights, self._sums.values(), strict=True):
             defects -= weight * (sums @ solution)
+        if self._known_shifts[0] != jacobian.version or jacobian.coupling is not None:
+            self._known_shifts = jacobian.version, self._shifts_of_defects()
+        for (columns, one), shift in zip(self._columns, self._known_shifts[1] @ layout.sum(defects), strict=True):
+            solution[columns] += shift * one
+
+    def _shifts_of_defects(self) -> Array:
+        jacobian = self._jacobian
         matrix = np.sum([jacobian.weights[kind] * part for kind, part in self._of_constants.items()], axis=0)
         mass = jacobian.weights[RATE] * np.diag(self._of_constants[RATE])
         safe = np.flatnonzero(np.diag(matrix) * np.sign(mass) > (1 - UNSAFE_REACTION) * np.abs(mass))
-        defects = layout.sum(defects)
-        laws = np.eye(len(defects))[safe] if jacobian.coupling is None else self._laws_of_coupling()
-        if len(laws):
-            shifts = solve_small(laws @ matrix @ laws.T, laws @ defects) @ laws
-            for (columns, one), shift in zip(self._columns, shifts, strict=True):
-                solution[columns] += shift * one
+        laws = np.eye(len(mass))[safe] if jacobian.coupling is None else self._laws_of_coupling()
+        return laws.T @ solve_small(laws @ matrix @ laws.T, laws) if len(laws) else np.zeros(matrix.shape)
 
     def _laws_of_coupling(self) -> Array:
         """Return the combinations of the sums to which a coupling without a matrix adds nothing, as rows."""

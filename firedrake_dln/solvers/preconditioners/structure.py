@@ -61,7 +61,10 @@ def _saddles(system: System, is_strong: bool) -> Iterator[Preconditioner]:
     for u, p in sorted(permutations(jacobian.layout.sparse, 2), key=lambda pair: (pair[1], pair[1]) in keys):
         if constrains(u, p):
             is_steady = u not in evolving and _is_differential(system, (u, u))
-            yield Saddle(system, u, p, is_strong or is_steady) if system.is_large((u, p)) else Factors(system, (u, p))
+            # The factors of a linear equation are exact, and each solves a step at once.
+            is_cheap = not (is_strong or jacobian.is_exact) and u in evolving
+            is_split = is_cheap or system.is_large((u, p))
+            yield Saddle(system, u, p, is_strong or is_steady) if is_split else Factors(system, (u, p))
 
 
 def _fields(system: System, is_strong: bool) -> Iterator[Preconditioner]:
