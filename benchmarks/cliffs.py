@@ -1,19 +1,20 @@
 """What one more keyword costs: a step with it over a step without, under step control."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from coarsening import EPSILON, random_start
 from firedrake import *
 from irksome import Dt
-from measure import finding, seconds
-from step_costs import compare, stepping
+from measure import finding, interleaved, seconds
+from step_costs import stepping
 
 from firedrake_dln import DLN, AdaptiveStepper, AllenCahn, FreeEnergy, ModifiedDLN, TimeStepper, integrate
 
 
-def coarsening(keeps_mass: bool = False, **keywords: Any) -> AdaptiveStepper:
-    """Allen-Cahn on 40,000 unknowns, once the phases have separated."""
+def coarsening(constraint: str = "", **keywords: Any) -> AdaptiveStepper:
+    """Allen-Cahn on 40,000 unknowns, once the phases have separated. A multiplier may hold the mass or its rate."""
     u = random_start(100)
     V = u.function_space()
     integrate(
@@ -23,11 +24,11 @@ def coarsening(keeps_mass: bool = False, **keywords: Any) -> AdaptiveStepper:
         8.0,
     )
     F = AllenCahn(u, EPSILON).form
-    if keeps_mass:
+    if constraint:
         mean, z = Constant(assemble(u * dx) / (2 * pi) ** 2), Function(V * FunctionSpace(V.mesh(), "R", 0))
         z.sub(0).assign(u)
         u, (c, multiplier), (v, w) = z, split(z), TestFunctions(z.function_space())
-        F = variation(c, v) + (Dt(c) - multiplier) * v * dx + (c - mean) * w * dx
+        F = variation(c, v) + (Dt(c) - multiplier) * v * dx + (Dt(c) if constraint == "rate" else c - mean) * w * dx
     stepper = AdaptiveStepper(TimeStepper(F, ModifiedDLN(), Constant(0.0), Constant(0.01), u, **keywords), rtol=1e-4)
     integrate(stepper, 1e9, callbacks=lambda s: s.num_steps == 15)
     return stepper
@@ -59,19 +60,18 @@ def cliffs() -> None:
     """A solver option, bounds, a Real multiplier and a nullspace, each against the plain problem."""
     cases = {
         "CG with Jacobi": ({"solver_parameters": {"ksp_type": "cg", "pc_type": "jacobi"}}, 1.5),
-        "snes_rtol": ({"solver_parameters": {"snes_rtol": 1e-4}}, 3),
+        "snes_rtol": ({"solver_parameters": {"snes_rtol": 1e-4}}, 2),
         "bounds": ({"bounds": (-0.98, 0.98)}, 3),
-        "a Real multiplier": ({"keeps_mass": True}, 2.5),
+        "a Real multiplier of the mass": ({"constraint": "mass"}, 2),
+        "a Real multiplier of its rate": ({"constraint": "rate"}, 2),
     }
-    actions = {
-        name: stepping(coarsening(**keywords), 20) for name, (keywords, _) in {"plain": ({}, 1), **cases}.items()
-    }
-    plain, *others = compare("Allen-Cahn", actions, 20)
-    for (name, (_, target)), time in zip(cases.items(), others, strict=True):
-        finding(f"Allen-Cahn with {name}: times slower", time / plain, at_most=target)
-    actions = {name: stepping(cavity(UnitSquareMesh(56, 56), name == "closed"), 15) for name in ("open", "closed")}
-    is_open, closed = compare("Navier-Stokes in 2D", actions, 15)
-    finding("Navier-Stokes with a nullspace: times slower", closed / is_open, at_most=1.2)
+    steppers = {name: coarsening(**keywords) for name, (keywords, _) in {"plain": ({}, 1), **cases}.items()}
+    rounds = interleaved({name: partial(seconds, stepping(stepper, 30)) for name, stepper in steppers.items()})
+    for name, (_, target) in cases.items():
+        finding(f"Allen-Cahn with {name}: times slower", [row[name] / row["plain"] for row in rounds], at_most=target)
+    steppers = {name: cavity(UnitSquareMesh(56, 56), name == "closed") for name in ("open", "closed")}
+    rounds = interleaved({name: partial(seconds, stepping(stepper, 10)) for name, stepper in steppers.items()})
+    finding("Navier-Stokes with a nullspace: times slower", [r["closed"] / r["open"] for r in rounds], at_most=1.2)
 
 
 def loose_tolerances() -> None:

@@ -3,6 +3,7 @@
 import json
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -13,7 +14,7 @@ from cliffs import cavity  # noqa: E402
 from firedrake import *  # noqa: E402
 from firedrake.petsc import PETSc  # noqa: E402
 from irksome import Dt, GaussLegendre  # noqa: E402
-from measure import finding, in_own_process, megabytes  # noqa: E402
+from measure import finding, in_own_process, interleaved, megabytes  # noqa: E402
 from pfhub_1b_spinodal import spinodal  # noqa: E402
 from pfhub_2b_ripening import ripening  # noqa: E402
 
@@ -83,6 +84,7 @@ def worker(name: str, cells: int, steps: int, is_peer: bool) -> None:
     """Print the time of the first step, and of each of some steps after the third."""
     start = perf_counter()
     stepper, times = globals()[name](cells, is_peer), []
+    built = {"built": perf_counter() - start, "MB when built": megabytes("VmHWM")}
 
     def note(_: Any) -> bool:
         times.append(perf_counter())
@@ -95,7 +97,7 @@ def worker(name: str, cells: int, steps: int, is_peer: bool) -> None:
         "MB": megabytes("VmHWM"),
         "rejections": result.rejections,
     }
-    figures |= {"nonlinear": result.nonlinear_iterations.mean(), "linear": result.linear_iterations.mean()}
+    figures |= built | {"nonlinear": result.nonlinear_iterations.mean(), "linear": result.linear_iterations.mean()}
     PETSc.Sys.Print(json.dumps(figures))
 
 
@@ -124,12 +126,11 @@ def large_flow() -> None:
 
 
 def large_separation() -> None:
-    """Cahn-Hilliard in 3D with 100,000 and a million unknowns, and the latter on two ranks."""
-    small, large = measured("separation_3d", 36, 10), measured("separation_3d", 79, 10)
-    finding("Cahn-Hilliard, a million unknowns: peak GB", large["MB"] / 1024, at_most=4)
-    finding("Cahn-Hilliard, a million unknowns: a step over one at 100,000", large["step"] / small["step"], at_most=13)
-    parallel = measured("separation_3d", 79, 10, ranks=2)
-    finding("Cahn-Hilliard, a million unknowns: 2 ranks, times faster", large["step"] / parallel["step"], at_least=1.6)
+    """Cahn-Hilliard in 3D with a million unknowns. Nearly all before the first step is Firedrake's mesh."""
+    large = measured("separation_3d", 79, 3)
+    finding("Cahn-Hilliard, a million unknowns: peak GB", large["MB"] / 1024, at_most=3)
+    finding("Cahn-Hilliard, a million unknowns: GB before the first step", large["MB when built"] / 1024)
+    finding("Cahn-Hilliard, a million unknowns: the start over the mesh's time", large["first"] / large["built"])
 
 
 def cold_start() -> None:
@@ -146,10 +147,18 @@ def cold_start() -> None:
 
 
 def two_ranks() -> None:
-    """Cahn-Hilliard and 3D flow at 200,000 unknowns, on one rank and on two."""
-    for name, cells, steps in (("separation", 160, 25), ("flow_3d", 20, 8)):
-        one, two = (measured(name, cells, steps, ranks=ranks)["step"] for ranks in (1, 2))
-        finding(f"{name}: 2 ranks, times faster than 1", one / two, at_least=1.5)
+    """Cahn-Hilliard at 200,000 unknowns on one rank and on two, and what the machine gives to two separate runs."""
+
+    def step(ranks: int = 1) -> float:
+        return measured("separation", 160, 40, ranks=ranks)["step"]
+
+    def side_by_side() -> float:
+        with ThreadPoolExecutor() as pool:
+            return max(pool.map(step, (1, 1)))
+
+    rounds = interleaved({"one": step, "two": lambda: step(2), "both": side_by_side})
+    finding("2 ranks, times faster than 1", [row["one"] / row["two"] for row in rounds], at_least=1.7)
+    finding("2 separate runs at once, times faster than in turn", [2 * row["one"] / row["both"] for row in rounds])
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ class Irksome:
         options, count = dict(self.options), math.ceil(problem.T / setting)
         family, number = options.pop("method").rstrip(")").split("(")
         method = {"GaussLegendre": GaussLegendre, "RadauIIA": RadauIIA, "BDF": BDF}[family](int(number))
-        t, dt, keywords = Constant(0.0), Constant(problem.T / count), {"solver_parameters": options}
+        t, dt, keywords = Constant(0.0), Constant(problem.T / count), {"solver_parameters": options or None}
         if family == "BDF":
             start = {"tableau": GaussLegendre(1), "num_startup_steps": 2, "stepper_kwargs": dict(keywords)}
             keywords["startup_parameters"] = start

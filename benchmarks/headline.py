@@ -5,14 +5,16 @@ from statistics import median
 
 from entrants import Entrant, Irksome, Ours, PetscTs, Run, time_to, timed
 from matplotlib.figure import Figure
-from measure import ROUNDS, finding
-from problems import PROBLEMS, Problem
+from measure import ROUNDS, finding, interleaved
+from problems import PROBLEMS, Problem, allen_cahn
 from tuning import TUNED, calibrated, reference_for
 
 #: By problem and error, the target against the best peer. The others have the last one.
 TARGETS, TARGET = {("allen_cahn", 1e-3): 1.2, ("allen_cahn", 1e-5): 1.0}, 1.5
 #: A peer is timed in every round if it has come within this factor of the best one.
 CLOSE = 1.3
+#: The longest step, to 2%, at which the midpoint rule with exact solves has an error below 1e-3.
+DEFAULT_IRKSOME_STEP = 0.0915
 
 
 def entrants_of(tuned: dict) -> dict[str, tuple[Entrant, list[float]]]:
@@ -51,6 +53,19 @@ def race(name: str, problem: Problem, tuned: dict) -> dict[str, list[Run]]:
             ratios = [row[peer] / row["ours"] for row in rounds]
             finding(f"{name} to {error:g}: times faster than {entrants[peer][0].name}", ratios, at_least=3)
     return curves
+
+
+def irksome_defaults() -> None:
+    """Allen-Cahn against Irksome's midpoint rule with no options, which is slow enough to stand apart."""
+    problem, tuned = allen_cahn(), json.loads(TUNED.read_text(encoding="utf-8"))["allen_cahn"]["0.001"]
+    reference, peer = reference_for(problem, 1e-3), Irksome({"method": "GaussLegendre(1)"})
+    own = calibrated(Ours(), problem, reference, 1e-3, tuned["ours"]["settings"][0], float("inf"))[1]
+    measures = {
+        "ours": lambda: time_to(1e-3, [timed(Ours(), problem, setting, reference) for setting in own]),
+        "peer": lambda: time_to(1e-3, [timed(peer, problem, DEFAULT_IRKSOME_STEP, reference)]),
+    }
+    ratios = [row["peer"] / row["ours"] for row in interleaved(measures)]
+    finding("allen_cahn to 0.001: times faster than Irksome with no options", ratios)
 
 
 def headline() -> None:

@@ -3,12 +3,13 @@
 import json
 import sys
 import tempfile
+from functools import partial
 from time import perf_counter
 
 from firedrake import *
 from firedrake.petsc import PETSc
 from irksome import Dt
-from measure import finding, in_own_process, megabytes
+from measure import finding, in_own_process, interleaved, megabytes
 
 from firedrake_dln import AdaptiveStepper, FreeEnergy, ModifiedDLN, TimeStepper, integrate
 
@@ -49,6 +50,14 @@ def measured(count: int, is_mixed: bool) -> dict[str, float]:
     figures = warm | {"first": cold["first"]}
     print(count, "mixed" if is_mixed else "vector", ", ".join(f"{k} {v:.3g}" for k, v in figures.items()), flush=True)
     return figures
+
+
+def like_fields() -> None:
+    """A step of six order parameters in a mixed space, over one in a vector space."""
+    rounds = interleaved({m: partial(in_own_process, __file__, [6, m == "mixed", 64, 40]) for m in ("mixed", "vector")})
+    finding(
+        "6 fields: step, mixed over vector", [r["mixed"]["step"] / r["vector"]["step"] for r in rounds], at_most=1.2
+    )
 
 
 def many_fields() -> None:

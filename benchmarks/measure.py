@@ -64,6 +64,11 @@ def in_own_process(script: str, arguments: list, ranks: int = 1, environment: di
     )
 
 
+def interleaved(measures: Mapping[str, Callable[[], Any]]) -> list[dict[str, Any]]:
+    """Take all measures in turn, in each of the rounds."""
+    return [{name: measure() for name, measure in measures.items()} for _ in range(ROUNDS)]
+
+
 def fastest(actions: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, float]:
     """Time the actions in turn, so that a slow spell of the machine hits them alike, and keep each one's best."""
     times = [{name: seconds(action) for name, action in actions.items()} for _ in range(rounds)]

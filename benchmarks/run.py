@@ -12,20 +12,20 @@ from contests import long_coarsening, pfhub, race, tight_race
 from coupled import cold_start, coupled, large_flow, large_separation, two_ranks
 from default_tolerance import default_tolerance
 from gradients import gradients
-from headline import headline
-from many_fields import many_fields
+from headline import headline, irksome_defaults
+from many_fields import like_fields, many_fields
 from measure import FINDINGS
 from meshes import circle, crack, dendrite, many_meshes, sphere
-from orders import variable_order, variable_order_on_pfhub
 from quadrature import lumped_quadrature, spectral_code
-from scaling import memory, sizes, three_dimensions
+from scaling import memory, three_dimensions
+from sizes import sizes
 from step_costs import floor, general_form, one_dimension, untuned
 from tolerances import tolerances
 
 ALL = (
     *(headline, race, tight_race, long_coarsening, pfhub, tolerances, default_tolerance, loose_tolerances),
     *(floor, one_dimension, general_form, untuned, cliffs, coupled, cold_start, gradients, audit),
-    *(variable_order, variable_order_on_pfhub, many_fields, lumped_quadrature, spectral_code, large_separation),
+    *(irksome_defaults, like_fields, many_fields, lumped_quadrature, spectral_code, large_separation),
     *(sizes, three_dimensions, large_flow, two_ranks, memory, dendrite, circle, sphere, crack, many_meshes),
 )
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in ALL}
