@@ -16,6 +16,7 @@ from headline import headline, irksome_defaults
 from many_fields import like_fields, many_fields
 from measure import FINDINGS
 from meshes import circle, crack, dendrite, many_meshes, sphere
+from noise import noise
 from quadrature import lumped_quadrature, spectral_code
 from scaling import memory, three_dimensions
 from sizes import sizes
@@ -25,7 +26,7 @@ from tolerances import tolerances
 ALL = (
     *(headline, race, tight_race, long_coarsening, pfhub, tolerances, default_tolerance, loose_tolerances),
     *(floor, one_dimension, general_form, untuned, cliffs, coupled, cold_start, gradients, audit),
-    *(irksome_defaults, like_fields, many_fields, lumped_quadrature, spectral_code, large_separation),
+    *(irksome_defaults, noise, like_fields, many_fields, lumped_quadrature, spectral_code, large_separation),
     *(sizes, three_dimensions, large_flow, two_ranks, memory, dendrite, circle, sphere, crack, many_meshes),
 )
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in ALL}

@@ -13,12 +13,14 @@ from .driver.result import Result
 from .driver.steady import SteadyState
 from .driver.stops import Event
 from .forms.energy import FreeEnergy
+from .forms.noise import WhiteNoise
 from .interface import TimeStepper
 from .models import AllenCahn, CahnHilliard
 from .numerics.controllers import PaperController
 from .remeshing.stepper import RemeshingStepper
 from .schemes.convex_splitting import ConvexSplittingDLN
 from .schemes.dln import DLN
+from .schemes.langevin import Langevin
 from .schemes.modified import ModifiedDLN
 from .schemes.sav import SAVDLN
 from .schemes.variable_order import VariableOrder
@@ -39,6 +41,7 @@ __all__ = [
     "Event",
     "FilteredStepper",
     "FreeEnergy",
+    "Langevin",
     "ModifiedDLN",
     "Output",
     "PaperController",
@@ -49,6 +52,7 @@ __all__ = [
     "StepControlError",
     "TimeStepper",
     "VariableOrder",
+    "WhiteNoise",
     "estimate_error",
     "integrate",
     "load_checkpoint",

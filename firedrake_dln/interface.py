@@ -10,6 +10,7 @@ import irksome
 import ufl
 
 from .adaptive.stepper import AdaptiveStepper
+from .forms.noise import NEEDS_LANGEVIN, holds_noise
 from .numerics.controllers import DefaultController, PIController
 from .schemes.scheme import Method
 from .solvers.options import reject_unknown
@@ -28,7 +29,7 @@ def TimeStepper(F: ufl.BaseForm, method: object, t: Scalar, dt: Scalar, u0: fd.F
     ----------
     F : ufl.Form
         The semi-discrete residual, with ``irksome.Dt``.
-    method : DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN, VariableOrder or a method of Irksome
+    method : DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN, VariableOrder, Langevin or a method of Irksome
         The scheme.
     t, dt : Constant or Real function
         The time, which the caller moves, and the step.
@@ -44,6 +45,8 @@ def TimeStepper(F: ufl.BaseForm, method: object, t: Scalar, dt: Scalar, u0: fd.F
         The second if ``adaptive_parameters`` is given, and the third for one of Irksome's methods.
     """
     if not isinstance(method, Method | type | str):
+        if holds_noise(F):
+            raise ValueError(f"Irksome's methods cannot step a form with WhiteNoise. {NEEDS_LANGEVIN}")
         return irksome.TimeStepper(F, method, t, dt, u0, **kwargs)
     adaptive_parameters = kwargs.pop("adaptive_parameters", None)
     stepper = DLNTimeStepper(F, method, t, dt, u0, **kwargs)  # type: ignore[arg-type]

@@ -11,6 +11,8 @@ from irksome import Dt
 
 from .forms.energy import FreeEnergy
 from .forms.expressions import Expr
+from .forms.noise import WhiteNoise
+from .numerics import checks
 
 Density = Callable[[Expr], Expr]
 
@@ -30,6 +32,17 @@ def _evaluated(mobility: Expr | float | Density, u: Expr) -> Expr:
     return mobility if isinstance(mobility, int | float | ufl.classes.Expr) else mobility(u)
 
 
+def _thermal_noise(
+    temperature: Expr | float, seed: int, mesh: fd.MeshGeometry, friction: Expr | float, test: Expr
+) -> ufl.Form | int:
+    """Return the term that balances a dissipation ``friction |test|²``."""
+    if not isinstance(temperature, ufl.classes.Expr) or isinstance(temperature, fd.Constant):
+        checks.non_negative("temperature", temperature)
+    if not isinstance(temperature, ufl.classes.Expr) and not temperature:
+        return 0
+    return fd.sqrt(2 * temperature * friction) * inner(WhiteNoise(mesh, test.ufl_shape, seed), test) * dx
+
+
 class AllenCahn:
     """The equation ``u_t = -mobility (W'(u) - ε² Δu) + source``.
 
@@ -45,6 +58,10 @@ class AllenCahn:
         Positive. A callable gets the field.
     potential, concave : callable, optional
         Give ``W(u)`` and its concave part. The default is the double well ``(u² - 1)² / 4``.
+    temperature : float or UFL expression
+        ``kT``, in the units of the energy. Unless it is the number 0, the form gets `WhiteNoise` and needs `Langevin`.
+    seed : int
+        That of the noise.
 
     Attributes
     ----------
@@ -63,6 +80,8 @@ class AllenCahn:
         mobility: Expr | float | Density = 1,
         potential: Density | None = None,
         concave: Density | None = None,
+        temperature: Expr | float = 0,
+        seed: int = 0,
     ) -> None:
         if not isinstance(u, fd.Function):
             raise TypeError(f"u must be the Function that holds the solution, not a {type(u).__name__}.")
@@ -70,6 +89,7 @@ class AllenCahn:
         self.energy = _interface_energy(u, epsilon, potential, concave)
         rate = Dt(u) if source is None else Dt(u) - source
         self.form = inner(rate, v) / _evaluated(mobility, u) * dx + self.energy.variation(u, v)
+        self.form += _thermal_noise(temperature, seed, u.function_space()[0].mesh(), 1 / _evaluated(mobility, u), -v)
 
 
 class CahnHilliard:
@@ -79,7 +99,7 @@ class CahnHilliard:
     ----------
     z : Function
         The unknown ``(c, μ)``, on a mixed space ``V * V``. The start value of μ does not matter.
-    epsilon, source, mobility, potential, concave
+    epsilon, source, mobility, potential, concave, temperature, seed
         As for `AllenCahn`. The mobility may be zero in places.
 
     Attributes
@@ -99,6 +119,8 @@ class CahnHilliard:
         mobility: Expr | float | Density = 1,
         potential: Density | None = None,
         concave: Density | None = None,
+        temperature: Expr | float = 0,
+        seed: int = 0,
     ) -> None:
         if not isinstance(z, fd.Function) or len(z.function_space()) != 2:
             raise ValueError("CahnHilliard needs a Function with two fields, c and μ: z = Function(V * V).")
@@ -107,3 +129,4 @@ class CahnHilliard:
         rate = Dt(c) if source is None else Dt(c) - source
         transport = inner(rate, q) * dx + _evaluated(mobility, c) * inner(grad(mu), grad(q)) * dx
         self.form = transport + self.energy.variation(c, w) - inner(mu, w) * dx
+        self.form += _thermal_noise(temperature, seed, z.function_space()[0].mesh(), _evaluated(mobility, c), grad(q))

@@ -14,7 +14,7 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from ..numerics.history import Array, Level
 from ..solvers.assembly import Watch
-from ..stepping.base import Core, core_of
+from ..stepping.base import Core, core_of, refuse_noise
 from ..stepping.loop import Candidate, Trial, passing_step
 from ..stepping.multistep import MultistepStepper
 from ..stepping.protocol import Snapshot, Stored
@@ -76,6 +76,7 @@ class RichardsonStepper(Wrapper):
                 "RichardsonStepper cannot wrap VariableOrder, since its rule needs one known order. "
                 "Use ModifiedDLN() or DLN(), or compare runs at two tolerances."
             )
+        refuse_noise(stepper, "RichardsonStepper", "its rule needs order 2. Compare runs at two steps with one seed.")
         warn_of_lag(stepper, "RichardsonStepper")
         core = core_of(stepper)
         # The user's system takes the halves, so all that it tells is of the run in u0.

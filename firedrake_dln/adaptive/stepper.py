@@ -9,7 +9,7 @@ from pyadjoint import stop_annotating
 
 from ..numerics import checks
 from ..numerics.controllers import Controller
-from ..stepping.base import Core, core_of
+from ..stepping.base import Core, core_of, refuse_noise
 from ..stepping.multistep import MultistepStepper
 from .control import Settings, StepControl, checked_controller
 from .tolerance import Norm, PerField, Tolerance
@@ -72,6 +72,11 @@ class AdaptiveStepper(Wrapper):
             )
         if estimate not in ESTIMATES:
             raise ValueError(f'estimate must be "full" or "paper", not {estimate!r}.')
+        refuse_noise(
+            stepper,
+            "Step control",
+            "its estimates take the noise for an error. Use fixed steps, and halve them to check.",
+        )
         warn_of_lag(stepper, "Step control")
         self._arguments = {"norm": norm, "estimate": estimate}
         core, most = core_of(stepper), int(checks.positive("max_reject", max_reject))

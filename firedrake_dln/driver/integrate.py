@@ -17,7 +17,7 @@ from .._dofs import set_constant, value_of
 from ..adaptive.control import StepControlError
 from ..numerics import checks
 from ..numerics.history import Array
-from ..stepping.base import BaseStepper, core_of
+from ..stepping.base import BaseStepper, core_of, has_noise
 from ..stepping.protocol import Stepper
 from .checkpoint import check_writable, read
 from .clock import rounding
@@ -62,7 +62,8 @@ def integrate(
     output : callable, or path that ends in ``.pvd``, optional
         ``output(t, u)``, or files for ParaView.
     output_times : iterable of float, optional
-        When to give output, by interpolation. By default at the start and after each step.
+        When to give output: by interpolation, or with `WhiteNoise` by ending a step there.
+        By default at the start and after each step.
     stop_times : iterable of float
         Times at which the data jump. The run lands on each, and restarts from it.
     callbacks : callable or iterable of callables
@@ -107,6 +108,9 @@ def integrate(
         raise ValueError("resume and checkpoint_interval need checkpoint, the path of the file.")
     path = None if checkpoint is None else Path(checkpoint)
     resumes = path is not None and resume and on_first_rank(run.stepper.layout.comm, path.exists)
+    if output_times is not None and has_noise(stepper):  # An interpolant would lack a part of the variance.
+        output_times = checks.times("output_times", output_times)
+        run.landings = list(output_times)
     observers = [
         LawCheck(run) if check_energy else None,
         Events(_listed("events", events, lambda event: isinstance(event, Event))),

@@ -28,6 +28,8 @@ class Run:
     ----------
     stops : list of float
         The stop times that are still ahead.
+    landings : list of float
+        Further times on which a step must end, without a restart.
     step, error : float
         The last step, and its error estimate.
     reason, event
@@ -40,6 +42,7 @@ class Run:
         self.clock = Clock(self.stepper)
         self.is_first_rank = self.stepper.layout.comm.rank == 0
         self.stops: list[float] = []
+        self.landings: list[float] = []
         self.step, self.error = value_of(self.stepper.dt), math.nan
         self.reason: str | None = None
         self.event: object = None
@@ -85,14 +88,15 @@ class Run:
 
     def advance(self) -> None:
         """Take one step that passes neither a stop time nor the end."""
-        stepper, clock, target = self.stepper, self.clock, min([*self.stops[:1], self.end])
+        stepper, clock, target = self.stepper, self.clock, self._target()
+        is_stop = bool(self.stops) and target >= min(self.stops[0], self.end)
         asked, longest = checks.positive("dt", value_of(stepper.dt)), stepper.longest_step
         proposed, left = min(asked, math.inf if longest is None else longest), clock.until(target)
         slack = rounding(target, min(proposed, left))
         step = landing_step(proposed, left, slack, longest)
         # Data that switch at a stop time must still have their old value.
-        self._left = max(target - clock.time - 2 * math.ulp(target), left / 2) if self.stops else left
-        if self.stops and step >= left - slack:
+        self._left = max(target - clock.time - 2 * math.ulp(target), left / 2) if is_stop else left
+        if is_stop and step >= left - slack:
             step = self._left
         if step != asked:
             assign(stepper.dt, step)
@@ -155,6 +159,13 @@ class Run:
         self.first_dt = state.get("first_dt", math.nan)
         self._start = dict(state) or {"start_time": self.clock.time, "start_energy": self._energy()}
         self._record, self._work = array("d", record.tobytes()), self._work_so_far()
+
+    def _target(self) -> float:
+        while self.landings and self.has_reached(self.landings[0]):
+            del self.landings[0]
+        target = min([*self.stops[:1], self.end])
+        is_sooner = self.landings and self.landings[0] < target - rounding(target, value_of(self.stepper.dt))
+        return self.landings[0] if is_sooner else target
 
     def _energy(self) -> float:
         return float(self.stepper.discrete_energy()) if self._records_energy else math.nan

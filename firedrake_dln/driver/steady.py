@@ -15,6 +15,7 @@ from ..numerics import checks
 from ..numerics.history import Array
 from ..schemes.linearization import Linearization
 from ..solvers.component_norms import ComponentNorms
+from ..stepping.base import refuse_noise
 from ..stepping.norms import FieldNorms
 from ..stepping.protocol import Stepper
 from ..stepping.released import ReleasedMembers
@@ -52,6 +53,10 @@ class SteadyState:
         return self._test(stepper, math.inf)
 
 
+def _refuse_noise(stepper: Stepper) -> None:
+    refuse_noise(stepper, "A test for a steady state", "the solution never rests. Give an end time, or an Event.")
+
+
 class _SteadyTest:
     def __init__(self, rate: float) -> None:
         self._rate = checks.positive("steady_state", rate)
@@ -66,6 +71,7 @@ class _SteadyTest:
         self._unstable_at = math.nan
 
     def __call__(self, stepper: Stepper, end: float) -> bool:
+        _refuse_noise(stepper)
         now, step = value_of(stepper.t), stepper.last_step
         if now - step == now:
             return False
@@ -167,6 +173,10 @@ class Steadiness(Observer):
 
     def __init__(self, rate: float) -> None:
         self._is_steady = _SteadyTest(rate)
+
+    def start(self, run: Run) -> None:
+        """Refuse a run that cannot become steady."""
+        _refuse_noise(run.stepper)
 
     def after_step(self, run: Run) -> None:
         """Look at the last step."""

@@ -17,7 +17,9 @@ from .._dofs import value_of
 from ..numerics import checks
 from ..solvers.assembly import Functional, assign
 from ..solvers.boundary import holding
+from ..stepping.base import has_noise
 from ..stepping.protocol import Stepper
+from ..stepping.state import time_slack
 from .clock import rounding
 from .observer import Observer
 from .run import Run
@@ -37,7 +39,8 @@ class Event:
 
     Call it with the stepper after each step, once ``t`` has moved. If the step holds a crossing, it takes ``u0`` and
     ``t`` back to that and returns True. Of several crossings in one step, the first that counts is found. A jump
-    across the value between two steps, as at a stop time, is a crossing too.
+    across the value between two steps, as at a stop time, is a crossing too. With `WhiteNoise` only the ends of
+    the steps count, and the step that has crossed stays whole.
 
     Parameters
     ----------
@@ -72,6 +75,8 @@ class Event:
         """Tell whether the last step holds the event, and if so end the step there."""
         if annotate_tape():
             raise NotImplementedError("firedrake.adjoint cannot tape an Event: its time would not follow the control.")
+        if has_noise(stepper):
+            return self._has_crossed(stepper, value_of(stepper.t), stepper.last_step)
         time = self._crossing(stepper, value_of(stepper.t), stepper.last_step)
         if time is None:
             return False
@@ -79,6 +84,14 @@ class Event:
         assign(stepper.t, time)
         self._seen, self._reach = (time, 0.0), 0.0
         return True
+
+    def _has_crossed(self, stepper: Stepper, end: float, step: float) -> bool:
+        """Compare the ends of a step alone, since no interpolant follows noise."""
+        seen_time, before = self._seen
+        if not (abs(seen_time - (end - step)) <= time_slack(end, step) and math.isfinite(before)):
+            before = _finite(self._gap(stepper, end - step))
+        self._seen = end, _finite(self._gap(stepper, end))
+        return _is_crossed(before, self._seen[1]) and before * self._direction <= 0
 
     def _crossing(self, stepper: Stepper, end: float, step: float) -> float | None:
         """Return a time just past the first crossing that counts, so that a run from there does not meet it again."""

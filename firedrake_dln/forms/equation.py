@@ -34,6 +34,7 @@ from .expressions import (
     with_only_components,
     without_derivatives,
 )
+from .noise import separate_noise
 from .quadrature import pin_quadrature
 from .subdomains import with_indicators
 
@@ -51,6 +52,8 @@ class Equation:
         The parts of ``F`` that are no integrals and do not hold ``u``, such as a Cofunction or a point source.
     couplings : list of ufl.BaseForm
         Those that do hold it.
+    noise_terms : dict
+        The terms of each `WhiteNoise`. In their place `loads` holds the Cofunction ``noise_load``.
     algebraic : set of int
         The components of ``u`` under no ``Dt``.
     unfiltered : set of int
@@ -73,6 +76,9 @@ class Equation:
         self.compiler_parameters = form_compiler_parameters
         form, self.loads, self.couplings = _separate_loads(F, u, t)
         self.test, self.in_trial_function = _checked_arguments(form, u)
+        form, self.noise_terms = separate_noise(form)
+        self.noise_load = fd.Cofunction(u.function_space().dual()) if self.noise_terms else None
+        self.loads += [(1, self.noise_load)] if self.noise_load is not None else []
         self.energies = _energies(form)
         self.written = ufl.Form(with_indicators(form.integrals()))
         self.terms = self.split(self.written)

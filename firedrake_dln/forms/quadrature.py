@@ -27,7 +27,7 @@ from .subdomains import subdomains_of
 
 #: The families whose functions have values at the points of their own rule alone.
 QUADRATURE_FAMILIES = ("Quadrature", "Boundary Quadrature")
-_AUTOMATIC = ("auto", "default", None, -1, "-1")
+AUTOMATIC = ("auto", "default", None, -1, "-1")
 #: The cells or facets outside all subdomains that the form names.
 _ELSEWHERE = "otherwise"
 
@@ -115,13 +115,13 @@ class _Rules:
 
     def _is_open(self, integral: ufl.Integral) -> bool:
         settings = self._settings(integral)
-        has_choice = settings.get("quadrature_degree") in _AUTOMATIC or self._has_macro_elements
+        has_choice = settings.get("quadrature_degree") in AUTOMATIC or self._has_macro_elements
         return has_choice and isinstance(settings.get("quadrature_rule", ""), str)
 
     def _is_exact(self, integral: ufl.Integral, term: Expr) -> bool:
         """Tell whether any rule that Firedrake may choose integrates a term exactly."""
         settings, term = self._settings(integral), self._compiled(term)
-        is_default = settings.get("quadrature_rule", "auto") in _AUTOMATIC and "max_quadrature_degree" not in settings
+        is_default = settings.get("quadrature_rule", "auto") in AUTOMATIC and "max_quadrature_degree" not in settings
         if self._has_element_rules or not is_default or not integral.ufl_domain().is_piecewise_linear_simplex_domain():
             return False
         kinds = nodes.FormArgument, nodes.GeometricQuantity
@@ -158,8 +158,8 @@ class _Rules:
         parts = [p for p in self._parts[_kind(integral), field] if region in (subdomains_of(p.integral) or [region])]
         settings, macro_elements = self._settings(integral), frozenset().union(*(p.macro_elements for p in parts))
         scheme = settings.get("quadrature_rule") if macro_elements else None
-        rule = _Rule(settings.get("quadrature_degree"), None if scheme in _AUTOMATIC else scheme, macro_elements)
-        if rule.degree not in _AUTOMATIC:
+        rule = _Rule(settings.get("quadrature_degree"), None if scheme in AUTOMATIC else scheme, macro_elements)
+        if rule.degree not in AUTOMATIC:
             return rule
         # An element's rule holds for the whole kernel, whatever the metadata of the term that it stands in.
         of_elements = [{own for p in parts if p.integral is integral for own in p.element_rules}]

@@ -96,6 +96,8 @@ class StepForm:
         The scheme's treatment of the terms of an energy.
     term_rule
         The scheme's last word on each rewritten term.
+    stage_rule
+        The same, for a rule that is linear, and so serves the user's whole integrals too.
     only_marked
         Whether to keep the terms of the potential alone.
     is_plain
@@ -114,11 +116,12 @@ class StepForm:
         energy_rule: EnergyRule = plain_variation,
         term_rule: Callable[[Expr], Expr] = lambda term: term,
         *,
+        stage_rule: Callable[[Expr], Expr] = lambda term: term,
         only_marked: bool = False,
         is_plain: bool = False,
     ) -> None:
         self.equation, self.symbols, self.is_plain = equation, symbols, is_plain
-        self._energy_rule, self._term_rule = energy_rule, term_rule
+        self._energy_rule, self._term_rule, self._stage_rule = energy_rule, term_rule, stage_rule
         terms = equation.whole_terms if is_plain else equation.terms
         terms = [term for term in terms if not only_marked or holds_energy(term.integrand())]
         #: The term of ``F`` behind each of the step's, by the latter's ``id``.
@@ -162,7 +165,7 @@ class StepForm:
 
     def plain(self) -> StepForm:
         """Return the step without any shortcut. A rule for single terms has nothing to act on there."""
-        return StepForm(self.equation, self.symbols, self._energy_rule, is_plain=True)
+        return StepForm(self.equation, self.symbols, self._energy_rule, stage_rule=self._stage_rule, is_plain=True)
 
     def scaled(self, evolution: list[ufl.Integral], constraints: list[ufl.Integral]) -> list[ufl.Integral]:
         """Return all terms, the constraints times ``β``. That keeps a symmetric saddle-point problem symmetric."""
@@ -184,7 +187,8 @@ class StepForm:
 
     def at_stage(self, integrand: Expr) -> Expr:
         """Return a term at ``t_β``."""
-        return self._term_rule(self._evaluated(integrand, self.symbols.stage, self.symbols.stage_time))
+        term = self._evaluated(integrand, self.symbols.stage, self.symbols.stage_time)
+        return self._term_rule(self._stage_rule(term))
 
     def _on_new_level(self, integrand: Expr) -> Expr:
         return self._evaluated(integrand, self.symbols.new, self.symbols.new_time)

@@ -23,13 +23,18 @@ class Arithmetic(Protocol):
         """Return the marked entries of one array, and the others of another."""
 
 
-def with_extrapolated_multipliers(history: History, weights: Weights, entries: Mask, arithmetic: Arithmetic) -> History:
+def with_extrapolated_multipliers(
+    history: History, weights: Weights, entries: Mask, arithmetic: Arithmetic, is_smooth: bool = True
+) -> History:
     """Set the marked entries of the newest level from their last three values at ``t_β``.
 
     A step determines only those. The post-filter would pass a wrong start value on, at θ = 1 for ever.
+    Unless they are smooth in time, the last one stands as it is.
     """
     stage = arithmetic.combine(zip(weights.beta, history.last_values(len(weights.beta)), strict=True))
     history = history.with_newest(stage=stage, stage_lag=weights.step - weights.stage_offset)
+    if not is_smooth:
+        return history.with_newest(values=arithmetic.where(entries, stage, history.newest.values))
     times, stages = _last_stages(history)
 
     def fitted(level: Level, offset: float) -> Level:

@@ -23,7 +23,7 @@ from ..adaptive.wrapper import Wrapper
 from ..numerics import checks
 from ..solvers.boundary import holding
 from ..solvers.layout import is_trace
-from ..stepping.base import core_of
+from ..stepping.base import core_of, refuse_noise
 from ..stepping.loop import Candidate, Trial, passing_step
 from ..stepping.protocol import Snapshot
 from ..stepping.state import Slot
@@ -298,6 +298,7 @@ class RemeshingStepper(Wrapper):
             raise ValueError("build ignores its mesh. Make the function space of u0 on the mesh that it is given.")
         if nested is not None and nested.has_moved:
             raise ValueError(_MOVED)
+        refuse_noise(stepper, "A new mesh", "the variance depends on the width of the cells. Use one fixed mesh.")
         if any(map(is_trace, stepper.layout.V)):
             raise ValueError("A field on the facets alone cannot be carried to a new mesh. Use a fixed mesh.")
         kind = type(stepper).__name__, stepper.description(), [space.ufl_element() for space in stepper.layout.V]

@@ -32,6 +32,8 @@ class StepRules:
     problem: Semidiscretization
     #: Whether it refuses a form without a `FreeEnergy`.
     needs_energy = False
+    #: Whether its form holds the symbol ``old_average``.
+    uses_averages = False
     #: Whether a step uses an extrapolation of the new level, in the symbol ``explicit``.
     is_explicit = False
 
@@ -53,6 +55,10 @@ class StepRules:
 
     def term_rule(self, term: Expr) -> Expr:
         """Return the scheme's version of any term."""
+        return term
+
+    def stage_rule(self, term: Expr) -> Expr:
+        """Return the scheme's version of any sum of terms. Unlike `term_rule` it is linear."""
         return term
 
     def explicit_force(self) -> Array | None:
@@ -155,7 +161,7 @@ class OneLegStep:
 
     def _forms(self) -> tuple[StepForm, Callable[[], StepForm]]:
         scheme, p = self._scheme, self._problem
-        form = StepForm(p.equation, p.symbols, scheme.energy_rule, scheme.term_rule)
+        form = StepForm(p.equation, p.symbols, scheme.energy_rule, scheme.term_rule, stage_rule=scheme.stage_rule)
         return form, lambda: scheme.jacobian_form(form)
 
     def _new_solver(self) -> StepSolver:
@@ -177,6 +183,8 @@ class OneLegStep:
         set_level_times(self._symbols, history)
         if self._before_solve is not None:
             step = self._before_solve(step, time, self.solver)
+        if problem.noise is not None:
+            problem.noise.update(time, weights)
         self.last, self._time, self._explicit, problem.last_solve = step, time, explicit, (self.solver, step)
 
         result = scheme.solve(self, history, step, scheme.predictor(self, history, weights, accuracy is not None))
@@ -185,7 +193,7 @@ class OneLegStep:
             result = result.with_newest(time=time + weights.step)
         if problem.extrapolated is None:
             return result
-        result = with_extrapolated_multipliers(result, weights, problem.extrapolated, trace)
+        result = with_extrapolated_multipliers(result, weights, problem.extrapolated, trace, problem.noise is None)
         return result.with_newest(values=self.solver.within_bounds(result.newest.values))
 
     def _load_symbols(self, step: Step, time: float, explicit: Array | None) -> None:
@@ -199,5 +207,5 @@ class OneLegStep:
             trace.write(symbol, values)
         if explicit is not None:
             trace.write(symbols.explicit, explicit)
-        if self._scheme.needs_energy:
+        if self._scheme.needs_energy or self._scheme.uses_averages:
             trace.write(symbols.old_average, trace.combine([(lead, step.current), (1 - lead, step.previous)]))

@@ -32,6 +32,8 @@ class Scheme(StepRules):
 
     #: Whether its discrete energy never rises.
     has_law = False
+    #: Whether it keeps the variance that noise gives to each mode.
+    takes_noise = False
     #: Whether the tape can follow its `solve`.
     can_be_taped = True
     #: Whether step control asks for weights that damp stiff modes well, if there is a choice.

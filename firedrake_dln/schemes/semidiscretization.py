@@ -23,6 +23,7 @@ from ..solvers.layout import Layout, Mask
 from ..solvers.problem import Step, Work
 from ..solvers.step_solver import StepSolver
 from ..taping.trace import Trace
+from .noise import NoiseLoad
 
 
 class Semidiscretization:
@@ -36,6 +37,8 @@ class Semidiscretization:
         The entries whose past levels a step depends on. None stands for all.
     extrapolated : array of bool or None
         The entries that a step determines only at ``t_β``.
+    noise : NoiseLoad or None
+        Draws the terms of `WhiteNoise`.
     last_solve : (StepSolver, Step)
         What has made the newest level.
     """
@@ -64,6 +67,7 @@ class Semidiscretization:
         self._warn_of_views(u)
         self.symbols = Symbols(layout.V, past_levels)
         self.energy = EnergyIntegrals(equation, self.symbols)
+        self.noise = NoiseLoad(equation, self.symbols, layout) if equation.noise_terms else None
         self.depends_on_time = self.boundary.has_equations or bool(driven) or equation.holds_time
         self.algebraic = layout.mask(equation.algebraic) if equation.algebraic else None
         self.filtered = ~layout.mask(equation.unfiltered) if equation.unfiltered else None

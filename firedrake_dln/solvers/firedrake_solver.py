@@ -132,11 +132,13 @@ class FiredrakeSolver:
     def _solver_of(self, form: StepForm) -> _Solver:
         """Make a form the present one, and return a new solver of it."""
         self.form, options = form, self._options
+        # Firedrake cannot make a matrix-free operator of a sum that holds a Cofunction's derivative.
+        jacobian = {"J": fd.derivative(form.residual, form.symbols.new)} if self._load_is_in_form else {}
         self.problem = fd.NonlinearVariationalProblem(
             form.residual + self._load if self._load_is_in_form else form.residual,
             form.symbols.new,
             bcs=self._boundary.for_solver(form, self._boundary_values, bool(options.get("restrict"))),
-            **linearized_forms(form, options),
+            **(jacobian | linearized_forms(form, options)),
             **{name: options[name] for name in PROBLEM_KEYWORDS if name in options},
         )
         if options.get("constant_jacobian"):

@@ -58,6 +58,17 @@ def core_of(stepper: BaseStepper) -> Core:
     return stepper._core
 
 
+def has_noise(stepper: object) -> bool:
+    """Tell whether a stepper's form holds `WhiteNoise`."""
+    return isinstance(stepper, BaseStepper) and core_of(stepper).integrator.system.has_noise
+
+
+def refuse_noise(stepper: object, feature: str, reason: str) -> None:
+    """Refuse a feature that noise would make wrong."""
+    if has_noise(stepper):
+        raise ValueError(f"{feature} cannot be used with WhiteNoise: {reason}")
+
+
 class BaseStepper:
     """Setting an attribute takes effect at the next step, or raises ``AttributeError``."""
 

@@ -29,6 +29,7 @@ from .diagnosis import Diagnosis
 from .estimates import SchemeEstimates
 from .firedrake_system import FiredrakeSystem, Variables
 from .jumps import Jumps
+from .noise_checks import check_method_for_noise, check_time_for_noise
 from .protocol import Datum, Stored
 from .start import INSTANT, Start
 from .state import Attempt, State
@@ -61,6 +62,9 @@ class FormSystem(FiredrakeSystem):
                 f"{type(method).__name__} needs the energy behind F. "
                 "Write F with FreeEnergy(...).variation(u, v), or use DLN()."
             )
+        self.has_noise = problem.noise is not None
+        if self.has_noise:
+            check_method_for_noise(method, options)
         self.depends_on_time, self.algebraic = problem.depends_on_time, problem.algebraic
         self.filtered, self.scheme = problem.filtered, method.scheme(method, problem)
         self.one_leg = OneLegStep(self.scheme)
@@ -73,6 +77,14 @@ class FormSystem(FiredrakeSystem):
 
     def __str__(self) -> str:
         return f"; {self.one_leg.solver.choices}"
+
+    def attempt(
+        self, state: State, time: float, step: float, accuracy: Array | None = None, *, restart: bool = False
+    ) -> Attempt:
+        """Solve a step."""
+        if self.has_noise and not restart:
+            check_time_for_noise(state, time, step)
+        return super().attempt(state, time, step, accuracy, restart=restart)
 
     def step(self, state: State, time: float, step: float, accuracy: Array | None) -> History:
         """Return the history after a step from ``time``."""

@@ -18,6 +18,7 @@ from ..numerics import checks
 from ..numerics.fields import Mask
 from ..numerics.history import Array, History, Level
 from .firedrake_system import FiredrakeSystem
+from .noise_checks import offset_of_level
 from .protocol import Snapshot
 from .state import Attempt, State, time_slack
 
@@ -216,7 +217,7 @@ class Integrator:
         slack = time_slack(abs(time) + span, span)
         if not -span - slack <= offset <= slack:
             raise ValueError(f"time = {time} is outside the last steps, which cover {span:g} up to {time - offset}.")
-        return state, offset
+        return state, offset_of_level(state, time, offset, slack) if self.system.has_noise else offset
 
     def _level(self, values: Array) -> Level:
         with stop_annotating():

@@ -61,6 +61,7 @@ class Start:
         self._has_filtered = equation.algebraic != equation.unfiltered
         self._has_algebraic = bool(equation.algebraic)
         self._has_plain_mass = equation.has_plain_mass and not self._boundary.has_equations
+        self._damps_restarts = not self._has_plain_mass and problem.noise is None  # That would lower the variance.
         self._has_constraints = bool(equation.constraint_rows)
         #: Whether the bounds are known at the start. What ``before_solve`` sets is known only within a step.
         self._clips = "bounds" in problem.options and not (problem.data_of_bounds and "before_solve" in problem.options)
@@ -107,7 +108,7 @@ class Start:
         may_jump = not self._has_plain_mass or (may_miss and not self._one_leg.meets_constraints(values, time, step))
         data_time, imposed = (time + INSTANT * step, None) if self._data_switch(time, step) else (time, state.imposed)
         # Step control restarts at a jump in the data, which an entry without a rate must follow at once.
-        is_rough = self._boundary.is_violated(values, data_time, imposed) or (is_own and not self._has_plain_mass)
+        is_rough = self._boundary.is_violated(values, data_time, imposed) or (is_own and self._damps_restarts)
         # Any change of those data would be damped, so a gradient in them is right only if this run is too.
         is_rough |= self._boundary.is_at_rest_on_a_function(values, time)
         plan = _Plan(state, INSTANT * step, None, None, is_rough or state.is_rough)

@@ -24,7 +24,7 @@ class DLNTimeStepper(MultistepStepper):
     ----------
     F : ufl.Form
         The semi-discrete residual, with ``irksome.Dt``.
-    method : DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN or VariableOrder
+    method : DLN, ModifiedDLN, ConvexSplittingDLN, SAVDLN, VariableOrder or Langevin
         The scheme.
     t, dt : Constant or Real function
         The time, which the caller moves, and the step, which the caller may change at will.

@@ -55,7 +55,7 @@ class System(ABC):
     estimates: Estimates
     algebraic: Mask | None = None
     filtered: Mask | None = None
-    depends_on_time = False
+    depends_on_time = has_noise = False
 
     @abstractmethod
     def step(self, state: State, time: float, step: float, accuracy: Array | None) -> History:

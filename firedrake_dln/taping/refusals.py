@@ -24,6 +24,7 @@ def refuse_what_cannot_be_taped(form: StepForm, boundary: Boundary, options: Map
     """Raise ``NotImplementedError`` if a step has a part that the tape would miss."""
     loads = form.equation.loads
     obstacles = {
+        "WhiteNoise": bool(form.equation.noise_terms),
         "bounds": "bounds" in options,
         "an EquationBC": boundary.has_equations,
         "before_solve": "before_solve" in options,

@@ -178,6 +178,12 @@ def test_pfhub_8b(example, flags):
     assert np.diff(radii) / 20 == pytest.approx(1 - 1 / radii.mean(), rel=0.1)
 
 
+def test_thermal_nucleation(example):
+    run = example("thermal_nucleation", "--cells 48")
+    assert run.result.reason == "event" and run.result.t > 50 and run.fractions[40.0] == 0
+    assert run.measured == pytest.approx(run.expected, rel=0.1)
+
+
 @pytest.mark.slow
 def test_coarse_crack_has_its_tip_where_the_even_mesh_has(example):
     adaptive, even = (example("crack", f"--levels 3 {flag}").tips for flag in ("", "--even"))

@@ -116,3 +116,27 @@ def test_same_run_in_another_writing(seed):
         scales = np.maximum(abs(plain).max(axis=1), [model.seed, model.second]) + 1e-9
         assert (abs(changed - plain).max(axis=1) < (0.05 if model.tol else 0.02) * scales).all()
     assert other_steps == pytest.approx(steps, rel=0.25, abs=10)
+
+
+@pytest.mark.acceptance(but=["0"])
+@pytest.mark.parametrize("seed", range(3))
+def test_same_noisy_run_in_another_writing(seed):
+    """The path is a function of t, so the time keeps its unit and its origin."""
+
+    def run(w):
+        mesh = IntervalMesh(16, w.length)
+        V = FunctionSpace(mesh, "CG", 2)
+        z = Function(V * V if w.space == "mixed" else VectorFunctionSpace(mesh, "CG", 2, dim=2))
+        order, xi, length = (1, 0) if w.is_reversed else (0, 1), WhiteNoise(mesh, (2,), seed), Constant(w.length)
+        for i, unit, origin in zip(order, w.units, w.origins, strict=True):
+            z.sub(i).assign(unit * origin)
+        units, origins, test = [*map(Constant, w.units)], map(Constant, w.origins), TestFunction(z.function_space())
+        u = as_vector([z[i] / unit - origin for i, unit, origin in zip(order, units, origins, strict=True)])
+        v = as_vector([test[i] / unit for i, unit in zip(order, units, strict=True)])
+        noise = (variable if w.terms == "variable" else as_ufl)(sqrt(length) * (0.1 + u[0] / 20) * xi)
+        force = Dt(u) + inner(u, u) * u - noise
+        F = sum(force[i] * v[i] * dx for i in range(2)) if w.terms == "components" else inner(force, v) * dx
+        integrate(TimeStepper(F + 0.01 * length**2 * inner(grad(u), grad(v)) * dx, Langevin(), *clock(), z), 1.0)
+        return np.array([values(Function(V).interpolate(field)) for field in u])
+
+    assert run(drawn_change(Random(seed + 4))) == pytest.approx(run(Writing()), abs=1e-6)
