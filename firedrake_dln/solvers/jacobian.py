@@ -199,7 +199,13 @@ class BlockJacobian:
     def is_symmetric(self, *, mass_alone: bool = False) -> bool:
         """Tell whether the sparse blocks, or those of the rate, are symmetric on two random vectors."""
         layout, product = self.layout, self.mass_product if mass_alone else self.product
-        x, y = (np.where(self.fixed, 0.0, layout.noise(seed)) for seed in range(2))
+        scales = np.zeros(layout.size)
+        for field in layout.sparse:  # Else a few large rows, as of a penalty, would hide all others.
+            sizes = np.abs(self.diagonal(field, RATE if mass_alone else None))
+            np.divide(1.0, np.sqrt(sizes), out=scales[layout.fields[field]], where=sizes > 0)
+        if layout.anywhere((scales == 0)[~self.fixed].sum() > len(layout.reals)):
+            return False
+        x, y = (np.where(self.fixed, 0.0, scales * layout.noise(seed)) for seed in range(2))
         forward, backward = y * product(x), x * product(y)
         gap, size = layout.sum(np.array([forward.sum() - backward.sum(), forward @ forward]))
         return bool(abs(gap) <= 10 * NEGLIGIBLE * np.sqrt(size))

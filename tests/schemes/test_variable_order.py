@@ -490,3 +490,12 @@ def test_wave_that_sets_in_at_the_users_own_steps():
     F = (Dt(u) + (1 + tanh((t - 1) / 0.1)) / 2 * u.dx(0)) * v * dx
     norms = march(TimeStepper(F, VariableOrder(), t, dt, u), [0.02] * 150, lambda: norm(u))
     assert norms.max() < 1.01 * norms[0]
+
+
+def test_penalty_does_not_hide_that_advection_oscillates():
+    V, x = interval(100, 1)
+    u, v = Function(V).interpolate(sin(pi * x) ** 4), TestFunction(V)
+    F = ((Dt(u) + u.dx(0)) * v + 1e-6 * u.dx(0) * v.dx(0)) * dx + 1e12 * u * v * ds
+    before = norm(u)
+    integrate(TimeStepper(F, VariableOrder(), *clock(0.01), u), 2.0)
+    assert norm(u) < 1.01 * before  # Between two walls the equation keeps or loses its norm.

@@ -11,6 +11,7 @@ from sweep_models import Setting, cahn_hilliard
 
 from firedrake_dln import DLN, AdaptiveStepper, AllenCahn, CahnHilliard, ModifiedDLN, TimeStepper, integrate
 from firedrake_dln.solvers.preconditioners.base import LARGE
+from firedrake_dln.solvers.preconditioners.factors import Factorization
 from firedrake_dln.solvers.preconditioners.presb import Presb
 
 
@@ -227,3 +228,30 @@ def test_stiff_diffusion_goes_by_multigrid(unit):
     assert counts["MatLUFactorSym"] == 0 and result.linear_iterations[1:].mean() < 10
     march(stepper, [0.1] * 12)
     assert np.diff(march(stepper, [0.1], stepper.solver_stats), axis=0)[0, 2] <= 2  # Even steps have got factors.
+
+
+@any_ranks
+@pytest.mark.parametrize("contrast", [1.0, 1e6])
+def test_flow_with_a_viscous_drop(contrast, monkeypatch):
+    mesh = UnitSquareMesh(20, 20)
+    z, (x, y) = (
+        Function(Z := VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)),
+        SpatialCoordinate(mesh),
+    )
+    viscosity = Function(FunctionSpace(mesh, "DG", 0))
+    viscosity.interpolate(conditional((x - 0.5) ** 2 + (y - 0.5) ** 2 < 0.04, Constant(contrast), 1) / 100)
+    (u, p), (v, q), walls = split(z), TestFunctions(Z), DirichletBC(Z.sub(0), 0, (1, 3, 4))
+    F = (inner(Dt(u) + dot(grad(u), u), v) + viscosity * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    F -= x * v[1] * dx
+    start, ends, delayed, factor = z.copy(deepcopy=True), [], [], Factorization.factor
+
+    def watched(self, blocks, fields, *others):
+        factor(self, blocks, fields, *others)
+        delayed.extend([self._pc.getFactorMatrix().getMumpsInfog(13)] if len(fields) > 1 else [])
+
+    monkeypatch.setattr(Factorization, "factor", watched)
+    for keywords in ({}, {"solver_parameters": {**TIGHT, "pc_factor_mat_solver_type": "mumps"}}):
+        ends.append(values(rerun(TimeStepper(F, DLN(1), *clock(), z, bcs=walls, **keywords), start, [0.02])))
+    assert ends[0] == pytest.approx(ends[1], abs=1e-7)
+    # A mild flow needs no factors of its velocity. Those of the other must not put off their pivots.
+    assert max(delayed) < Z.dim() / 10 if contrast > 1 else not delayed

@@ -80,6 +80,8 @@ class Factorization:
         whole.setDiagonal(diagonal)
         whole.stateIncrease()
         self._pivots |= whole.comm.size > FEW_RANKS or any((i, i) not in present for i in fields)
+        if self._pivots:
+            self._scale_entries(whole)
         while (left := self._try(whole)) > (SINGULAR if self._pivots else UNSOUND):
             failed, self._pc = self._pc, None  # MUMPS does not recover from a failure.
             if not self._pivots:
@@ -127,6 +129,19 @@ class Factorization:
         self._right.array_w[:], self._solution.array_w[:] = self._rows, self._columns
         assert self._whole is not None
         self._whole.diagonalScale(self._right, self._solution)
+
+    def _scale_entries(self, whole: PETSc.Mat) -> None:
+        """Bring the diagonal to 1, and then the rows without one. Under a contrast MUMPS would delay most pivots."""
+        sizes = np.abs(whole.getDiagonal().array_r)
+        self._rescale(whole, np.where(sizes > 0, sizes, 1.0) ** -0.5)
+        starts, _, values = whole.getValuesCSR()
+        peaks = np.maximum.reduceat(np.append(np.abs(values), 0.0), starts[:-1])
+        self._rescale(whole, 1 / np.where((sizes == 0) & (peaks > 0), peaks, 1.0))
+
+    def _rescale(self, whole: PETSc.Mat, factors: Array) -> None:
+        self._right.array_w[:] = factors
+        whole.diagonalScale(self._right, self._right)
+        self._rows, self._columns = self._rows * factors, self._columns * factors
 
     def _try(self, whole: PETSc.Mat) -> float:
         """Factor, solve for a known vector, and return the fraction of the residual that is left."""
