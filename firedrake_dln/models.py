@@ -32,15 +32,11 @@ def _evaluated(mobility: Expr | float | Density, u: Expr) -> Expr:
     return mobility if isinstance(mobility, int | float | ufl.classes.Expr) else mobility(u)
 
 
-def _thermal_noise(
-    temperature: Expr | float, seed: int, mesh: fd.MeshGeometry, friction: Expr | float, test: Expr
-) -> ufl.Form | int:
-    """Return the term that balances a dissipation ``friction |test|²``."""
-    if not isinstance(temperature, ufl.classes.Expr) or isinstance(temperature, fd.Constant):
+def _noise_at(temperature: Expr | float, seed: int, u: fd.Function, shape: tuple[int, ...]) -> WhiteNoise | None:
+    is_number = not isinstance(temperature, ufl.classes.Expr)
+    if is_number or isinstance(temperature, fd.Constant):
         checks.non_negative("temperature", temperature)
-    if not isinstance(temperature, ufl.classes.Expr) and not temperature:
-        return 0
-    return fd.sqrt(2 * temperature * friction) * inner(WhiteNoise(mesh, test.ufl_shape, seed), test) * dx
+    return None if is_number and not temperature else WhiteNoise(u.function_space()[0].mesh(), shape, seed)
 
 
 class AllenCahn:
@@ -69,6 +65,8 @@ class AllenCahn:
         The ``F`` for `TimeStepper`.
     energy : FreeEnergy
         ``∫ ε²/2 |∇u|² + W(u)``.
+    noise : WhiteNoise or None
+        The noise in the form.
     """
 
     def __init__(
@@ -89,7 +87,9 @@ class AllenCahn:
         self.energy = _interface_energy(u, epsilon, potential, concave)
         rate = Dt(u) if source is None else Dt(u) - source
         self.form = inner(rate, v) / _evaluated(mobility, u) * dx + self.energy.variation(u, v)
-        self.form += _thermal_noise(temperature, seed, u.function_space()[0].mesh(), 1 / _evaluated(mobility, u), -v)
+        self.noise = _noise_at(temperature, seed, u, v.ufl_shape)
+        if self.noise is not None:
+            self.form -= fd.sqrt(2 * temperature / _evaluated(mobility, u)) * inner(self.noise, v) * dx
 
 
 class CahnHilliard:
@@ -108,6 +108,8 @@ class CahnHilliard:
         The ``F`` for `TimeStepper`.
     energy : FreeEnergy
         ``∫ ε²/2 |∇c|² + W(c)``.
+    noise : WhiteNoise or None
+        The flux of noise in the form.
     """
 
     def __init__(
@@ -129,4 +131,6 @@ class CahnHilliard:
         rate = Dt(c) if source is None else Dt(c) - source
         transport = inner(rate, q) * dx + _evaluated(mobility, c) * inner(grad(mu), grad(q)) * dx
         self.form = transport + self.energy.variation(c, w) - inner(mu, w) * dx
-        self.form += _thermal_noise(temperature, seed, z.function_space()[0].mesh(), _evaluated(mobility, c), grad(q))
+        self.noise = _noise_at(temperature, seed, z, grad(q).ufl_shape)
+        if self.noise is not None:
+            self.form += fd.sqrt(2 * temperature * _evaluated(mobility, c)) * inner(self.noise, grad(q)) * dx

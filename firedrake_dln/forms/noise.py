@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from numbers import Integral
 from typing import Any, NoReturn
 
@@ -45,6 +46,8 @@ class WhiteNoise(ufl.Coefficient):
     def __init__(self, mesh: fd.MeshGeometry, shape: tuple[int, ...] = (), seed: int = 0) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise TypeError(f"WhiteNoise needs a Mesh, not a {type(mesh).__name__}. Pass V.mesh().")
+        if not mesh.topological_dimension:
+            raise ValueError("WhiteNoise needs cells with a volume. For particles, use DG0 on cells of the size 1.")
         if not (isinstance(shape, tuple | list) and all(isinstance(n, Integral) and n > 0 for n in shape)):
             raise ValueError(f"shape must be a tuple of positive whole numbers, such as (2,), not {shape!r}.")
         # UFL would silently drop the derivative of an element that is constant on each cell.
@@ -80,16 +83,21 @@ def holds_noise(F: Any) -> bool:
     return isinstance(form, ufl.BaseForm) and any(isinstance(c, WhiteNoise) for c in form.coefficients())
 
 
-def separate_noise(form: ufl.Form) -> tuple[ufl.Form, dict[WhiteNoise, list[ufl.Integral]]]:
-    """Return a form without its noise, and the terms of each noise."""
-    noises = [c for c in form.coefficients() if isinstance(c, WhiteNoise)]
-    if not noises:
-        return form, {}
+def require_own_seeds(noises: Collection[WhiteNoise]) -> None:
+    """Refuse noises that would be the same by mistake."""
     if len({noise.seed for noise in noises}) < len(noises):
         raise ValueError(
             "F holds two WhiteNoise objects with one seed. For independent noises give each its own seed, and for the "
             "same noise use one object twice."
         )
+
+
+def separate_noise(form: ufl.Form) -> tuple[ufl.Form, dict[WhiteNoise, list[ufl.Integral]]]:
+    """Return a form without its noise, and the terms of each noise."""
+    noises = [c for c in form.coefficients() if isinstance(c, WhiteNoise)]
+    if not noises:
+        return form, {}
+    require_own_seeds(noises)
     quiet: list[ufl.Integral] = []
     terms: dict[WhiteNoise, list[ufl.Integral]] = {noise: [] for noise in noises}
     zeros = {noise: ufl.zero(noise.ufl_shape) for noise in noises}

@@ -1,11 +1,12 @@
 """The quadrature rule at whose points a noise is drawn.
 
-Noise balances dissipation only if its covariance is integrated as the term that dissipates is: the ``Dt`` term for a
-force, and the diffusion for a flux.
+Noise balances dissipation only if its covariance is integrated as the term that dissipates is: the diffusion for a
+flux, and for a force the ``Dt`` term, or else the friction.
 """
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -15,12 +16,19 @@ import ufl
 from ufl import classes as nodes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.checks import is_cellwise_constant
 
+from .._private import TimeDerivative
 from .energy import holds_energy
 from .equation import Equation
-from .expressions import Expr, components, find, involves, rewrite, without_derivatives
+from .expressions import Expr, components, degrees, find, involves, rewrite, without_derivatives
 from .noise import WhiteNoise, has_rate
 from .quadrature import AUTOMATIC
+from .subdomains import subdomains_of
+
+#: The degrees of the rules for tetrahedra that no numbering of the vertices changes. That depends on the ranks.
+SYMMETRIC_DEGREES = (0, 1, 2, 5)
+_KINKS = nodes.Conditional, nodes.Abs, nodes.MinValue, nodes.MaxValue
 
 
 class NoiseRule(NamedTuple):
@@ -38,33 +46,81 @@ def noise_rule(terms: list[ufl.Integral], equation: Equation) -> NoiseRule:
             "One WhiteNoise stands in integrals with different quadrature rules. Give them the same rule, or use a "
             "WhiteNoise for each."
         )
-    return (
+    rule = (
         chosen.pop() if chosen else NoiseRule(_plain(np.max(np.broadcast_arrays(*(r.degree for r in rules)), axis=0)))
     )
+    if (mesh := terms[0].ufl_domain()).comm.size > 1 and _is_lopsided(rule, mesh):
+        _warn(
+            "The points of the quadrature rule of WhiteNoise depend on the ranks, and so does its path. Its statistics "
+            "do not. For one path, write it and the term that it balances with dx(degree=5)."
+        )
+    return rule
 
 
 def _rule_of(term: ufl.Integral, equation: Equation) -> NoiseRule:
     """Return the term's own rule, or else that of the terms which it balances, or else an exact one."""
-    needed, integrand, test = _degree_of_square(term), term.integrand(), equation.test
-    rows, is_flux = components(integrand, test), not involves(without_derivatives(integrand), [test])
+    needed, integrand = _degree_of_square(term), term.integrand()
+    own, (first, second) = _named_rule(term, equation, needed), _dissipating(term, equation)
+    has_kinks = any(map(_varying, find(integrand, _KINKS)))
 
-    def is_balanced(other: Expr) -> bool:
-        parts = find(other, nodes.CompoundDerivative) if is_flux else [other] * has_rate(other)
-        return any(components(part, test) & rows for part in parts) and not holds_energy(other)
+    def rules(terms: list[ufl.Integral]) -> list[NoiseRule]:
+        found = []
+        for other in terms:
+            rule = _named_rule(other, equation, needed)
+            # Gauss's rules of any high degree agree on a polynomial, and nearly so on a smooth function.
+            pointwise = NoiseRule(rule.degree, rule.scheme or "default")
+            is_smooth = not has_kinks and _is_lopsided(pointwise, term.ufl_domain())
+            is_exact = rule.scheme in (None, "default") and _is_exact(other, rule.degree, is_smooth)
+            found.append(NoiseRule(needed) if is_exact else pointwise)
+        return list(dict.fromkeys(found))
 
-    cells = (i for i in equation.written.integrals() if i.integral_type() == "cell")
-    balanced = [_named_rule(i, equation, needed) for i in cells if is_balanced(i.integrand())]
-    if not term.metadata().keys() & {"quadrature_degree", "quadrature_rule"}:
-        return next((rule for rule in balanced if rule.scheme is not None), _named_rule(term, equation, needed))
-    own = _named_rule(term, equation, needed)
-    if not is_flux and balanced and not any(own == rule or own.scheme is rule.scheme is None for rule in balanced):
-        warnings.warn(
-            "WhiteNoise has another quadrature rule than the Dt term of its equation, so short waves may get the wrong "
-            "variance. Write both with the same dx.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    balanced = rules(first or second)
+    if term.metadata().keys() & {"quadrature_degree", "quadrature_rule"}:
+        if (pointwise := NoiseRule(own.degree, own.scheme or "default")) in balanced:
+            return pointwise
+        is_flux = not involves(without_derivatives(integrand), [equation.test])
+        is_matched = (NoiseRule(needed) if own.scheme is None else own) in balanced + rules(second)
+        if is_matched or not balanced or (is_flux and balanced == [NoiseRule(needed)]):
+            return own
+    elif len(balanced) > 1 and len(equation.noise_terms) > 1 and NoiseRule(needed) in balanced:
+        return own  # The other terms have other noises.
+    elif len(balanced) <= 1:
+        frictions = [i for i in second if degrees(i.integrand(), [equation.u])[1] == 1]
+        if len({_is_lumped(rule) for rule in balanced + rules(frictions)}) > 1:
+            _warn(
+                "Only one of the Dt term and the term in the field itself is lumped, and WhiteNoise takes the rule of "
+                "the first. That is wrong if the second is a friction. Name the rule of the term that the noise "
+                'balances, as in dx(scheme="KMV", degree=1) or dx(degree=2).'
+            )
+        return balanced[0] if balanced else own
+    _warn(
+        "WhiteNoise has another quadrature rule than a term that it balances, so short waves may get the wrong "
+        "variance. Write both with the same dx, and give terms with different rules a WhiteNoise each."
+    )
     return own
+
+
+def _dissipating(term: ufl.Integral, equation: Equation) -> tuple[list[ufl.Integral], list[ufl.Integral]]:
+    """Return the terms that a noise's term balances, and those that may be a friction."""
+    test, u, region = equation.test, equation.u, set(subdomains_of(term))
+    rows = components(term.integrand(), test)
+    others = [
+        other
+        for other in equation.marked_terms
+        if other.integral_type() == "cell"
+        and involves(other.integrand(), [u])
+        and not holds_energy(other.integrand())
+        and (not region or region & set(subdomains_of(other) or region))
+    ]
+
+    def meets(parts: list[Expr], terminal: Expr) -> bool:
+        return any(components(part, terminal) & rows for part in parts)
+
+    if not involves(without_derivatives(term.integrand()), [test]):
+        return [i for i in others if meets(find(i.integrand(), nodes.CompoundDerivative), test)], []
+    plain = [(i, [without_derivatives(i.integrand())]) for i in others if not has_rate(i.integrand())]
+    frictions = [i for i, parts in plain if meets(parts, test) and meets(parts, u)]
+    return [i for i in others if has_rate(i.integrand()) and meets([i.integrand()], test)], frictions
 
 
 def _named_rule(integral: ufl.Integral, equation: Equation, needed: Any) -> NoiseRule:
@@ -72,10 +128,37 @@ def _named_rule(integral: ufl.Integral, equation: Equation, needed: Any) -> Nois
     degree, scheme = settings.get("quadrature_degree"), settings.get("quadrature_rule")
     if degree in AUTOMATIC:
         degree = _plain(np.minimum(needed, settings.get("max_quadrature_degree", needed)))
-    is_gauss = scheme in (*AUTOMATIC, "canonical")
-    if is_gauss and np.all(np.greater_equal(degree, needed)):
+    if scheme in (*AUTOMATIC, "canonical") and np.all(np.greater_equal(degree, needed)):
         return NoiseRule(degree)
     return NoiseRule(degree, "default" if scheme in AUTOMATIC else scheme)
+
+
+def _varying(expression: Expr) -> list[Expr]:
+    terminals = find(expression, (nodes.FormArgument, nodes.GeometricQuantity))
+    return [node for node in terminals if not (is_cellwise_constant(node) or isinstance(node, WhiteNoise))]
+
+
+def _is_exact(term: ufl.Integral, degree: Any, is_smooth: bool) -> bool:
+    """Tell whether Gauss's rule of a degree integrates a term: a polynomial, or else a smooth one nearly."""
+    integrand = rewrite(term.integrand(), lambda n: n.ufl_operands[0] if isinstance(n, TimeDerivative) else None)
+    is_polynomial = degrees(integrand, _varying(integrand))[1] < math.inf
+    estimate = estimate_total_polynomial_degree(expand_derivatives(integrand))
+    return (is_polynomial or is_smooth) and bool(np.all(np.greater_equal(degree, estimate)))
+
+
+def _is_lumped(rule: NoiseRule) -> bool:
+    return rule.scheme not in (None, "default", "canonical")
+
+
+def _is_lopsided(rule: NoiseRule, mesh: fd.MeshGeometry) -> bool:
+    cell = mesh.ufl_cell()
+    if rule.scheme == "canonical":
+        return cell in (ufl.triangle, ufl.tetrahedron) and rule.degree > 1
+    return rule.scheme == "default" and cell == ufl.tetrahedron and rule.degree not in SYMMETRIC_DEGREES
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _degree_of_square(term: ufl.Integral) -> Any:

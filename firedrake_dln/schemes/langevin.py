@@ -23,7 +23,7 @@ class LangevinScheme(Scheme):
     uses_averages = takes_noise = True
 
     def stage_rule(self, term: Expr) -> Expr:
-        """Return that mean. A damping step, whose ``β`` is 1, takes the later end alone."""
+        """Return that mean. An instant, whose ``β`` is 1, takes the later end alone."""
         s = self.problem.symbols
         if degrees(term, [s.stage])[1] <= 1:
             return term

@@ -18,8 +18,8 @@ from mpi4py import MPI
 from .._dofs import cell_nodes, fill, flat, own_values
 from ..forms.equation import Equation
 from ..forms.expressions import Space, components, involves, substituted_form, without_derivatives
-from ..forms.noise import WhiteNoise, has_rate
-from ..forms.noise_quadrature import NoiseRule, noise_rule
+from ..forms.noise import WhiteNoise, has_rate, require_own_seeds
+from ..forms.noise_quadrature import SYMMETRIC_DEGREES, NoiseRule, noise_rule
 from ..forms.step import Symbols
 from ..numerics.brownian import BrownianPath, Keys, keys_of
 from ..numerics.coefficients import Weights
@@ -27,8 +27,6 @@ from ..numerics.history import Array
 from ..solvers.assembly import Vector, Watch
 from ..solvers.layout import Layout, has_nodal_values
 
-#: The highest degree of a rule for tetrahedra that no numbering of the vertices changes.
-SYMMETRIC_DEGREE = 5
 #: A point is told by its place, in bins of this share of the closest spacing. Both this and the offset of the bins are
 #: irrational, so that no regular mesh puts a point on an edge, where rounding would decide.
 BIN, BIN_OFFSET = 1 / (8 * math.e), 1 / math.pi
@@ -52,14 +50,14 @@ class NoiseField:
         # The numbering of a cell's vertices depends on the ranks. Gauss's rules are symmetric on all other cells.
         is_lopsided = scheme is None and mesh.ufl_cell() == ufl.tetrahedron and degree > 2
         if is_lopsided:
-            degree = SYMMETRIC_DEGREE if degree <= SYMMETRIC_DEGREE else degree + degree % 2
+            degree = SYMMETRIC_DEGREES[-1] if degree <= SYMMETRIC_DEGREES[-1] else degree + degree % 2
         self.metadata = {"quadrature_degree": degree, "quadrature_rule": scheme or "default"}
         element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=scheme or "default")
         self._points = drawn_at = fd.FunctionSpace(mesh, element)
         space = fd.TensorFunctionSpace(mesh, element, shape=self._shape) if self._shape else self._points
         self.function, self._geometry = fd.Function(space), Watch([], [mesh])
         self._spreading: tuple[Space, Array] | None = None
-        if is_lopsided and degree > SYMMETRIC_DEGREE:
+        if is_lopsided and degree > SYMMETRIC_DEGREES[-1]:
             drawn_at = fd.FunctionSpace(mesh, "DG", degree // 2, variant="equispaced")
             self._spreading = drawn_at, _orthonormal_values(drawn_at, degree)
         self._follow_mesh()
@@ -130,7 +128,7 @@ class NoiseLoad:
         self._layout, self._load, self._fields = layout, equation.noise_load, list[NoiseField]()
         known = {equation.u: symbols.current, equation.t: symbols.stage_time, equation.dt: symbols.dt}
         known[fd.TrialFunction(layout.V)] = symbols.current
-        integrals = []
+        self._noises, integrals = list(equation.noise_terms), []
         for noise, terms in equation.noise_terms.items():
             for term in terms:
                 _check(term, equation)
@@ -141,6 +139,7 @@ class NoiseLoad:
 
     def update(self, time: float, weights: Weights) -> None:
         """Draw the load of a step whose data the symbols hold. An instant has none."""
+        require_own_seeds(self._noises)
         values = np.zeros(self._layout.size)
         if not weights.is_instant:
             for field in self._fields:

@@ -61,7 +61,8 @@ class Start:
         self._has_filtered = equation.algebraic != equation.unfiltered
         self._has_algebraic = bool(equation.algebraic)
         self._has_plain_mass = equation.has_plain_mass and not self._boundary.has_equations
-        self._damps_restarts = not self._has_plain_mass and problem.noise is None  # That would lower the variance.
+        #: Damping lowers the variance that noise has built up, and a program may restart in every step.
+        self._damps = not scheme.takes_noise
         self._has_constraints = bool(equation.constraint_rows)
         #: Whether the bounds are known at the start. What ``before_solve`` sets is known only within a step.
         self._clips = "bounds" in problem.options and not (problem.data_of_bounds and "before_solve" in problem.options)
@@ -91,11 +92,12 @@ class Start:
             values = clipped if self._layout.anywhere((clipped != values).any()) else values
         if values is not history.newest.values:
             history = history.with_newest(values=values, scalars=self._scheme.scalars(values))
-        scheme, pieces = self._scheme, [step / DAMPING_STEPS] * DAMPING_STEPS if plan.is_rough else [step]
+        scheme, damps = self._scheme, plan.is_rough and self._damps
+        pieces = [step / DAMPING_STEPS] * DAMPING_STEPS if damps else [step]
         if accuracy is None and not plan.state.follows_start:
             pieces = max(pieces, scheme.first_steps(step), key=len)
         for i, piece in enumerate(pieces):
-            is_damping = plan.is_rough and i < DAMPING_STEPS
+            is_damping = damps and i < DAMPING_STEPS
             weights = backward_euler_weights(piece) if is_damping else scheme.weights(history, piece, accuracy)
             history = scheme.advance(self._one_leg, history, weights, time + sum(pieces[:i]), accuracy)
         return history
@@ -108,11 +110,12 @@ class Start:
         may_jump = not self._has_plain_mass or (may_miss and not self._one_leg.meets_constraints(values, time, step))
         data_time, imposed = (time + INSTANT * step, None) if self._data_switch(time, step) else (time, state.imposed)
         # Step control restarts at a jump in the data, which an entry without a rate must follow at once.
-        is_rough = self._boundary.is_violated(values, data_time, imposed) or (is_own and self._damps_restarts)
+        is_rough = self._boundary.is_violated(values, data_time, imposed) or (is_own and not self._has_plain_mass)
         # Any change of those data would be damped, so a gradient in them is right only if this run is too.
         is_rough |= self._boundary.is_at_rest_on_a_function(values, time)
         plan = _Plan(state, INSTANT * step, None, None, is_rough or state.is_rough)
-        follows_data = not plan.is_rough and imposed is None and self._has_small_jump(values, data_time)
+        may_follow = (imposed is None and not plan.is_rough) if self._damps else (imposed is None or plan.is_rough)
+        follows_data = may_follow and self._has_small_jump(values, data_time)
         try:
             return (
                 self._settled(plan, time, may_jump, follows_data)

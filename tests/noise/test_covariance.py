@@ -74,6 +74,38 @@ def test_flux_with_a_factor_conserves():
 
 
 @acceptance
+def test_macro_element():
+    V = FunctionSpace(mesh := MESHES["triangles"](), "CG", 1, variant="iso")
+    u, v, w = Function(V), TestFunction(V), TrialFunction(V)
+    assert_covariance((Dt(u) - WhiteNoise(mesh)) * v * dx, u, w * v * dx, w * v * dx)
+
+
+def test_factor_that_jumps_within_a_cell_gets_the_rule_of_its_friction():
+    V = FunctionSpace(mesh := UnitIntervalMesh(2), "CG", 1)
+    u, v, w, (x,) = Function(V), TestFunction(V), TrialFunction(V), SpatialCoordinate(mesh)
+    friction = conditional(abs(x - 0.25) < 0.05, 100, 1)
+    F = (friction * Dt(u) + Constant(0) * u**3 - sqrt(friction) * WhiteNoise(mesh)) * v * dx
+    assert_covariance(F, u, friction * w * v * dx(degree=4), friction * w * v * dx(degree=4))
+
+
+@acceptance
+def test_mixed_method_with_a_lumped_flux():
+    mesh = IntervalMesh(400, 400.0)
+    z = Function(Z := FunctionSpace(mesh, "DG", 0) * FunctionSpace(mesh, "CG", 1))
+    (c, j), (q, k) = split(z), TestFunctions(Z)
+    F = ((Dt(c) + j.dx(0)) * q - c * k.dx(0) - sqrt(2) * WhiteNoise(mesh) * k) * dx + j * k * LUMPED
+    variances = march(TimeStepper(F, Langevin(), *clock(), z), [1.0] * 300, lambda: values(z)[:400].var())
+    assert variances[100:].mean() == pytest.approx(1, abs=0.06)  # The longest waves are still filling.
+
+
+def test_several_rules_get_a_warning():
+    V = FunctionSpace(mesh := UnitIntervalMesh(2), "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    with pytest.warns(RuntimeWarning, match="a WhiteNoise each"):
+        TimeStepper(Dt(u) * v * LUMPED + (Dt(u) - WhiteNoise(mesh)) * v * dx, Langevin(), *clock(), u)
+
+
+@acceptance
 def test_noises_that_are_shared_and_that_are_not():
     V = FunctionSpace(mesh := MESHES["interval"](), "CG", 1)
     z = Function(Z := V * VectorFunctionSpace(mesh, "CG", 2, dim=2))

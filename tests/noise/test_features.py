@@ -187,6 +187,14 @@ def test_bad_values():
         assemble(WhiteNoise(V.mesh()) * v * dx)
     with pytest.warns(RuntimeWarning, match="same dx"):
         TimeStepper(Dt(u) * v * dx + WhiteNoise(V.mesh()) * v * dx(degree=1), Langevin(), *clock(), u)
+    with pytest.warns(RuntimeWarning, match="friction"):
+        F = Dt(u) * v * dx(scheme="KMV", degree=1) + (u - WhiteNoise(V.mesh())) * v * dx
+        TimeStepper(F, Langevin(), *clock(), u)
+    model = AllenCahn(u, Constant(0.1), temperature=kT)
+    stepper = TimeStepper(model.form + WhiteNoise(V.mesh(), seed=1) * v * dx, Langevin(), *clock(), u)
+    model.noise.seed = 1
+    with pytest.raises(ValueError, match="one seed"):
+        stepper.advance()
     stepper = TimeStepper(AllenCahn(u, Constant(0.1), temperature=kT).form, Langevin(), *clock(), u)
     kT.assign(-1)
     with pytest.raises(ValueError, match="negative"):

@@ -49,6 +49,16 @@ def test_variance_of_each_mode_at_a_step_far_beyond_the_stiffest(is_conserved):
     assert not is_conserved or abs(samples.mean(axis=-1)).max() < 1e-14
 
 
+def test_restarts_that_miss_the_boundary_values_keep_equipartition():
+    V = FunctionSpace(IntervalMesh(400, 40.0), "CG", 1)
+    u, v, wall = Function(V), TestFunction(V), Function(V)
+    energy = FreeEnergy((u.dx(0) ** 2 + u**2) / 2 * dx, None)
+    F = (Dt(u) - sqrt(2) * WhiteNoise(V.mesh())) * v * dx + energy.variation(u, v)
+    stepper = TimeStepper(F, Langevin(), *clock(0.02), u, bcs=DirichletBC(V, wall, 1))
+    result = integrate(stepper, 3.0, callbacks=lambda _: (wall.assign(0.05 - wall), stepper.restart())[1])
+    assert result.energies[75:].mean() / 400 == pytest.approx(0.5, rel=0.05)
+
+
 def by_transfer_matrix(nodes, kT):
     """The mean of u² on a ring of length 1 with the energy ∫ 0.005 u'² + (u² - 1)² / 4, lumped."""
     u, width = np.linspace(-2.5, 2.5, 801), 1 / nodes
