@@ -6,6 +6,7 @@ from pathlib import Path
 
 sys.path.insert(1, str(Path(__file__).parents[1] / "examples"))
 
+from alloys import grains, simplex, table
 from audits import audit
 from cliffs import cliffs, loose_tolerances
 from contests import long_coarsening, pfhub, race, tight_race
@@ -26,6 +27,7 @@ from tolerances import tolerances
 ALL = (
     *(headline, race, tight_race, long_coarsening, pfhub, tolerances, default_tolerance, loose_tolerances),
     *(floor, one_dimension, general_form, untuned, cliffs, coupled, cold_start, gradients, audit),
+    *(table, simplex, grains),
     *(irksome_defaults, noise, like_fields, many_fields, lumped_quadrature, spectral_code, large_separation),
     *(sizes, three_dimensions, large_flow, two_ranks, memory, dendrite, circle, sphere, crack, many_meshes),
 )

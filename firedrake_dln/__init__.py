@@ -14,6 +14,8 @@ from .driver.steady import SteadyState
 from .driver.stops import Event
 from .forms.energy import FreeEnergy
 from .forms.noise import WhiteNoise
+from .forms.tabulated import Tabulated
+from .grains.grains import Grains
 from .interface import TimeStepper
 from .models import AllenCahn, CahnHilliard
 from .numerics.controllers import PaperController
@@ -24,6 +26,7 @@ from .schemes.langevin import Langevin
 from .schemes.modified import ModifiedDLN
 from .schemes.sav import SAVDLN
 from .schemes.variable_order import VariableOrder
+from .solvers.simplex import Simplex
 from .stepping.filtered import BackwardEulerStep, FilteredStepper
 from .stepping.stepper import DLNTimeStepper
 
@@ -41,6 +44,7 @@ __all__ = [
     "Event",
     "FilteredStepper",
     "FreeEnergy",
+    "Grains",
     "Langevin",
     "ModifiedDLN",
     "Output",
@@ -48,8 +52,10 @@ __all__ = [
     "RemeshingStepper",
     "Result",
     "RichardsonStepper",
+    "Simplex",
     "SteadyState",
     "StepControlError",
+    "Tabulated",
     "TimeStepper",
     "VariableOrder",
     "WhiteNoise",

@@ -8,6 +8,7 @@ import firedrake as fd
 import ufl
 from firedrake import dx, grad, inner
 from irksome import Dt
+from ufl.domain import extract_unique_domain
 
 from .forms.energy import FreeEnergy
 from .forms.expressions import Expr
@@ -25,7 +26,9 @@ def _interface_energy(u: Expr, epsilon: Expr | float, potential: Density | None,
         well, hump = potential(u), None if concave is None else concave(u)
     else:
         raise TypeError("potential must be a Python function of the field, such as lambda u: u**2 * (1 - u)**2.")
-    return FreeEnergy(epsilon**2 / 2 * inner(grad(u), grad(u)) * dx, well * dx, None if hump is None else hump * dx)
+    measure = dx(extract_unique_domain(u))  # A part that is zero names no mesh.
+    parts = epsilon**2 / 2 * inner(grad(u), grad(u)), well, hump
+    return FreeEnergy(*(None if part is None else part * measure for part in parts))
 
 
 def _evaluated(mobility: Expr | float | Density, u: Expr) -> Expr:

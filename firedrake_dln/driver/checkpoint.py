@@ -27,7 +27,7 @@ from .files import on_first_rank, replace_durably
 from .irksome_adapter import drivable
 from .result import COLUMNS
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _UNREADABLE = (OSError, RuntimeError, ValueError, KeyError, fd.DofNotDefinedError)
 _GROUP = "firedrake_dln"
 #: The layouts whose values have been seen to come back from a file.

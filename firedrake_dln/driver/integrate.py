@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
@@ -26,6 +26,7 @@ from .law import LawCheck, RiseCheck
 from .observer import Callback, Callbacks, Observer, Recording, Review
 from .output import Deliveries, Output, Writer
 from .progress import Progress
+from .records import Recorded, Records
 from .result import Result
 from .run import Run
 from .schedule import Checkpoints
@@ -44,6 +45,7 @@ def integrate(
     steady_state: float | None = None,
     events: Event | Iterable[Event] = (),
     progress: bool = False,
+    record: Mapping[str, Recorded] | None = None,
     record_energy: bool = True,
     check_energy: bool = False,
     checkpoint: str | PathLike[str] | None = None,
@@ -74,6 +76,9 @@ def integrate(
         End the run at the first of these.
     progress : bool
         Whether to show a progress bar.
+    record : dict, optional
+        Functionals by name, to be kept for every step in ``Result.records``. Each is a form, or a callable that takes
+        the solution and gives a form or a float.
     record_energy : bool
         Whether to compute the discrete energy of each step.
     check_energy : bool
@@ -115,6 +120,7 @@ def integrate(
         LawCheck(run) if check_energy else None,
         Events(_listed("events", events, lambda event: isinstance(event, Event))),
         Review(),
+        None if record is None else Records(record, run),
         Recording(),
         None if check_energy else RiseCheck(),
         None if output is None else Deliveries(Output(output, output_times, append=resumes), resumes),

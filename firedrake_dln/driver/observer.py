@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import ufl
 
+from ..grains.grains import Grains
 from ..stepping.base import BaseStepper, core_of
 from .result import COLUMNS
 from .run import Run
@@ -63,6 +64,12 @@ class Callbacks(Observer):
 
     def __init__(self, callbacks: Sequence[Callback], stepper: object) -> None:
         self._callbacks, self._stepper = callbacks, stepper
+
+    def start(self, run: Run) -> None:
+        """Let `Grains` see the start value, whose grains may already touch."""
+        for callback in self._callbacks:
+            if isinstance(callback, Grains):
+                callback(cast(BaseStepper, self._stepper))
 
     def after_step(self, run: Run) -> None:
         """Call all of them, and end the run if one says so on any rank."""

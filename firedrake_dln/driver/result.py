@@ -19,6 +19,12 @@ READINGS = ("global_error", "energy_gap", "order")
 COLUMNS = ("time", "dt", "error", "energy", "nonlinear_iterations", "linear_iterations", "rejections", *READINGS)
 
 
+def _as_text(name: str) -> str:
+    """Return a CSV cell that a spreadsheet shows as it is, and does not run as a formula."""
+    cell = f"'{name}" if name[0] in "\t\r\n" or name.lstrip()[0] in "=+-@" else name
+    return '"' + cell.replace('"', '""') + '"' if set(cell) & set(',;"\t\r\n') else cell
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a run, with one entry for each accepted step in each array.
@@ -47,6 +53,8 @@ class Result:
         The order of each step: that chosen by `VariableOrder`, 2 for the DLN schemes, and 0 for Irksome's methods.
     remeshes : tuple
         For each new mesh of a `RemeshingStepper`: its ``time``, ``unknowns`` and ``energy_change``.
+    records : dict of str to array
+        The functionals that ``record`` has named, at the end of each step.
     """
 
     t: float
@@ -67,6 +75,7 @@ class Result:
     remeshes: tuple[Remesh, ...] = ()
     orders: Counts = field(default_factory=lambda: np.empty(0, dtype=int))
     _has_variable_order: bool = False
+    records: dict[str, Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         lines = [f"Result: {self.reason} at t = {self.t:.6g} after {self.steps} steps and {self.rejections} rejections"]
@@ -115,11 +124,13 @@ class Result:
             )
             columns = {n: v for n, v in zip(COLUMNS, values, strict=True) if n not in READINGS or np.isfinite(v).any()}
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-            table = np.column_stack(list(columns.values()))
-            np.savetxt(path, table, fmt="%.17g", delimiter=",", header=",".join(columns), comments="")
+            table = np.column_stack([*columns.values(), *self.records.values()])
+            with Path(path).open("w", encoding="utf-8", newline="") as file:
+                file.write(",".join(map(_as_text, [*columns, *self.records])) + "\n")
+                np.savetxt(file, table, fmt="%.17g", delimiter=",")
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:
-        """Plot the energy, the step, the error estimates and the work against time.
+        """Plot the energy, the records, the step, the error estimates and the work against time.
 
         Parameters
         ----------
@@ -136,6 +147,7 @@ class Result:
             raise ImportError("Result.plot needs matplotlib: pip install matplotlib") from error
         panels = [
             ("energy", self.times, self.energies, False),
+            *((name.replace("$", r"\$"), self.times, values, False) for name, values in self.records.items()),
             ("step", self.times, self.step_sizes, True),
             ("order", self.times, self._chosen_orders, False),
             ("error estimate", self.times, self.errors, True),
@@ -146,9 +158,8 @@ class Result:
         panels = [panel for panel in panels if np.isfinite(panel[2]).any()] or panels[:2]
         create: Any = pyplot.figure if path is None else figure.Figure
         picture = create(figsize=(7, 1 + 1.6 * len(panels)), layout="constrained")
-        for axes, (label, times, values, is_log) in zip(
-            picture.subplots(len(panels), sharex=True), panels, strict=True
-        ):
+        rows = picture.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+        for axes, (label, times, values, is_log) in zip(rows, panels, strict=True):
             axes.plot(times, values)
             axes.set(ylabel=label, yscale="log" if is_log and (values > 0).any() else "linear")
         axes.set_xlabel("t")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections.abc import Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..adaptive.control import StepControlError
 from ..numerics import checks
 from ..numerics.history import Array
 from ..solvers.assembly import assign
+from ..stepping.protocol import Stored
 from .clock import Clock, landing_step, rounding
 from .irksome_adapter import IrksomeAdapter, drivable
 from .result import COLUMNS, READINGS, Result
@@ -48,6 +49,9 @@ class Run:
         self.event: object = None
         #: What observers have measured of the last step, for the record.
         self.readings: dict[str, float] = {}
+        #: The user's functionals: their values in the last step, and in all steps.
+        self.recorded: dict[str, float] = {}
+        self._records: dict[str, array[float]] = {}
         self._records_energy = record_energy and self.stepper.has_energy
         self._record = array("d")
         self._start = {"start_time": self.clock.time, "start_energy": self._energy()}
@@ -119,6 +123,13 @@ class Run:
         readings = self.stepper.readings() | self.readings
         self._record.extend([self.clock.time, self.step, self.error, self._energy(), *work])
         self._record.extend(readings.get(name, math.nan) for name in READINGS)
+        for name, values in self._records.items():
+            values.append(self.recorded.get(name, math.nan))
+
+    def keep_records(self, names: Iterable[str]) -> None:
+        """Add functionals to the record, with NaN for the steps that a checkpoint has without them."""
+        for name in names:
+            self._records.setdefault(name, array("d", [math.nan] * self.steps))
 
     def result(self) -> Result:
         """Return the outcome."""
@@ -141,22 +152,25 @@ class Run:
             energy_gaps=column["energy_gap"],
             remeshes=tuple(self.stepper.readings().get("remeshes", ())),
             orders=np.nan_to_num(column["order"], nan=0 if isinstance(self.stepper, IrksomeAdapter) else 2).astype(int),
+            records={name: np.array(values) for name, values in self._records.items()},
             _has_variable_order=bool(np.isfinite(column["order"]).any()),
         )
 
-    def state(self) -> dict[str, float]:
+    def state(self) -> Stored:
         """Return what a checkpoint needs besides the record."""
-        return {**self._start, "remainder": self.clock.remainder, "first_dt": self.first_dt}
+        records = {name: values.tolist() for name, values in self._records.items()}
+        return {**self._start, "remainder": self.clock.remainder, "first_dt": self.first_dt, "records": records}
 
     def table(self) -> Array:
         """Return the record, with one row for each step."""
         return np.array(self._record).reshape(-1, len(COLUMNS))
 
-    def resume(self, state: Mapping[str, float], record: Array) -> None:
+    def resume(self, state: Stored, record: Array) -> None:
         """Go on from a checkpoint that the stepper has taken up."""
         self.clock = Clock(self.stepper)
         self.clock.remainder = state.get("remainder", 0.0)
         self.first_dt = state.get("first_dt", math.nan)
+        self._records = {name: array("d", values) for name, values in state.get("records", {}).items()}
         self._start = dict(state) or {"start_time": self.clock.time, "start_energy": self._energy()}
         self._record, self._work = array("d", record.tobytes()), self._work_so_far()
 

@@ -41,14 +41,14 @@ class NoiseRule(NamedTuple):
 def noise_rule(terms: list[ufl.Integral], equation: Equation) -> NoiseRule:
     """Return the one rule for all terms of a noise."""
     rules = [_rule_of(term, equation) for term in terms]
-    if len(chosen := {rule for rule in rules if rule.scheme is not None}) > 1:
+    highest = _plain(np.max(np.broadcast_arrays(*(rule.degree for rule in rules)), axis=0))
+    rule = next((rule for rule in rules if rule.scheme is not None), NoiseRule(highest))
+    is_exact = not _is_lumped(rule) and rule.degree == highest
+    if not all(other == rule or (other.scheme is None and is_exact) for other in rules):
         raise ValueError(
-            "One WhiteNoise stands in integrals with different quadrature rules. Give them the same rule, or use a "
+            "One WhiteNoise stands in terms with different quadrature rules. Give them the same rule, or use a "
             "WhiteNoise for each."
         )
-    rule = (
-        chosen.pop() if chosen else NoiseRule(_plain(np.max(np.broadcast_arrays(*(r.degree for r in rules)), axis=0)))
-    )
     if (mesh := terms[0].ufl_domain()).comm.size > 1 and _is_lopsided(rule, mesh):
         _warn(
             "The points of the quadrature rule of WhiteNoise depend on the ranks, and so does its path. Its statistics "
@@ -78,26 +78,23 @@ def _rule_of(term: ufl.Integral, equation: Equation) -> NoiseRule:
     if term.metadata().keys() & {"quadrature_degree", "quadrature_rule"}:
         if (pointwise := NoiseRule(own.degree, own.scheme or "default")) in balanced:
             return pointwise
-        is_flux = not involves(without_derivatives(integrand), [equation.test])
         is_matched = (NoiseRule(needed) if own.scheme is None else own) in balanced + rules(second)
-        if is_matched or not balanced or (is_flux and balanced == [NoiseRule(needed)]):
+        # Any rule is exact for a constant, such as a flux on linear elements.
+        if is_matched or not balanced or balanced == [NoiseRule(0)]:
             return own
-    elif len(balanced) > 1 and len(equation.noise_terms) > 1 and NoiseRule(needed) in balanced:
-        return own  # The other terms have other noises.
-    elif len(balanced) <= 1:
-        frictions = [i for i in second if degrees(i.integrand(), [equation.u])[1] == 1]
-        if len({_is_lumped(rule) for rule in balanced + rules(frictions)}) > 1:
-            _warn(
-                "Only one of the Dt term and the term in the field itself is lumped, and WhiteNoise takes the rule of "
-                "the first. That is wrong if the second is a friction. Name the rule of the term that the noise "
-                'balances, as in dx(scheme="KMV", degree=1) or dx(degree=2).'
-            )
-        return balanced[0] if balanced else own
+    else:
+        # A linear term may be a friction. It is a reaction if only the other's factor keeps their rules apart.
+        linear = [i for i in second if degrees(i.integrand(), [equation.u])[1] == 1]
+        frictions = rules([i for i in linear if has_kinks or _is_polynomial(i.integrand())])
+        frictions = [rule for rule in frictions if rule.scheme is not None or any(map(_is_lumped, balanced))]
+        if len({*balanced, *frictions}) <= 1:
+            return balanced[0] if balanced else own
     _warn(
-        "WhiteNoise has another quadrature rule than a term that it balances, so short waves may get the wrong "
-        "variance. Write both with the same dx, and give terms with different rules a WhiteNoise each."
+        "The terms that WhiteNoise may balance do not all have its quadrature rule, so short waves may get the wrong "
+        'variance. Write it with the same dx as its friction or diffusion, and name that rule, as in dx(scheme="KMV", '
+        "degree=1) or dx(degree=2). Several such terms need a WhiteNoise each."
     )
-    return own
+    return balanced[0] if len(balanced) == 1 and not term.metadata() else own
 
 
 def _dissipating(term: ufl.Integral, equation: Equation) -> tuple[list[ufl.Integral], list[ufl.Integral]]:
@@ -109,7 +106,6 @@ def _dissipating(term: ufl.Integral, equation: Equation) -> tuple[list[ufl.Integ
         for other in equation.marked_terms
         if other.integral_type() == "cell"
         and involves(other.integrand(), [u])
-        and not holds_energy(other.integrand())
         and (not region or region & set(subdomains_of(other) or region))
     ]
 
@@ -117,7 +113,9 @@ def _dissipating(term: ufl.Integral, equation: Equation) -> tuple[list[ufl.Integ
         return any(components(part, terminal) & rows for part in parts)
 
     if not involves(without_derivatives(term.integrand()), [test]):
-        return [i for i in others if meets(find(i.integrand(), nodes.CompoundDerivative), test)], []
+        fluxes = [i for i in others if meets(find(i.integrand(), nodes.CompoundDerivative), test)]
+        return [i for i in fluxes if not holds_energy(i.integrand())] or fluxes, []
+    others = [i for i in others if not holds_energy(i.integrand())]
     plain = [(i, [without_derivatives(i.integrand())]) for i in others if not has_rate(i.integrand())]
     frictions = [i for i, parts in plain if meets(parts, test) and meets(parts, u)]
     return [i for i in others if has_rate(i.integrand()) and meets([i.integrand()], test)], frictions
@@ -138,12 +136,15 @@ def _varying(expression: Expr) -> list[Expr]:
     return [node for node in terminals if not (is_cellwise_constant(node) or isinstance(node, WhiteNoise))]
 
 
+def _is_polynomial(integrand: Expr) -> bool:
+    return degrees(integrand, _varying(integrand))[1] < math.inf
+
+
 def _is_exact(term: ufl.Integral, degree: Any, is_smooth: bool) -> bool:
     """Tell whether Gauss's rule of a degree integrates a term: a polynomial, or else a smooth one nearly."""
     integrand = rewrite(term.integrand(), lambda n: n.ufl_operands[0] if isinstance(n, TimeDerivative) else None)
-    is_polynomial = degrees(integrand, _varying(integrand))[1] < math.inf
     estimate = estimate_total_polynomial_degree(expand_derivatives(integrand))
-    return (is_polynomial or is_smooth) and bool(np.all(np.greater_equal(degree, estimate)))
+    return (_is_polynomial(integrand) or is_smooth) and bool(np.all(np.greater_equal(degree, estimate)))
 
 
 def _is_lumped(rule: NoiseRule) -> bool:

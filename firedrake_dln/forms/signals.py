@@ -17,6 +17,7 @@ from .._dofs import field_values
 from .._private import TimeDerivative
 from ..numerics.history import Array
 from .expressions import Expr, degrees, find, involves, selected_entry
+from .tabulated import argument_of, piece_label
 
 kinds = ufl.classes
 _FUNCTIONS: dict[type, Any] = {
@@ -141,6 +142,11 @@ class _Search:
         t, u = self._t, self._u
         # A step of any length keeps what is stored under Dt.
         is_skipped = (not node.ufl_operands and node is not t) or (u is not None and isinstance(node, TimeDerivative))
+        # The pieces of a table jump, but not the function that they make up.
+        if piece_label(node):
+            self.is_complete &= self._is_formula(node)
+            self.visit(argument_of(node), False)
+            return
         if is_skipped or (node, is_largest) in self._visited:
             return
         self._visited.add((node, is_largest))
@@ -197,6 +203,8 @@ class _Sampler:
             return self._functions[node][np.ravel_multi_index(entry, node.ufl_shape) if entry else 0]
         if not operands:
             return 0.0 if isinstance(node, kinds.Zero) else float(node)
+        if label := piece_label(node):
+            return label.at(self(argument_of(node), (), indices))
         if isinstance(node, kinds.IndexSum):
             index = operands[1][0].count()
             return sum(self(operands[0], entry, {**indices, index: n}) for n in range(node.dimension()))

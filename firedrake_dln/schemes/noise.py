@@ -53,6 +53,7 @@ class NoiseField:
             degree = SYMMETRIC_DEGREES[-1] if degree <= SYMMETRIC_DEGREES[-1] else degree + degree % 2
         self.metadata = {"quadrature_degree": degree, "quadrature_rule": scheme or "default"}
         element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=scheme or "default")
+        element = fd.BrokenElement(element)  # Else the cells round a vertex would share the point of a lumped rule.
         self._points = drawn_at = fd.FunctionSpace(mesh, element)
         space = fd.TensorFunctionSpace(mesh, element, shape=self._shape) if self._shape else self._points
         self.function, self._geometry = fd.Function(space), Watch([], [mesh])
@@ -88,8 +89,10 @@ class NoiseField:
     def _spacing(self) -> float:
         """Return about the least thickness of the volume that a point stands for."""
         mesh = self._points.mesh()
-        jacobian = fd.Jacobian(mesh)
-        widths = flat(fd.Function(self._points).interpolate(fd.sqrt(fd.inner(jacobian, jacobian))))
+        x, cells = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "DG", 0)
+        spokes, test = x - _centres(mesh), fd.TestFunction(cells)
+        moments, volumes = (flat(fd.assemble(f * test * fd.dx)) for f in (fd.inner(spokes, spokes), 1))
+        widths = flat(fd.Function(self._points).interpolate(fill(fd.Function(cells), np.sqrt(moments / volumes))))
         thickness = self._scales**-2 / widths ** (mesh.topological_dimension - 1)
         return float(mesh.comm.allreduce(thickness.min(initial=math.inf), MPI.MIN))
 
@@ -106,11 +109,15 @@ def _orthonormal_values(space: Space, degree: int) -> Array:
     return left @ right
 
 
+def _centres(mesh: fd.MeshGeometry) -> fd.Function:
+    return fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
+
+
 def _keys(space: Space, spacing: float, count: int) -> Keys:
     """Return a key for each component at each node, from its place in the mesh, which no partition or unit changes."""
     mesh = space.mesh()
     x = fd.SpatialCoordinate(mesh)
-    centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
+    centres = _centres(mesh)
     inside = fd.Function(fd.VectorFunctionSpace(mesh, space.ufl_element())).interpolate(x + INWARD * (centres - x))
     places = own_values(inside).reshape(-1, mesh.geometric_dimension)
     low = np.min(mesh.comm.allgather(places.min(axis=0, initial=math.inf)), axis=0)

@@ -126,6 +126,13 @@ class OneLegStep:
             parts = self.solver.probe(still, values), self._scheme.explicit_force()
         return not self._problem.layout.anywhere(any(p is not None and not np.isfinite(p).all() for p in parts))
 
+    def residual_between(self, old: Array, new: Array, time: float, step: float) -> Array:
+        """Return the residual of a backward Euler step between two levels, with any explicit value at the later."""
+        euler = Step(backward_euler_weights(step), (old, old), old)
+        self._load_symbols(euler, time, new)
+        with np.errstate(all="ignore"):
+            return self.solver.probe_without_bounds(euler, new, self._scheme.explicit_force(), None)
+
     def stage_error(self, history: History) -> Array | None:
         """Return how far the last step's result would move, were ``F`` evaluated on the solution itself at ``t_β``."""
         step, solver, extrapolated = self.last, self.solver, self._problem.extrapolated

@@ -13,6 +13,7 @@ from numpy.polynomial.legendre import leggauss
 from ufl.algorithms import expand_derivatives
 
 from ..forms.expressions import Expr, degrees, map_integrals, substitute, substituted_form
+from ..forms.tabulated import lookups
 from ..numerics.history import Array
 from ..solvers.problem import Step
 from .one_leg import OneLegStep
@@ -23,6 +24,9 @@ logger = logging.getLogger("firedrake_dln")
 FIRST_POINTS, MOST_POINTS = 4, 16
 #: The gap in the energy law, relative to the potential, that asks for more points.
 TIGHT_GAP = 1e-12
+#: No rule is exact across the knots of a table, and each point compiles it again. So there the gap may be this share of
+#: the energy's change, and the rule begins with the points that are exact for a cubic.
+TABLE_GAP, TABLE_POINTS = 3e-5, 2
 
 
 class Secant:
@@ -38,7 +42,9 @@ class Secant:
         parts = [part for energy in equation.energies for part in (energy.potential, energy.concave)]
         degree = max((degrees(i.integrand(), [equation.u])[1] for part in parts for i in part.integrals()), default=1)
         self._is_exact = degree <= 2 * MOST_POINTS
-        self.points = max(math.ceil(degree / 2), 1) if self._is_exact else FIRST_POINTS
+        self._has_table = any(lookups(i.integrand()) for part in parts for i in part.integrals())
+        first = TABLE_POINTS if self._has_table else FIRST_POINTS
+        self.points = max(math.ceil(degree / 2), 1) if self._is_exact else first
         if not self._is_exact:
             self._potential_size = problem.functional(map_integrals(problem.energy.potential(s.new), abs))
             self._gap = self._gap_functional()
@@ -65,7 +71,10 @@ class Secant:
         gap, size = self._gap(), self._potential_size()
         if not math.isfinite(gap + size):
             raise fd.ConvergenceError("The step leaves the range in which the potential is defined.")
-        if abs(gap) > TIGHT_GAP * size and self.points < MOST_POINTS:
+        is_wide = abs(gap) > TIGHT_GAP * size and not (
+            self._has_table and abs(gap) < TABLE_GAP * abs(self._energy_rise())
+        )
+        if is_wide and self.points < MOST_POINTS:
             self.points *= 2
             if self._problem.layout.comm.rank == 0:
                 logger.info("The secant of the potential now takes %d Gauss points.", self.points)

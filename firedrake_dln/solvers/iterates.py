@@ -57,13 +57,15 @@ class Iterates:
         """Return the iterate that subtracting an update leads to."""
         (step, old, load), layout, largest = iterate.candidate, self._layout, iterate.largest
         new = self._clipped(wanted := old - update)
-        crossed = None if self._bounds is None else new != wanted
+        crossed = None if self._bounds is None else self._bounds.active_set(new, new - wanted)
         changes, sizes, corrections = layout.norms(new - step.current, new, update)
         if (has_vanished := (sizes < VANISHED * largest) & (sizes == changes)).any():
             new = self._clipped(np.where(layout.spread(has_vanished), step.boundary_values, new))
             (changes, sizes), largest = layout.norms(new - step.current, new), largest * ~has_vanished
         result = self._evaluated(Candidate(step, new, load), changes, sizes, corrections, np.maximum(largest, sizes))
-        return result if crossed is None or result.active is None else replace(result, active=result.active | crossed)
+        if self._bounds is None or crossed is None or result.active is None:
+            return result
+        return replace(result, active=self._bounds.determined(result.active | crossed))
 
     def _evaluated(
         self, candidate: Candidate, changes: Array, sizes: Array, corrections: Array, largest: Array
@@ -71,8 +73,10 @@ class Iterates:
         residual = self._residual(*candidate)
         if self._layout.anywhere(not math.isfinite(residual.sum())) or not np.isfinite(sizes).all():
             raise UndefinedError.at(candidate.step, candidate.new)
-        active = None if self._bounds is None else self._bounds.active_set(candidate.new, residual)
-        if active is not None:
+        active = None
+        if self._bounds is not None:
+            residual = self._bounds.forces(candidate.new, residual)
+            active = self._bounds.determined(self._bounds.active_set(candidate.new, residual))
             residual[active] = 0
         allowed = targets(candidate.step.accuracy, changes, sizes)
         return Iterate(candidate, residual, active, corrections, allowed, sizes, largest)

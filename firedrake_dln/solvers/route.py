@@ -63,6 +63,7 @@ class Route:
         layout, options, fixed = setting.layout, setting.options, setting.boundary.mask
         self.choices = choices = choose(form, setting)
         is_all_ours = choices == ("matrices", "Newton", "default")
+        self._require_own_solver(is_all_ours and not setting.boundary.has_equations)
         workspace = Workspace(layout, options.get("form_compiler_parameters"), is_compact=is_all_ours)
         self.terms = CachedResidual(form, workspace, fixed, choices.assembly != "Firedrake")
         self.jacobian: BlockJacobian | None = None
@@ -70,7 +71,7 @@ class Route:
         if choices.assembly == "matrices":
             self.jacobian = BlockJacobian(form, approximate, self.terms, workspace, fixed)
             if choices.linear_solver == "default":
-                self.default = DefaultSolver(self.jacobian, options, setting.work)
+                self.default = DefaultSolver(self.jacobian, setting)
         if choices.linear_solver == "KSP" and not self._can_enter:
             self.choices = choices.with_snes()
         self._set_up_verification()
@@ -85,6 +86,7 @@ class Route:
 
     def hand_to_snes(self) -> None:
         """Let SNES iterate from now on."""
+        self._require_own_solver(False)
         self.iteration, self.choices = self.snes, self.choices.with_snes()
         if self.jacobian is not None:
             self.jacobian.assemble_coupling()
@@ -159,6 +161,13 @@ class Route:
     @property
     def _can_enter(self) -> bool:
         return can_enter(self.plain_solver.solver)
+
+    def _require_own_solver(self, is_ours: bool) -> None:
+        if self._setting.tied_fields and not is_ours:
+            raise ValueError(
+                "Simplex cannot be used with PETSc's solvers, which do not know it. Leave stepper.solver as it is, and "
+                "drop solver_parameters, J, restrict, and any EquationBC or interpolate in F."
+            )
 
     def _set_up_verification(self) -> None:
         setting, rows = self._setting, self._setting.boundary.equation_rows

@@ -21,7 +21,9 @@ class Setting:
         self.parameters = Parameters(options)
         self.parameters.refuse_split_stages(layout.V)
         bounds = options.get("bounds")
-        self.bounds = bounds if bounds is None or isinstance(bounds, Bounds) else Bounds(bounds, layout)
+        self.bounds = bounds if bounds is None or isinstance(bounds, Bounds) else Bounds(bounds, layout, boundary.mask)
+        #: The fields whose components are tied by an equation that only our own solver knows.
+        self.tied_fields = set[int]() if self.bounds is None else self.bounds.tied_fields
         self.given_null_vectors = given_null_vectors(options, layout)
 
     @property

@@ -93,7 +93,7 @@ class Snes:
         plain_solver.layout.write(plain_solver.form.symbols.new, guess)
         self._first_norm = 0.0
         try:
-            plain_solver.solver.solve_as_set_up(None if self._bounds is None else self._bounds.functions)
+            plain_solver.solver.solve_as_set_up(None if self._bounds is None else self._bounds.box.functions)
         except fd.ConvergenceError:
             if (
                 snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH

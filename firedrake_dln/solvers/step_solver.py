@@ -80,8 +80,10 @@ class StepSolver:
         self._setting, self._residual_audit = Setting(boundary, layout, options, work), residual_audit
         self._bounds, self._loads = self._setting.bounds, Loads(form, layout)
         #: Whether an equation conserves other fields than its own, and so must hold even where those are at a bound.
-        self._conserves_within_bounds = self._bounds is not None and any(
-            set(form.equation.fields_in_rows(only_under_dt=True)[i]) != {i} for i in form.equation.conserving_rows()
+        rates = form.equation.fields_in_rows(only_under_dt=True) if self._bounds is not None else []
+        self._conserves_within_bounds = any(
+            set(held) != {i} and (i in form.equation.conserving_rows() or self._setting.tied_fields & set(held))
+            for i, held in enumerate(rates)
         )
         self._exposed: ExposedSolver | None = None
         self._has_warned = False
@@ -178,10 +180,20 @@ class StepSolver:
         """Mark the entries that lie outside the user's bounds."""
         return self.within_bounds(values) != values
 
+    @property
+    def has_tied_fields(self) -> bool:
+        """Whether the bounds hold a simplex."""
+        return bool(self._setting.tied_fields)
+
+    def require_admissible(self, values: Array) -> None:
+        """Refuse a start value that the bounds would not just clip."""
+        if self._bounds is not None:
+            self._bounds.require_admissible(values, "u0")
+
     def keep_bounds(self) -> None:
         """Have the bounds stay at their present values, until the next call."""
         assert self._bounds is not None
-        self._bounds.keep_present()
+        self._bounds.box.keep_present()
 
     def probe(
         self, step: Step, new: Array, load: Array | None = None, given: Mapping[int, Array] | None = None
@@ -199,7 +211,7 @@ class StepSolver:
         self._refresh()
         residual = self._route.terms(step, new, self._load(step, load), given)
         residual[self.boundary.equation_rows] = 0
-        return residual
+        return residual if self._bounds is None else self._bounds.forces(new, residual)
 
     def resting_sides(self, old: Array, new: Array) -> Array | None:
         """Return 1 where both levels lie on the lower bound and -1 on the upper, or None if that is nowhere."""
@@ -218,7 +230,7 @@ class StepSolver:
     def reaction(self, step: Step, new: Array) -> Array:
         """Return the residual in the rows of the active set, with zeros in the others."""
         assert self._bounds is not None
-        residual = self._route.terms(step, new, self._load(step, None))
+        residual = self._bounds.forces(new, self._route.terms(step, new, self._load(step, None)))
         return residual * self._bounds.active_set(new, residual)
 
     def storage(self, step: Step, new: Array) -> Array:
@@ -305,17 +317,19 @@ class StepSolver:
 
     def _methods(self, step: Step, guess: Array, errors: list[Exception]) -> Iterator[tuple[Method, Array]]:
         """Yield the iteration and then its fallbacks, each with its start. ``errors`` grows as they fail."""
-        route = self._route
+        route, is_tied = self._route, self.has_tied_fields
         yield route.iteration.solve, guess
         if isinstance(errors[0], SingularError):
-            if len(self.layout.reals):  # They may make the matrix regular in a way that we have not recognised.
+            if (
+                len(self.layout.reals) and not is_tied
+            ):  # They may make the matrix regular in a way that we have not recognised.
                 yield route.by_line_search, guess
             return
         if step.is_controlled:  # A shorter step is the cheapest cure.
             return
         if guess is not step.current:
             yield route.iteration.solve, step.current
-        if not route.uses_snes:
+        if not (route.uses_snes or is_tied):
             if route.default is not None and self._bounds is None:
                 yield route.by_continuation, step.current
             yield route.by_line_search, step.current
@@ -359,7 +373,7 @@ class StepSolver:
         start, rows = self.within_bounds(guess).copy(), self.boundary.rows
         start[rows] = step.boundary_values[rows]
         if self._bounds is not None and self.boundary.dirichlet:
-            self._bounds.warn_of_conflict(start)
+            self._bounds.check_dirichlet_data(start)
         # No solve corrects a gap between the ranks' copies of a Real field either.
         if len(reals := self.layout.reals):
             start[reals] = self.layout.comm.bcast(start[reals])

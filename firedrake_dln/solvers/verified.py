@@ -38,6 +38,7 @@ class LevelCheck:
             residual = self.residual(*candidate)
             residual[self._unseen] = 0
             if self._bounds is not None:
+                residual = self._bounds.forces(candidate.new, residual)
                 residual[
                     self._bounds.active_set(candidate.new, residual, self._bounds.margin(candidate.new, AT_BOUND))
                 ] = 0

@@ -33,6 +33,7 @@ from .noise_checks import check_method_for_noise, check_time_for_noise
 from .protocol import Datum, Stored
 from .start import INSTANT, Start
 from .state import Attempt, State
+from .table_ranges import TableRanges
 
 ENERGY_EVENT = PETSc.Log.Event("DLNEnergy")
 #: The shares of a failed step that are tried, to see whether its size is the cause.
@@ -69,6 +70,7 @@ class FormSystem(FiredrakeSystem):
         self.filtered, self.scheme = problem.filtered, method.scheme(method, problem)
         self.one_leg = OneLegStep(self.scheme)
         self._start, self._jumps = Start(self.scheme, self.one_leg), Jumps(self.scheme)
+        self._tables = TableRanges(problem)
         self.estimates = SchemeEstimates(self.scheme, self.one_leg)
         self._driven, self._identities = problem.boundary.driven_components(), list[object]()
         self._bound_losses = BoundLosses(problem.equation, self.layout) if "bounds" in options else None
@@ -84,6 +86,9 @@ class FormSystem(FiredrakeSystem):
         """Solve a step."""
         if self.has_noise and not restart:
             check_time_for_noise(state, time, step)
+        if state.is_given:
+            self.one_leg.solver.require_admissible(values := state.history.newest.values)
+            self._tables.check(values, values, time, step)
         return super().attempt(state, time, step, accuracy, restart=restart)
 
     def step(self, state: State, time: float, step: float, accuracy: Array | None) -> History:
@@ -99,6 +104,8 @@ class FormSystem(FiredrakeSystem):
 
     def result(self, attempt: Attempt) -> State:
         """Return the state to which an attempt leads, with the data under ``Dt`` that it was solved with."""
+        levels = attempt.start.newest.values, attempt.history.newest.values
+        self._tables.check(*levels, attempt.end_time, sum(attempt.steps))
         return self._jumps.after_step(super().result(attempt), attempt)
 
     def scalars(self, values: Array) -> dict[str, float]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from ..numerics.history import Array, History, Level
 from .firedrake_system import FiredrakeSystem
 from .noise_checks import offset_of_level
 from .protocol import Snapshot
-from .state import Attempt, State, time_slack
+from .state import GRAIN_MARKERS, Attempt, State, time_slack
 
 _STEPS_BETWEEN_CLEANUPS = 10
 #: Times the volume of a cell, a smaller field may underflow.
@@ -165,6 +165,18 @@ class Integrator:
             after = self.system.rewound(before, after)
         self._deliver(after, None)
 
+    def transform(self, change: Callable[[Array], Array]) -> None:
+        """Map all levels by a symmetry of the equation, so that the run goes on as if it had always been so."""
+        state = self.present()
+        levels = (
+            replace(level, values=change(level.values), stage=None if level.stage is None else change(level.stage))
+            for level in state.history.levels
+        )
+        history = History(tuple(levels))
+        imposed = history.newest.values if state.imposed is state.history.newest.values else state.imposed
+        self.system.invalidate_jacobian()
+        self._deliver(replace(state, history=history, imposed=imposed), None)
+
     def snapshot(self) -> Snapshot:
         """Return the state without the parts of step control and the wrappers."""
         state, own = self.system.stored(self.present(), self.time)
@@ -179,6 +191,7 @@ class Integrator:
                 "was_start": state.follows_start,
             },
             "may_have_jumped": state.imposed is None,
+            "grains": state.part(GRAIN_MARKERS),
         }
         return Snapshot(self.system.description(), state.history, {**stored, **own})
 
@@ -201,7 +214,7 @@ class Integrator:
                 imposed=None if stored.get("may_have_jumped") else imposed,
                 parts=self.state.parts,
             )
-        state = self.system.restored(state, stored, is_on_new_mesh)
+        state = self.system.restored(state.with_part(GRAIN_MARKERS, stored.get("grains")), stored, is_on_new_mesh)
         with stop_annotating():
             self._deliver(state, None)
 

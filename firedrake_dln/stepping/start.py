@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -23,6 +24,10 @@ INSTANT = 1e-6
 JUMP = 10
 #: A rough start takes this many backward Euler steps, since the midpoint rule would carry its stiff modes along.
 DAMPING_STEPS = 4
+_UNDAMPED = (
+    "The solution misses its Dirichlet data, and Langevin() damps nothing within a run, so it will overshoot near the "
+    "boundary. Ramp the data, or take some short steps after the jump."
+)
 
 
 def _is_jump(first: Array, second: Array, size: Array) -> Mask:
@@ -61,8 +66,6 @@ class Start:
         self._has_filtered = equation.algebraic != equation.unfiltered
         self._has_algebraic = bool(equation.algebraic)
         self._has_plain_mass = equation.has_plain_mass and not self._boundary.has_equations
-        #: Damping lowers the variance that noise has built up, and a program may restart in every step.
-        self._damps = not scheme.takes_noise
         self._has_constraints = bool(equation.constraint_rows)
         #: Whether the bounds are known at the start. What ``before_solve`` sets is known only within a step.
         self._clips = "bounds" in problem.options and not (problem.data_of_bounds and "before_solve" in problem.options)
@@ -92,7 +95,7 @@ class Start:
             values = clipped if self._layout.anywhere((clipped != values).any()) else values
         if values is not history.newest.values:
             history = history.with_newest(values=values, scalars=self._scheme.scalars(values))
-        scheme, damps = self._scheme, plan.is_rough and self._damps
+        scheme, damps = self._scheme, plan.is_rough and self._may_damp(plan.state, time)
         pieces = [step / DAMPING_STEPS] * DAMPING_STEPS if damps else [step]
         if accuracy is None and not plan.state.follows_start:
             pieces = max(pieces, scheme.first_steps(step), key=len)
@@ -114,7 +117,11 @@ class Start:
         # Any change of those data would be damped, so a gradient in them is right only if this run is too.
         is_rough |= self._boundary.is_at_rest_on_a_function(values, time)
         plan = _Plan(state, INSTANT * step, None, None, is_rough or state.is_rough)
-        may_follow = (imposed is None and not plan.is_rough) if self._damps else (imposed is None or plan.is_rough)
+        may_follow = imposed is None and not plan.is_rough
+        if not self._may_damp(state, time):
+            may_follow = imposed is None or plan.is_rough
+            if self._boundary.is_violated(values, data_time, imposed):
+                warnings.warn(_UNDAMPED, RuntimeWarning, stacklevel=2)
         follows_data = may_follow and self._has_small_jump(values, data_time)
         try:
             return (
@@ -125,6 +132,11 @@ class Start:
         except fd.ConvergenceError:
             # The user's solver may not suit so short a step. Damping serves nearly as well.
             return replace(plan, is_rough=True)
+
+    def _may_damp(self, state: State, time: float) -> bool:
+        """Damping lowers the variance of noise, so then only a first step that misses the boundary data damps."""
+        is_first, values = not time > state.step_start, state.history.newest.values
+        return not self._scheme.takes_noise or (is_first and self._boundary.is_violated(values, time, None))
 
     def _data_switch(self, time: float, step: float) -> bool:
         """Tell whether the Dirichlet data jump just after ``time``, as those with ``t > time`` do."""

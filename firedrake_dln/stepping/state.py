@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 from ..numerics.history import Array, History
@@ -23,6 +23,10 @@ class Slot(Generic[T]):
 
     def __init__(self, initial: T) -> None:
         self.initial = initial
+
+
+#: What `Grains` has found last, in types that JSON can hold. A checkpoint and a new mesh keep it.
+GRAIN_MARKERS: Slot[dict[str, Any] | None] = Slot(None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -178,6 +178,20 @@ def test_pfhub_8b(example, flags):
     assert np.diff(radii) / 20 == pytest.approx(1 - 1 / radii.mean(), rel=0.1)
 
 
+@pytest.mark.slow
+def test_alloy_ends_at_pycalphads_gap(example):
+    pytest.importorskip("pycalphad")
+    run = example("alloy_spinodal", "--side 40")
+    assert run.ends == pytest.approx(run.gap, rel=0.01) and run.gap == pytest.approx([0.2201, 0.4915], abs=1e-4)
+
+
+@pytest.mark.slow
+def test_polycrystal(example):
+    run = example("polycrystal")
+    assert run.slope == pytest.approx(1, abs=0.1) and run.counts[-1] < 0.6 * 200
+    assert run.areas[5:] == pytest.approx(np.polyval(run.line, run.times[5:]), rel=0.05)
+
+
 def test_thermal_nucleation(example):
     run = example("thermal_nucleation", "--cells 48")
     assert run.result.reason == "event" and run.result.t > 50 and run.fractions[40.0] == 0

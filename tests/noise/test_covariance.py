@@ -73,6 +73,15 @@ def test_flux_with_a_factor_conserves():
     assert_covariance(F, u, w * v * dx, mobility * inner(grad(w), grad(v)) * dx)
 
 
+@acceptance(but=["triangles"])
+@pytest.mark.parametrize("cells", ["triangles", "quadrilaterals"])
+def test_cells_do_not_share_the_points_of_a_lumped_rule(cells):
+    V = FunctionSpace(mesh := MESHES[cells](), "CG", 1)
+    u, v, w = Function(V), TestFunction(V), TrialFunction(V)
+    F = (Dt(u) * v + inner(WhiteNoise(mesh, (2,)), grad(v))) * LUMPED
+    assert_covariance(F, u, w * v * LUMPED, inner(grad(w), grad(v)) * LUMPED)
+
+
 @acceptance
 def test_macro_element():
     V = FunctionSpace(mesh := MESHES["triangles"](), "CG", 1, variant="iso")
@@ -102,7 +111,11 @@ def test_several_rules_get_a_warning():
     V = FunctionSpace(mesh := UnitIntervalMesh(2), "CG", 1)
     u, v = Function(V), TestFunction(V)
     with pytest.warns(RuntimeWarning, match="a WhiteNoise each"):
-        TimeStepper(Dt(u) * v * LUMPED + (Dt(u) - WhiteNoise(mesh)) * v * dx, Langevin(), *clock(), u)
+        noises = WhiteNoise(mesh) + WhiteNoise(mesh, seed=1)
+        TimeStepper(Dt(u) * v * LUMPED + (Dt(u) - noises) * v * dx, Langevin(), *clock(), u)
+    z, xi, (p, q) = Function(V * V), WhiteNoise(mesh, (2,)), TestFunctions(V * V)
+    with pytest.raises(ValueError, match="different quadrature"):
+        TimeStepper((Dt(z[0]) - xi[0]) * p * LUMPED + (Dt(z[1]) - xi[1]) * q * dx, Langevin(), *clock(), z)
 
 
 @acceptance

@@ -31,7 +31,7 @@ def after(stepper, end=1.0, **keywords):
 
 
 @acceptance(but=["periodic"])
-@pytest.mark.parametrize("case", ["periodic", "quadrilaterals", "tetrahedra", "cubic"])
+@pytest.mark.parametrize("case", ["periodic", "quadrilaterals", "tetrahedra", "cubic", "lumped"])
 def test_same_path_on_any_ranks_in_any_numbering_and_in_any_units(case):
     def run(comm, reorder, unit, origin):
         keywords = {"comm": comm, "reorder": reorder}
@@ -40,13 +40,14 @@ def test_same_path_on_any_ranks_in_any_numbering_and_in_any_units(case):
         else:
             is_flat = case == "quadrilaterals"
             mesh = (
-                UnitSquareMesh(4, 3, quadrilateral=True, **keywords) if is_flat else UnitCubeMesh(2, 2, 1, **keywords)
+                UnitSquareMesh(4, 3, quadrilateral=True, **keywords) if is_flat else UnitCubeMesh(1, 1, 1, **keywords)
             )
         mesh.coordinates.dat.data[:] = unit * (mesh.coordinates.dat.data + origin)
-        V = FunctionSpace(mesh, "CG", 3 if case == "cubic" else 2)
+        V = FunctionSpace(mesh, "CG", {"cubic": 3, "lumped": 1}.get(case, 2))
+        measure = dx(scheme="KMV", degree=1) if case == "lumped" else dx
         u, v, volume = Function(V), TestFunction(V), unit**mesh.topological_dimension
         integrate(
-            TimeStepper((Dt(u) - Constant(volume**0.5) * WhiteNoise(mesh)) * v * dx, Langevin(), *clock(), u), 0.2
+            TimeStepper((Dt(u) - Constant(volume**0.5) * WhiteNoise(mesh)) * v * measure, Langevin(), *clock(), u), 0.2
         )
         return np.sort(values(u))
 
@@ -121,6 +122,14 @@ def test_potential_without_a_rate_is_the_mean_over_the_step():
 def test_other_methods_are_refused(method):
     with pytest.raises(ValueError, match=r"Langevin\(\)"):
         noisy(method=method)
+
+
+def test_cold_start_at_a_wall_does_not_overshoot():
+    V, _ = interval(40, 1)
+    u = Function(V)
+    F = AllenCahn(u, 1.0, potential=lambda c: 0 * c, temperature=1e-8).form
+    integrate(TimeStepper(F, Langevin(), *clock(0.2), u, bcs=DirichletBC(V, 1, "on_boundary")), 1.0)
+    assert values(u) == pytest.approx(1, abs=0.01)
 
 
 def test_time_that_stands_still_is_refused():

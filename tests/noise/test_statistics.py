@@ -55,7 +55,8 @@ def test_restarts_that_miss_the_boundary_values_keep_equipartition():
     energy = FreeEnergy((u.dx(0) ** 2 + u**2) / 2 * dx, None)
     F = (Dt(u) - sqrt(2) * WhiteNoise(V.mesh())) * v * dx + energy.variation(u, v)
     stepper = TimeStepper(F, Langevin(), *clock(0.02), u, bcs=DirichletBC(V, wall, 1))
-    result = integrate(stepper, 3.0, callbacks=lambda _: (wall.assign(0.05 - wall), stepper.restart())[1])
+    with pytest.warns(RuntimeWarning, match="overshoot"):
+        result = integrate(stepper, 3.0, callbacks=lambda _: (wall.assign(0.05 - wall), stepper.restart())[1])
     assert result.energies[75:].mean() / 400 == pytest.approx(0.5, rel=0.05)
 
 

@@ -17,7 +17,7 @@ import firedrake_dln
 from firedrake_dln import _dofs, _private
 
 PACKAGE = ROOT / "firedrake_dln"
-LAYERS = ["numerics", "forms", "solvers", "taping", "schemes", "stepping", "adaptive", "remeshing", "driver"]
+LAYERS = ["numerics", "forms", "solvers", "taping", "schemes", "stepping", "adaptive", "remeshing", "grains", "driver"]
 
 
 def nodes(paths, kind):

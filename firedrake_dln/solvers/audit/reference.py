@@ -116,7 +116,7 @@ class BackwardEuler:
         """Return the residual of a form, or of an ``Interpolate``."""
         if not isinstance(F, ufl.Form):
             return self._replaced(F, self._u, self.new, self.new_time)
-        unknown = (*F.arguments(), self._u)[1]  # A trial function, if there is one.
+        unknown = (*F.arguments()[1:], self._u)[0]  # A trial function, if there is one.
         return map_integrands(lambda integrand: self._replaced(integrand, unknown, self.new, self.new_time), F)
 
     def _replaced(self, expression: Any, unknown: Any, level: fd.Function, time: fd.Constant) -> Any:

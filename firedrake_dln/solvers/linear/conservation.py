@@ -23,8 +23,8 @@ class ConservationCorrection:
     Each linear conservation law is a combination of those sums.
     """
 
-    def __init__(self, jacobian: BlockJacobian) -> None:
-        self._jacobian = jacobian
+    def __init__(self, jacobian: BlockJacobian, tied_fields: set[int]) -> None:
+        self._jacobian, self._tied_fields = jacobian, tied_fields
         self._version = 0
         self._constants: dict[int, Array] = {}
         self._laws, self._age = np.empty((0, 0)), 0
@@ -77,7 +77,7 @@ class ConservationCorrection:
         self._rows: list[tuple[slice, Array]] = []
         self._columns: list[tuple[slice, Array]] = []
         row_fields: list[int] = []
-        taken = set(jacobian.fixed_fields)
+        taken = jacobian.fixed_fields | self._tied_fields
         for i, j in sorted(jacobian.keys(RATE), key=lambda key: (key[0] != key[1], key)):
             if not taken & {i, j} and (size := layout.V[i].block_size) == layout.V[j].block_size:
                 taken |= {i, j}

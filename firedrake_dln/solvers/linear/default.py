@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from ...numerics.history import Array
@@ -13,7 +10,8 @@ from ...numerics.scaling import units_of
 from ..bases import given_null_vectors
 from ..jacobian import BlockJacobian
 from ..preconditioners.base import System
-from ..problem import NullVectors, Work
+from ..problem import NullVectors
+from ..setting import Setting
 from .conservation import ConservationCorrection
 from .nullspace import Nullspace
 from .real_fields import RealSchurComplement
@@ -23,10 +21,13 @@ from .tiers import PreconditionerTiers
 class DefaultSolver:
     """Solves with the sparse blocks, keeps what they conserve, and then eliminates the Real fields."""
 
-    def __init__(self, jacobian: BlockJacobian, options: Mapping[str, Any], work: Work) -> None:
+    def __init__(self, jacobian: BlockJacobian, setting: Setting) -> None:
+        options, work, bounds = setting.options, setting.work, setting.bounds
+        self._tangent = (lambda v: bounds.tangent(v, jacobian.fixed)) if bounds and setting.tied_fields else None
         self._jacobian, self._nullspace = jacobian, Nullspace(jacobian, options)
-        self._conservation, self._given = ConservationCorrection(jacobian), given_null_vectors(options, jacobian.layout)
-        system = System(jacobian, self._nullspace.pins, options.get("near_nullspace"))
+        self._conservation = ConservationCorrection(jacobian, setting.tied_fields)
+        self._given = given_null_vectors(options, jacobian.layout)
+        system = System(jacobian, self._nullspace.pins, options.get("near_nullspace"), self._tangent)
         self._tiers = PreconditionerTiers(system, self._nullspace, work) if jacobian.layout.sparse else None
         self._reals = (
             RealSchurComplement(jacobian, self._nullspace, self._solve_sparse) if len(jacobian.layout.reals) else None
@@ -67,7 +68,8 @@ class DefaultSolver:
 
     def remainder(self, right: Array, solution: Array) -> Array:
         """Return the residual of the linear system."""
-        return self._jacobian.remainder(right, solution)
+        remainder = self._jacobian.remainder(right, solution)
+        return remainder if self._tangent is None else self._tangent(remainder)
 
     def escalate(self, is_stuck: bool, has_false_null: bool) -> bool:
         """Turn to a more robust method, a costly one only if the present one is stuck. Tell whether there was one."""

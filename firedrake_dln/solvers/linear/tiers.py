@@ -47,10 +47,14 @@ class Tier(IntEnum):
 LIMITS = {Tier.DIAGONAL: 18, Tier.CHEAP: 4, Tier.MULTIGRID: 5, Tier.STRONG: 8, Tier.WHOLE: 8}
 LIMITS_IF_LARGE = {Tier.DIAGONAL: 18, Tier.CHEAP: 20, Tier.MULTIGRID: 20, Tier.STRONG: 100, Tier.WHOLE: 8}
 LIMITS_IF_MATRIX_FREE = {Tier.CHEAP: 12, Tier.MULTIGRID: 12, Tier.STRONG: 20}
+#: Where a constraint projects the matrix, no preconditioner is exact.
+LIMITS_IF_PROJECTED = {Tier.CHEAP: 12, Tier.MULTIGRID: 12, Tier.STRONG: 40, Tier.WHOLE: 200}
 #: Where multigrid suits the fields, it is the cheaper one sooner, at any size.
 LIMITS_BEFORE_MULTIGRID = {Tier.DIAGONAL: 12, Tier.CHEAP: 4}
 #: A solve with lagged factors costs this many cycles of multigrid, and in 2D they cost this many times √unknowns.
 SOLVE_IN_CYCLES, FACTORS_IN_CYCLES = 3, 0.35
+#: In 3D, factors cost one iteration for so many unknowns, and at least the second number. No solve may cost more.
+UNKNOWNS_PER_ITERATION, FEWEST_FOR_FACTORS = 100, 100
 #: Factors serve while the step stays within this factor.
 SAME_STEP = 1.1
 #: The lower tiers are tried again at a step this much shorter, which halves their iterations on a diffusion.
@@ -73,7 +77,7 @@ class PreconditionerTiers:
         if self._jacobian.is_matrix_free:
             self._lowest = Tier.STRONG if is_small else Tier.CHEAP
         else:
-            self._lowest = Tier.WHOLE if is_small else Tier.DIAGONAL
+            self._lowest = Tier.WHOLE if is_small else Tier.DIAGONAL if system.tangent is None else Tier.CHEAP
         self._has_multigrid = all(suits_boomer(self._layout.V[i]) for i in self._layout.sparse)
         self._tier, self._step_at_escalation = self._lowest, 0.0
         self._version_at_escalation, self._retry = 0, FIRST_RETRY
@@ -92,7 +96,7 @@ class PreconditionerTiers:
             self._retry *= RETRY_GROWTH if is_due else 1
             if is_due or self._step < self._step_at_escalation / SHORTER_STEP:
                 self.start_over()
-        right = self._nullspace.solvable(right)
+        right = self._projected(self._nullspace.solvable(right))
         while (result := self._try(right, rtol)) is None:
             if not self.escalate(is_stuck=True):
                 raise SingularError(SINGULAR_JACOBIAN)
@@ -153,7 +157,11 @@ class PreconditionerTiers:
         limits = LIMITS_IF_LARGE if self._is_large else LIMITS_IF_MATRIX_FREE if self._jacobian.coupling else LIMITS
         if self._has_multigrid and not self._jacobian.coupling:
             limits = limits | LIMITS_BEFORE_MULTIGRID
+        if self._system.tangent is not None:
+            limits = {tier: max(limits.get(tier, 0), limit) for tier, limit in LIMITS_IF_PROJECTED.items()}
         limit = math.ceil(limits[self._tier] * (digits + 1))
+        if self._tier is Tier.STRONG and self._is_large and not self._system.lacks_memory:
+            limit = min(limit, max(self._layout.V.dim() // UNKNOWNS_PER_ITERATION, FEWEST_FOR_FACTORS))
         if self._tier is Tier.DIAGONAL:
             return self._by_cg(right, rtol, limit)
         self._prepare()
@@ -175,10 +183,10 @@ class PreconditionerTiers:
         self, preconditioner: BlockGaussSeidel, right: Array, rtol: float, limit: int, digits: float
     ) -> tuple[Array, float] | None:
         def preconditioned(values: Array) -> Array:
-            return self._layout.without(self._nullspace.right, preconditioner(values))
+            return self._layout.without(self._nullspace.right, self._projected(preconditioner(values)))
 
         first, (group, *others) = preconditioned(right), preconditioner.groups
-        if isinstance(group, Factors) and not others and self._jacobian.coupling is None:
+        if isinstance(group, Factors) and not (others or self._jacobian.coupling or self._system.tangent):
             if not self._is_lagged:
                 self._work.linear += 1
                 return first, min(group.factorization.error, 1.0)
@@ -207,8 +215,11 @@ class PreconditionerTiers:
             self._use(Tier.STRONG)
 
     def _product(self, values: Array) -> Array:
-        product = self._jacobian.product(values)
+        product = self._projected(self._jacobian.product(values))
         return self._nullspace.solvable(product) if self._nullspace.lacks_left else product
+
+    def _projected(self, values: Array) -> Array:
+        return values if self._system.tangent is None else self._system.tangent(values)
 
     def _scales(self, first: Array) -> Array | float:
         """Return the size of each entry's field in the preconditioned right side, which takes the units out."""

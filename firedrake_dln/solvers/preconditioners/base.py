@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from ...numerics.history import Array
@@ -31,6 +32,8 @@ class System:
     pins: Mask
     #: The user's ``near_nullspace``.
     near_nullspace: GivenBasis = None
+    #: Projects on the directions that keep the equations of a constraint, if there are any.
+    tangent: Callable[[Array], Array] | None = None
     #: The preconditioners of the present set-up, by the ``id`` of their block.
     set_up_for: dict[int, Any] = dataclasses.field(default_factory=dict)
     #: Whether factors have not fitted into the memory.

@@ -1,0 +1,1 @@
+"""Many grains on few order parameters."""

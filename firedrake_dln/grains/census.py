@@ -1,0 +1,156 @@
+"""The grains in the nodal values of some order parameters, on the graph of a mesh.
+
+Values have a row for each node and a column for each order parameter, and are scaled to a peak of 1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..numerics.fields import Mask
+from ..numerics.history import Array
+
+Indices = NDArray[np.int_]
+#: A grain's core is connected above this value, which lies below that at a junction of three, and dominates somewhere.
+CORE = 0.3
+#: The weight of the other order parameters in a node's depth within its grain.
+OTHERS_WEIGHT = 10
+
+
+class Marker(NamedTuple):
+    """A grain's number, its order parameter, and a node deep within it."""
+
+    number: int
+    parameter: int
+    node: int
+
+
+class MergerError(RuntimeError):
+    """Two grains have grown together before they could be kept apart."""
+
+
+class Pieces:
+    """The connected pieces of a set of entries, each within one order parameter.
+
+    Attributes
+    ----------
+    nodes, parameters, labels : array
+        For each entry of the set: its row, its column and its piece.
+    of_entries : array
+        The piece of each entry, or -1.
+    """
+
+    def __init__(self, is_inside: Mask, edges: Indices) -> None:
+        width, inside = is_inside.shape[1], np.flatnonzero(is_inside)
+        self.nodes, self.parameters = np.divmod(inside, width)
+        numbers: Indices = np.full(is_inside.size, -1)
+        numbers[inside] = np.arange(len(inside))
+        first, second = (is_inside.take(ends, axis=0) for ends in edges)
+        links, parameters = np.divmod(np.flatnonzero(first & second), width)
+        ends = [numbers[ends[links] * width + parameters] for ends in edges]
+        graph = coo_array((np.ones(len(links)), ends), shape=(len(inside),) * 2)
+        self.count, self.labels = connected_components(graph, directed=False)
+        numbers[inside] = self.labels
+        self.of_entries = numbers.reshape(is_inside.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """The grains of one state. A *support* is a piece on which an order parameter exceeds a given small value.
+
+    Attributes
+    ----------
+    owners : array
+        The number of each core's grain, or 0. It has one more entry, a zero, for what lies in no core.
+    """
+
+    values: Array
+    cores: Pieces
+    supports: Pieces
+    owners: Indices
+    markers: list[Marker]
+
+    @cached_property
+    def residents(self) -> dict[int, list[int]]:
+        """The grains in each support that has any."""
+        of_cores, found = _supports_of(self.cores, self.supports), dict[int, list[int]]()
+        for support, number in sorted({*zip(of_cores.tolist(), self.owners.tolist(), strict=False)}):
+            if number:
+                found.setdefault(support, []).append(number)
+        return found
+
+    @property
+    def contacts(self) -> dict[int, list[int]]:
+        """The supports that several grains share."""
+        return {support: numbers for support, numbers in self.residents.items() if len(numbers) > 1}
+
+    def numbers(self) -> Indices:
+        """Return at each node the grain that dominates it, or 0."""
+        return self.owners[self.cores.of_entries[np.arange(len(self.values)), self.values.argmax(axis=1)]]
+
+    def volumes(self, weights: Array) -> dict[int, float]:
+        """Return the integral of each grain's share in the sum of the order parameters."""
+        supports, heights = self.supports, self.values.max(axis=1)
+        values, first = self.values[supports.nodes, supports.parameters], np.zeros(supports.count, dtype=int)
+        first[list(self.residents)] = [numbers[0] for numbers in self.residents.values()]
+        owners = self.owners[self.cores.of_entries[supports.nodes, supports.parameters]]
+        # Round a particle in a matrix the sum falls to zero.
+        totals = np.maximum(np.bincount(supports.nodes, values, len(weights)), np.median(heights[heights > 0.9]))
+        shares = (weights / totals)[supports.nodes] * values
+        volumes = np.bincount(np.where(owners > 0, owners, first[supports.labels]), shares)
+        return {marker.number: float(volumes[marker.number]) for marker in self.markers}
+
+
+def census(values: Array, edges: Indices, tail: float, markers: list[Marker], order: Array, last: int) -> Census:
+    """Find the grains, and give those at ``markers`` their numbers.
+
+    ``tail`` bounds the supports. New grains are numbered from ``last`` on, by the first of their nodes in ``order``.
+    """
+    cores, supports, nodes = Pieces(values > CORE, edges), Pieces(values > tail, edges), np.arange(len(values))
+    real = np.setdiff1d(cores.of_entries[nodes, values.argmax(axis=1)], [-1])
+    homes, owners = _supports_of(cores, supports), np.zeros(cores.count + 1, dtype=int)
+    lost = []
+    for marker in markers:
+        if (core := cores.of_entries[marker.node, marker.parameter]) < 0:
+            lost.append(marker)
+        elif owners[core] and core in real:
+            raise MergerError(f"The grains {owners[core]} and {marker.number} have merged")
+        else:
+            owners[core] = marker.number
+    owners[np.setdiff1d(np.arange(cores.count), real)] = 0
+    for marker in lost:  # A small grain may have moved off its marker.
+        near = real[(homes[real] == supports.of_entries[marker.node, marker.parameter]) & (owners[real] == 0)]
+        owners[near[:1]] = marker.number
+    # A core that has split off stays with its grain, until their supports part.
+    known = np.zeros(supports.count, dtype=int)
+    np.maximum.at(known, homes, owners[:-1])
+    owners[real] = np.where(owners[real] > 0, owners[real], known[homes[real]])
+    if len(new := real[owners[real] == 0]):
+        firsts = np.full(cores.count, np.inf)
+        np.minimum.at(firsts, cores.labels, order[cores.nodes] + cores.parameters / values.shape[1])
+        owners[new[np.argsort(firsts[new])]] = last + 1 + np.arange(len(new))
+    return Census(values, cores, supports, owners, _deepest(values, cores, owners))
+
+
+def _supports_of(cores: Pieces, supports: Pieces) -> Indices:
+    homes = np.zeros(cores.count, dtype=int)
+    homes[cores.labels] = supports.of_entries[cores.nodes, cores.parameters]
+    return homes
+
+
+def _deepest(values: Array, cores: Pieces, owners: Indices) -> list[Marker]:
+    own, numbers = values[cores.nodes, cores.parameters], owners[cores.labels]
+    depths = own - OTHERS_WEIGHT * ((values @ np.ones(values.shape[1]))[cores.nodes] - own)
+    deepest = np.full(owners.max() + 1, -np.inf)
+    np.maximum.at(deepest, numbers, depths)
+    candidates = np.flatnonzero((depths == deepest[numbers]) & (numbers > 0))
+    found, first = np.unique(numbers[candidates], return_index=True)
+    entries = candidates[first]
+    return [Marker(*row) for row in np.column_stack([found, cores.parameters[entries], cores.nodes[entries]]).tolist()]
