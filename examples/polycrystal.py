@@ -50,6 +50,8 @@ def sides() -> dict[int, int]:
     return dict(enumerate(np.bincount(pairs.ravel())))
 
 
+grains(stepper)
+first_count = grains.count
 times, counts, rates, before = np.linspace(0, args.end_time, 26)[1:], [], {}, ({}, {})
 for time in times:
     integrate(stepper, time, callbacks=grains, record_energy=False)
@@ -62,10 +64,13 @@ for time in times:
 areas, shown = side**2 / np.array(counts), sorted(n for n in rates if len(rates[n]) > 4)
 means, law = np.array([np.mean(rates[n]) for n in shown]), (np.array(shown) - 6) * pi * MOBILITY * KAPPA / 3
 line, slope = np.polyfit(times[5:], areas[5:], 1), means @ law / (law @ law)
-report(f"{stepper.num_steps} steps leave {grains.count} grains, whose rates are {slope:.2f} times von Neumann's")
+report(f"{grains.count} of {first_count} grains are left, and their rates are {slope:.2f} times von Neumann's")
 
 figure, (grain_axes, area_axes, law_axes) = new_figure(3)
-show_field(grain_axes, grains.labels, f"the grains' numbers at t = {args.end_time:g}", 400, "turbo")
+colours = grains.labels
+colours.dat.data[:] = np.random.default_rng(0).random(2 * args.grains)[colours.dat.data_ro.astype(int)]
+show_field(grain_axes, colours, f"{grains.count} grains at t = {args.end_time:g}", 400, "turbo")
+grain_axes.images[0].colorbar.remove()
 area_axes.plot(times, areas, "o", times[5:], np.polyval(line, times[5:]), "k")
 area_axes.set(xlabel="t", ylabel="mean area")
 law_axes.plot(shown, means, "o", label="measured")

@@ -15,6 +15,7 @@ from pyadjoint import annotate_tape
 
 from .._dofs import set_constant, value_of
 from ..adaptive.control import StepControlError
+from ..grains.grains import Grains
 from ..numerics import checks
 from ..numerics.history import Array
 from ..stepping.base import BaseStepper, core_of, has_noise
@@ -23,7 +24,7 @@ from .checkpoint import check_writable, read
 from .clock import rounding
 from .files import on_first_rank
 from .law import LawCheck, RiseCheck
-from .observer import Callback, Callbacks, Observer, Recording, Review
+from .observer import Callback, Callbacks, GrainTracking, Observer, Recording, Review
 from .output import Deliveries, Output, Writer
 from .progress import Progress
 from .records import Recorded, Records
@@ -116,16 +117,18 @@ def integrate(
     if output_times is not None and has_noise(stepper):  # An interpolant would lack a part of the variance.
         output_times = checks.times("output_times", output_times)
         run.landings = list(output_times)
+    called = _listed("callbacks", callbacks, callable)
     observers = [
         LawCheck(run) if check_energy else None,
         Events(_listed("events", events, lambda event: isinstance(event, Event))),
         Review(),
+        GrainTracking([callback for callback in called if isinstance(callback, Grains)], stepper),
         None if record is None else Records(record, run),
         Recording(),
         None if check_energy else RiseCheck(),
         None if output is None else Deliveries(Output(output, output_times, append=resumes), resumes),
         None if steady_state is None else Steadiness(steady_state),
-        Callbacks(_listed("callbacks", callbacks, callable), stepper),
+        Callbacks([callback for callback in called if not isinstance(callback, Grains)], stepper),
         StopTimes(checks.times("stop_times", stop_times)),
         Progress() if progress else None,
         None if path is None else Checkpoints(path, interval, seconds),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import ufl
 
@@ -59,17 +59,25 @@ class Review(Observer):
             core.control.review(core.integrator.state)
 
 
+class GrainTracking(Observer):
+    """Calls `Grains` on the start value, whose grains may already touch, and after each step before it is recorded."""
+
+    def __init__(self, grains: Sequence[Grains], stepper: Any) -> None:
+        self._grains, self._stepper = grains, stepper
+
+    def after_step(self, run: Run) -> None:
+        """Find the grains, and move them."""
+        for grains in self._grains:
+            grains(self._stepper)
+
+    start = after_step
+
+
 class Callbacks(Observer):
     """Calls the user's functions with the user's own stepper."""
 
     def __init__(self, callbacks: Sequence[Callback], stepper: object) -> None:
         self._callbacks, self._stepper = callbacks, stepper
-
-    def start(self, run: Run) -> None:
-        """Let `Grains` see the start value, whose grains may already touch."""
-        for callback in self._callbacks:
-            if isinstance(callback, Grains):
-                callback(cast(BaseStepper, self._stepper))
 
     def after_step(self, run: Run) -> None:
         """Call all of them, and end the run if one says so on any rank."""

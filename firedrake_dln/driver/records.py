@@ -9,6 +9,7 @@ import firedrake as fd
 import ufl
 from pyadjoint import stop_annotating
 
+from ..forms.noise import has_rate
 from ..numerics import checks
 from ..solvers.assembly import Functional
 from .observer import Observer
@@ -32,6 +33,8 @@ class Records(Observer):
                 raise TypeError(
                     f"record[{name!r}] must be a functional, such as u * dx, or a callable of the solution."
                 )
+            if isinstance(functional, ufl.Form) and any(has_rate(i.integrand()) for i in functional.integrals()):
+                raise ValueError(f"record[{name!r}] holds a Dt. Record what is under it, and take differences.")
             if is_form and "remeshes" in run.stepper.readings():
                 raise ValueError(
                     f"A form stays on one mesh. Make record[{name!r}] a callable, such as lambda u: u * dx."

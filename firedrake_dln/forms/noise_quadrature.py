@@ -21,7 +21,7 @@ from ufl.checks import is_cellwise_constant
 from .._private import TimeDerivative
 from .energy import holds_energy
 from .equation import Equation
-from .expressions import Expr, components, degrees, find, involves, rewrite, without_derivatives
+from .expressions import Expr, components, degrees, find, involves, rewrite, summands, without_derivatives
 from .noise import WhiteNoise, has_rate
 from .quadrature import AUTOMATIC
 from .subdomains import subdomains_of
@@ -40,14 +40,19 @@ class NoiseRule(NamedTuple):
 
 def noise_rule(terms: list[ufl.Integral], equation: Equation) -> NoiseRule:
     """Return the one rule for all terms of a noise."""
-    rules = [_rule_of(term, equation) for term in terms]
+    parts = [term.reconstruct(integrand=part) for term in terms for part in summands(term.integrand(), [equation.test])]
+    rules = [_rule_of(part, equation) for part in parts]
     highest = _plain(np.max(np.broadcast_arrays(*(rule.degree for rule in rules)), axis=0))
     rule = next((rule for rule in rules if rule.scheme is not None), NoiseRule(highest))
-    is_exact = not _is_lumped(rule) and rule.degree == highest
+    is_exact = not is_lumped(rule) and rule.degree == highest
     if not all(other == rule or (other.scheme is None and is_exact) for other in rules):
         raise ValueError(
             "One WhiteNoise stands in terms with different quadrature rules. Give them the same rule, or use a "
             "WhiteNoise for each."
+        )
+    if not (isinstance(rule.scheme, str | None) or _is_macro(rule)):
+        raise ValueError(
+            'WhiteNoise needs a quadrature rule by name. For Gauss-Lobatto, write dx(scheme="KMV", degree=p).'
         )
     if (mesh := terms[0].ufl_domain()).comm.size > 1 and _is_lopsided(rule, mesh):
         _warn(
@@ -69,7 +74,7 @@ def _rule_of(term: ufl.Integral, equation: Equation) -> NoiseRule:
             rule = _named_rule(other, equation, needed)
             # Gauss's rules of any high degree agree on a polynomial, and nearly so on a smooth function.
             pointwise = NoiseRule(rule.degree, rule.scheme or "default")
-            is_smooth = not has_kinks and _is_lopsided(pointwise, term.ufl_domain())
+            is_smooth = not (has_kinks or _is_macro(rule)) and _is_lopsided(pointwise, term.ufl_domain())
             is_exact = rule.scheme in (None, "default") and _is_exact(other, rule.degree, is_smooth)
             found.append(NoiseRule(needed) if is_exact else pointwise)
         return list(dict.fromkeys(found))
@@ -78,15 +83,24 @@ def _rule_of(term: ufl.Integral, equation: Equation) -> NoiseRule:
     if term.metadata().keys() & {"quadrature_degree", "quadrature_rule"}:
         if (pointwise := NoiseRule(own.degree, own.scheme or "default")) in balanced:
             return pointwise
-        is_matched = (NoiseRule(needed) if own.scheme is None else own) in balanced + rules(second)
+        if macro := [rule for rule in balanced if rule.degree == own.degree and _is_macro(rule)]:
+            return macro[0]
+        others, is_exact = balanced + rules(second), own.scheme is None
+        is_matched = (NoiseRule(needed) if is_exact else own) in others
+        is_matched |= not (has_kinks or is_lumped(own)) and any(
+            not (is_lumped(rule) or _is_polynomial(i.integrand())) for i in first + second for rule in rules([i])
+        )
         # Any rule is exact for a constant, such as a flux on linear elements.
         if is_matched or not balanced or balanced == [NoiseRule(0)]:
             return own
     else:
-        # A linear term may be a friction. It is a reaction if only the other's factor keeps their rules apart.
-        linear = [i for i in second if degrees(i.integrand(), [equation.u])[1] == 1]
-        frictions = rules([i for i in linear if has_kinks or _is_polynomial(i.integrand())])
-        frictions = [rule for rule in frictions if rule.scheme is not None or any(map(_is_lumped, balanced))]
+        # No form tells a friction from a reaction. Rules that only a smooth factor keeps apart do no harm.
+        frictions = [
+            rule
+            for i in second
+            for rule in rules([i])
+            if any(map(is_lumped, [rule, *balanced])) or (rule.scheme and (has_kinks or _is_polynomial(i.integrand())))
+        ]
         if len({*balanced, *frictions}) <= 1:
             return balanced[0] if balanced else own
     _warn(
@@ -117,7 +131,7 @@ def _dissipating(term: ufl.Integral, equation: Equation) -> tuple[list[ufl.Integ
         return [i for i in fluxes if not holds_energy(i.integrand())] or fluxes, []
     others = [i for i in others if not holds_energy(i.integrand())]
     plain = [(i, [without_derivatives(i.integrand())]) for i in others if not has_rate(i.integrand())]
-    frictions = [i for i, parts in plain if meets(parts, test) and meets(parts, u)]
+    frictions = [i for i, parts in plain if meets(parts, test) and involves(parts[0], [u])]
     return [i for i in others if has_rate(i.integrand()) and meets([i.integrand()], test)], frictions
 
 
@@ -147,15 +161,22 @@ def _is_exact(term: ufl.Integral, degree: Any, is_smooth: bool) -> bool:
     return (_is_polynomial(integrand) or is_smooth) and bool(np.all(np.greater_equal(degree, estimate)))
 
 
-def _is_lumped(rule: NoiseRule) -> bool:
-    return rule.scheme not in (None, "default", "canonical")
+def is_lumped(rule: NoiseRule) -> bool:
+    """Tell whether a rule has its points at the nodes of an element."""
+    return rule.scheme not in (None, "default", "canonical") and not _is_macro(rule)
+
+
+def _is_macro(rule: NoiseRule) -> bool:
+    cell = getattr(rule.scheme, "ref_el", None)
+    return cell is not None and bool(cell.is_macrocell())
 
 
 def _is_lopsided(rule: NoiseRule, mesh: fd.MeshGeometry) -> bool:
-    cell = mesh.ufl_cell()
+    cell = mesh.ufl_cell().sub_cells[0] if mesh.extruded else mesh.ufl_cell()
     if rule.scheme == "canonical":
-        return cell in (ufl.triangle, ufl.tetrahedron) and rule.degree > 1
-    return rule.scheme == "default" and cell == ufl.tetrahedron and rule.degree not in SYMMETRIC_DEGREES
+        return cell in (ufl.triangle, ufl.tetrahedron) and np.max(rule.degree) > 1
+    is_gauss = rule.scheme == "default" or _is_macro(rule)
+    return is_gauss and cell == ufl.tetrahedron and rule.degree not in SYMMETRIC_DEGREES
 
 
 def _warn(message: str) -> None:

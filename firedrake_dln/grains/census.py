@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..numerics.fields import Mask
 from ..numerics.history import Array
 
 Indices = NDArray[np.int_]
@@ -36,29 +35,42 @@ class MergerError(RuntimeError):
     """Two grains have grown together before they could be kept apart."""
 
 
-class Pieces:
-    """The connected pieces of a set of entries, each within one order parameter.
+class Pieces(NamedTuple):
+    """The connected pieces of a set of entries, each within one order parameter."""
 
-    Attributes
-    ----------
-    nodes, parameters, labels : array
-        For each entry of the set: its row, its column and its piece.
-    of_entries : array
-        The piece of each entry, or -1.
-    """
+    #: For each entry of the set: its row, its column and its piece.
+    nodes: Indices
+    parameters: Indices
+    labels: Indices
+    total: int
+    #: The piece of each entry of the table, or -1.
+    of_entries: Indices
 
-    def __init__(self, is_inside: Mask, edges: Indices) -> None:
-        width, inside = is_inside.shape[1], np.flatnonzero(is_inside)
-        self.nodes, self.parameters = np.divmod(inside, width)
-        numbers: Indices = np.full(is_inside.size, -1)
-        numbers[inside] = np.arange(len(inside))
-        first, second = (is_inside.take(ends, axis=0) for ends in edges)
-        links, parameters = np.divmod(np.flatnonzero(first & second), width)
-        ends = [numbers[ends[links] * width + parameters] for ends in edges]
-        graph = coo_array((np.ones(len(links)), ends), shape=(len(inside),) * 2)
-        self.count, self.labels = connected_components(graph, directed=False)
-        numbers[inside] = self.labels
-        self.of_entries = numbers.reshape(is_inside.shape)
+
+def cores_and_supports(values: Array, edges: Indices, tail: float) -> tuple[Pieces, Pieces]:
+    """Return the pieces above `CORE`, and those above ``tail``, for which each of the first counts as one point."""
+    is_inside, width = values > tail, values.shape[1]
+    inside, numbers = np.flatnonzero(is_inside), np.zeros(values.size, dtype=np.int32)
+    numbers[inside], is_core = np.arange(len(inside)), values.ravel()[inside] > CORE
+    first, second = (is_inside.take(ends, axis=0) for ends in edges)
+    links, parameters = np.divmod(np.flatnonzero(first & second), width)
+    starts, ends = (numbers.take(nodes.take(links) * width + parameters) for nodes in edges)
+    within = is_core.take(starts) & is_core.take(ends)
+    points = _components(starts[within], ends[within], len(inside))
+    supports = _components(points.take(starts[~within]), points.take(ends[~within]), int(points.max(initial=-1)) + 1)
+    cores = np.cumsum(np.bincount(points[is_core], minlength=len(supports)) > 0) - 1
+
+    def pieces(entries: Indices, labels: Indices) -> Pieces:
+        table: Indices = np.full(values.size, -1)
+        table[entries] = labels
+        return Pieces(*np.divmod(entries, width), labels, int(labels.max(initial=-1)) + 1, table.reshape(values.shape))
+
+    return pieces(inside[is_core], cores[points[is_core]]), pieces(inside, supports[points])
+
+
+def _components(starts: Indices, ends: Indices, count: int) -> Indices:
+    graph = coo_array((np.ones(len(starts)), (starts, ends)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +110,13 @@ class Census:
     def volumes(self, weights: Array) -> dict[int, float]:
         """Return the integral of each grain's share in the sum of the order parameters."""
         supports, heights = self.supports, self.values.max(axis=1)
-        values, first = self.values[supports.nodes, supports.parameters], np.zeros(supports.count, dtype=int)
+        values, first = self.values[supports.nodes, supports.parameters], np.zeros(supports.total, dtype=int)
         first[list(self.residents)] = [numbers[0] for numbers in self.residents.values()]
         owners = self.owners[self.cores.of_entries[supports.nodes, supports.parameters]]
         # Round a particle in a matrix the sum falls to zero.
-        totals = np.maximum(np.bincount(supports.nodes, values, len(weights)), np.median(heights[heights > 0.9]))
+        totals = np.maximum(
+            np.bincount(supports.nodes, values, len(weights)), np.median(np.append(heights[heights > 0.9], 1.0))
+        )
         shares = (weights / totals)[supports.nodes] * values
         volumes = np.bincount(np.where(owners > 0, owners, first[supports.labels]), shares)
         return {marker.number: float(volumes[marker.number]) for marker in self.markers}
@@ -113,9 +127,9 @@ def census(values: Array, edges: Indices, tail: float, markers: list[Marker], or
 
     ``tail`` bounds the supports. New grains are numbered from ``last`` on, by the first of their nodes in ``order``.
     """
-    cores, supports, nodes = Pieces(values > CORE, edges), Pieces(values > tail, edges), np.arange(len(values))
-    real = np.setdiff1d(cores.of_entries[nodes, values.argmax(axis=1)], [-1])
-    homes, owners = _supports_of(cores, supports), np.zeros(cores.count + 1, dtype=int)
+    (cores, supports), nodes = cores_and_supports(values, edges, tail), np.arange(len(values))
+    real = np.flatnonzero(np.bincount(cores.of_entries[nodes, values.argmax(axis=1)] + 1)[1:])
+    homes, owners = _supports_of(cores, supports), np.zeros(cores.total + 1, dtype=int)
     lost = []
     for marker in markers:
         if (core := cores.of_entries[marker.node, marker.parameter]) < 0:
@@ -124,23 +138,23 @@ def census(values: Array, edges: Indices, tail: float, markers: list[Marker], or
             raise MergerError(f"The grains {owners[core]} and {marker.number} have merged")
         else:
             owners[core] = marker.number
-    owners[np.setdiff1d(np.arange(cores.count), real)] = 0
+    owners[np.setdiff1d(np.arange(cores.total), real)] = 0
     for marker in lost:  # A small grain may have moved off its marker.
         near = real[(homes[real] == supports.of_entries[marker.node, marker.parameter]) & (owners[real] == 0)]
         owners[near[:1]] = marker.number
     # A core that has split off stays with its grain, until their supports part.
-    known = np.zeros(supports.count, dtype=int)
+    known = np.zeros(supports.total, dtype=int)
     np.maximum.at(known, homes, owners[:-1])
     owners[real] = np.where(owners[real] > 0, owners[real], known[homes[real]])
     if len(new := real[owners[real] == 0]):
-        firsts = np.full(cores.count, np.inf)
+        firsts = np.full(cores.total, np.inf)
         np.minimum.at(firsts, cores.labels, order[cores.nodes] + cores.parameters / values.shape[1])
         owners[new[np.argsort(firsts[new])]] = last + 1 + np.arange(len(new))
     return Census(values, cores, supports, owners, _deepest(values, cores, owners))
 
 
 def _supports_of(cores: Pieces, supports: Pieces) -> Indices:
-    homes = np.zeros(cores.count, dtype=int)
+    homes = np.zeros(cores.total, dtype=int)
     homes[cores.labels] = supports.of_entries[cores.nodes, cores.parameters]
     return homes
 

@@ -13,6 +13,7 @@ from pyadjoint import annotate_tape
 from .._dofs import value_of
 from ..adaptive.richardson import RichardsonStepper
 from ..numerics.history import Array
+from ..solvers.assembly import Watch
 from ..stepping.base import BaseStepper, core_of, refuse_noise
 from ..stepping.form_system import FormSystem
 from ..stepping.integrator import Integrator
@@ -56,20 +57,26 @@ class Grains:
         """Look at the present solution, and move the grains that need it."""
         integrator = self._checked(stepper)
         nodes, state = self._nodes_of(integrator), integrator.present()
-        stored = state.part(GRAIN_MARKERS) or {"last": 0, "grains": []}
+        stored = state.part(GRAIN_MARKERS) or {"last": 0, "peak": 0.0, "grains": []}
         values = np.abs(nodes.table(state.history.newest.values))
+        # The last grain may dissolve, so the present peak alone is no measure.
+        peak = max(float(values.max()), 0.0 if state.is_given and not state.has_restarted else stored["peak"])
+        values /= peak or 1.0
         markers = [Marker(n, parameter, int(nodes.nearest(place))) for n, parameter, place in stored["grains"]]
         try:
-            found, batches, last = _separated(values / (values.max() or 1.0), nodes, markers, stored["last"])
+            found, batches, last = _separated(values, nodes, markers, stored["last"])
         except MergerError as error:
             if not state.is_given:
                 raise RuntimeError(f"{error} by t = {integrator.time:g}. Take shorter steps, as with dtmax.") from None
             # The user has put other grains in u0.
-            found, batches, last = _separated(values / values.max(), nodes, [], stored["last"])
+            found, batches, last = _separated(values, nodes, [], stored["last"])
+        # Data may come to tell the order parameters apart, and so may another field.
+        if nodes.layout.anywhere(self._data.changed()) or batches:
+            _require_symmetry(integrator, nodes)
         if batches:
             integrator.transform(partial(_after_moves, nodes, batches))
         grains = [[number, parameter, nodes.places[node].tolist()] for number, parameter, node in found.markers]
-        integrator.state = integrator.state.with_part(GRAIN_MARKERS, {"last": last, "grains": grains})
+        integrator.state = integrator.state.with_part(GRAIN_MARKERS, {"last": last, "peak": peak, "grains": grains})
         self._census = found
 
     @property
@@ -115,11 +122,15 @@ class Grains:
                 f"Grains names the field {max(fields)}, but u0 has the fields 0 to {len(system.layout.V) - 1}."
             )
         nodes = Nodes(system.layout, fields)
-        if isinstance(system, FormSystem):
-            level, step = integrator.present().history.newest.values, value_of(system.variables.dt)
-            require_symmetry(system, nodes.entries, level, integrator.time, step)
         self._nodes, self._census = nodes, None
+        self._data = Watch(system.coefficients() + system.data_of_bounds(), [], [system.written_in.u0])
         return nodes
+
+
+def _require_symmetry(integrator: Integrator, nodes: Nodes) -> None:
+    if isinstance(system := integrator.system, FormSystem):
+        level, step = integrator.present().history.newest.values, value_of(system.variables.dt)
+        require_symmetry(system, nodes.entries, level, integrator.time, step)
 
 
 def _separated(values: Array, nodes: Nodes, markers: list[Marker], last: int) -> tuple[Census, list[list[Move]], int]:

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from .._dofs import cell_nodes, fill, flat, global_cell_nodes, own_values
 from ..numerics.history import Array
-from ..solvers.layout import Layout, has_nodal_values
+from ..solvers.layout import Layout, scalar_element
 from .census import Indices
 
 Rows = NDArray[Any]
@@ -34,17 +34,14 @@ class Nodes:
     """
 
     def __init__(self, layout: Layout, fields: Sequence[int]) -> None:
-        self.layout, spaces = layout, [layout.V[i] for i in fields]
-        kinds = {(V.mesh(), (V.ufl_element().sub_elements or [V.ufl_element()])[0]) for V in spaces}
-        (mesh, element), parts = next(iter(kinds)), zip(layout.components, layout.component_fields, strict=True)
-        components = [part for part, field in parts if field in fields]
-        is_nodal = all(has_nodal_values(V) and not V.boundary_set for V in spaces)
-        if len(kinds) > 1 or not is_nodal or element.family() not in ("Lagrange", "Q") or mesh.extruded:
+        self.layout, entries, first = layout, layout.like_components(fields), layout.V[fields[0]]
+        mesh, element = first.mesh(), scalar_element(first)
+        if entries is None or element.family() not in ("Lagrange", "Q") or mesh.extruded or first.boundary_set:
             raise ValueError(
                 "Grains needs order parameters with one continuous Lagrange element, on a mesh that is not extruded. "
                 "Name their fields, as in Grains(fields=[1, 2, 3])."
             )
-        self.entries = np.column_stack([np.arange(layout.size)[part] for part in components])
+        self.entries = np.ascontiguousarray(entries.T)
         self._space, self._first = fd.FunctionSpace(mesh, element), layout.comm.exscan(len(self.entries)) or 0
         self._cells = global_cell_nodes(self._space)
         cells, size = self._gathered(self._cells), self._space.dim()

@@ -22,15 +22,17 @@ def require_symmetry(system: FormSystem, entries: Indices, level: Array, time: f
     # Each parameter gets a part of the whole at each node, so that every term acts.
     shares = layout.uniform_noise(1)[entries] / count
     mixed[entries] += DISTURBANCE * (shares * level[entries].sum(axis=1, keepdims=True) - level[entries])
-    residual, walls = system.one_leg.residual_between(level, mixed, time, step), system.dirichlet_mask
+    # A rate may outweigh all other terms, so they are compared without one too.
+    residuals = [system.one_leg.residual_between(old, mixed, time, step) for old in (level, mixed)]
+    walls = system.dirichlet_mask
     data = [1.0 * walls, walls * system.boundary_level(time)]
-    if not system.one_leg.solver.has_tied_fields:
+    if not system.one_leg.solver.tied_fields:
         data += [system.within_bounds(sign * huge) for sign in (1, -1)]
     for order in (np.roll(np.arange(count), 1), np.array([1, 0, *range(2, count)])[:count] % count):
         index = np.arange(layout.size)
         index[entries] = entries[:, order]
-        other = system.one_leg.residual_between(level[index], mixed[index], time, step)
-        for plain, permuted in ((residual, other), *((values, values) for values in data)):
+        others = [system.one_leg.residual_between(old[index], mixed[index], time, step) for old in (level, mixed)]
+        for plain, permuted in zip(residuals + data, others + data, strict=True):
             gap, size = layout.peaks(np.nan_to_num(permuted - plain[index]), np.nan_to_num(plain))
             if (gap > ASYMMETRY * size).any():
                 raise ValueError(

@@ -13,13 +13,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 from finat.quadrature import make_quadrature
+from finat.ufl import FiniteElementBase
 from mpi4py import MPI
 
 from .._dofs import cell_nodes, fill, flat, own_values
 from ..forms.equation import Equation
 from ..forms.expressions import Space, components, involves, substituted_form, without_derivatives
 from ..forms.noise import WhiteNoise, has_rate, require_own_seeds
-from ..forms.noise_quadrature import SYMMETRIC_DEGREES, NoiseRule, noise_rule
+from ..forms.noise_quadrature import SYMMETRIC_DEGREES, NoiseRule, is_lumped, noise_rule
 from ..forms.step import Symbols
 from ..numerics.brownian import BrownianPath, Keys, keys_of
 from ..numerics.coefficients import Weights
@@ -52,8 +53,7 @@ class NoiseField:
         if is_lopsided:
             degree = SYMMETRIC_DEGREES[-1] if degree <= SYMMETRIC_DEGREES[-1] else degree + degree % 2
         self.metadata = {"quadrature_degree": degree, "quadrature_rule": scheme or "default"}
-        element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=scheme or "default")
-        element = fd.BrokenElement(element)  # Else the cells round a vertex would share the point of a lumped rule.
+        element = _element_at(mesh.ufl_cell(), NoiseRule(degree, scheme or "default"))
         self._points = drawn_at = fd.FunctionSpace(mesh, element)
         space = fd.TensorFunctionSpace(mesh, element, shape=self._shape) if self._shape else self._points
         self.function, self._geometry = fd.Function(space), Watch([], [mesh])
@@ -95,6 +95,15 @@ class NoiseField:
         widths = flat(fd.Function(self._points).interpolate(fill(fd.Function(cells), np.sqrt(moments / volumes))))
         thickness = self._scales**-2 / widths ** (mesh.topological_dimension - 1)
         return float(mesh.comm.allreduce(thickness.min(initial=math.inf), MPI.MIN))
+
+
+def _element_at(cell: ufl.AbstractCell, rule: NoiseRule) -> FiniteElementBase:
+    """Return an element whose nodes are the points of a rule, and that no two cells share."""
+    if cell == ufl.hexahedron:  # Firedrake has no Quadrature element there.
+        degree, variant = (rule.degree, "gll") if is_lumped(rule) else (rule.degree // 2, "gl")
+        return fd.FiniteElement("DQ", cell, degree, variant=variant)
+    element = fd.FiniteElement("Quadrature", cell, rule.degree, quad_scheme=rule.scheme)
+    return fd.BrokenElement(element) if is_lumped(rule) else element
 
 
 def _orthonormal_values(space: Space, degree: int) -> Array:
@@ -172,6 +181,14 @@ def _check(term: ufl.Integral, equation: Equation) -> None:
         raise ValueError(
             "WhiteNoise stands in a constraint, which must hold at each moment. Put it in an equation with a Dt, or in "
             "that of a flux."
+        )
+    rows, rates = components(integrand, test), (i for i in equation.terms if has_rate(i.integrand()))
+    if any(i.integral_type() != "cell" and components(i.integrand(), test) & rows for i in rates):
+        warnings.warn(
+            "F has a Dt term on facets, where WhiteNoise cannot act. If that term is a friction, the field is too cold "
+            "near those facets. Model the wall as a thin layer of cells.",
+            RuntimeWarning,
+            stacklevel=2,
         )
     spaces = (equation.u.function_space()[i] for i in equation.fields_of(integrand, test))
     is_broken = any(has_nodal_values(V) and V.ufl_element().sobolev_space == ufl.L2 for V in spaces)

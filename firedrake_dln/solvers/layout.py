@@ -6,6 +6,8 @@ from collections.abc import Collection
 
 import firedrake as fd
 import numpy as np
+from finat.ufl import FiniteElementBase
+from numpy.typing import NDArray
 from pyadjoint import stop_annotating
 
 from .._dofs import field_values, fill, flat
@@ -30,6 +32,11 @@ def has_nodal_values(space: Space) -> bool:
     element = space.ufl_element()
     families = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
     return element.family() in families and "integral" not in (element.variant() or "")
+
+
+def scalar_element(space: Space) -> FiniteElementBase:
+    """Return the element of each component of a field."""
+    return (space.ufl_element().sub_elements or [space.ufl_element()])[0]
 
 
 class Layout(Fields):
@@ -85,6 +92,13 @@ class Layout(Fields):
             else:  # Such an element mixes its components in each degree of freedom.
                 mask[field] = all(chosen)
         return mask
+
+    def like_components(self, fields: Collection[int]) -> NDArray[np.int_] | None:
+        """Return the entries of each component of some fields, as rows, if they are values at the same nodes."""
+        spaces, parts = [self.V[i] for i in fields], zip(self.components, self.component_fields, strict=True)
+        if len({(V.mesh(), scalar_element(V)) for V in spaces}) > 1 or not all(map(has_nodal_values, spaces)):
+            return None
+        return np.array([np.arange(self.size)[part] for part, field in parts if field in fields])
 
     def entries(self, component: int) -> slice:
         """Return where a component stands. If its element mixes components, that is its whole field."""

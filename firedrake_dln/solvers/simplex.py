@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numerics.history import Array
-from .layout import Layout, Mask, has_nodal_values
+from .layout import Layout, Mask
 
 #: A sum this near to 1 is left as it is, so that a projection of a projection changes nothing.
 SUM_ROUNDING = 2e-14
@@ -29,16 +29,14 @@ class SimplexConstraint:
     """A `Constraint` on the components of some fields, which have the same nodes."""
 
     def __init__(self, layout: Layout, fields: Sequence[int]) -> None:
-        self._layout, self.fields, spaces = layout, set(fields), [layout.V[i] for i in fields]
-        kinds = {(V.mesh(), (V.ufl_element().sub_elements or [V.ufl_element()])[0]) for V in spaces}
-        components = [part for part, i in zip(layout.components, layout.component_fields, strict=True) if i in fields]
-        if len(components) < 2 or len(kinds) > 1 or not all(map(has_nodal_values, spaces)):
+        self._layout, self.fields, entries = layout, set(fields), layout.like_components(fields)
+        if entries is None or len(entries) < 2:
             raise ValueError(
                 "Simplex needs two or more components with the same Lagrange or DG element. Give it a vector field, as "
                 "in bounds={0: Simplex()}."
             )
         #: One row for each component. Sums over the components are then sums of long rows, which NumPy does fast.
-        self._entries = np.array([np.arange(layout.size)[part] for part in components])
+        self._entries = entries
 
     def clipped(self, values: Array, earlier: Sequence[Array] = ()) -> Array:
         """Return the nearest values on the simplex, by Michelot's method. A zero stays zero."""

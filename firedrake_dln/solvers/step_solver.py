@@ -80,10 +80,8 @@ class StepSolver:
         self._setting, self._residual_audit = Setting(boundary, layout, options, work), residual_audit
         self._bounds, self._loads = self._setting.bounds, Loads(form, layout)
         #: Whether an equation conserves other fields than its own, and so must hold even where those are at a bound.
-        rates = form.equation.fields_in_rows(only_under_dt=True) if self._bounds is not None else []
-        self._conserves_within_bounds = any(
-            set(held) != {i} and (i in form.equation.conserving_rows() or self._setting.tied_fields & set(held))
-            for i, held in enumerate(rates)
+        self._conserves_within_bounds = self._bounds is not None and any(
+            set(form.equation.fields_in_rows(only_under_dt=True)[i]) != {i} for i in form.equation.conserving_rows()
         )
         self._exposed: ExposedSolver | None = None
         self._has_warned = False
@@ -181,9 +179,9 @@ class StepSolver:
         return self.within_bounds(values) != values
 
     @property
-    def has_tied_fields(self) -> bool:
-        """Whether the bounds hold a simplex."""
-        return bool(self._setting.tied_fields)
+    def tied_fields(self) -> set[int]:
+        """The fields that lie on a simplex."""
+        return self._setting.tied_fields
 
     def require_admissible(self, values: Array) -> None:
         """Refuse a start value that the bounds would not just clip."""
@@ -317,7 +315,7 @@ class StepSolver:
 
     def _methods(self, step: Step, guess: Array, errors: list[Exception]) -> Iterator[tuple[Method, Array]]:
         """Yield the iteration and then its fallbacks, each with its start. ``errors`` grows as they fail."""
-        route, is_tied = self._route, self.has_tied_fields
+        route, is_tied = self._route, bool(self.tied_fields)
         yield route.iteration.solve, guess
         if isinstance(errors[0], SingularError):
             if (

@@ -21,6 +21,12 @@ def check_bounds(problem: Semidiscretization, solver: StepSolver) -> None:
     """Refuse a bound in ``t``. Warn of one on unknowns that are no values, or that sets aside a conservation law."""
     if any(datum is problem.equation.t for datum in problem.data_of_bounds):
         raise ValueError("A bound cannot hold t. Give it as a Constant or a Function, and set that in before_solve.")
+    rates = problem.equation.fields_in_rows(only_under_dt=True)
+    if any(not set(rates[field]) & solver.tied_fields for field in solver.tied_fields):
+        raise ValueError(
+            "Simplex cannot be used on a field whose own equation has no Dt, as in Cahn-Hilliard: the sum of the "
+            "chemical potentials would be undetermined. Write one component as 1 less the others, and bound the rest."
+        )
     layout, is_bounded = problem.layout, _bounded_entries(solver)
     for field, V in enumerate(layout.V):
         if layout.anywhere(is_bounded[layout.fields[field]].any()) and (

@@ -25,8 +25,8 @@ JUMP = 10
 #: A rough start takes this many backward Euler steps, since the midpoint rule would carry its stiff modes along.
 DAMPING_STEPS = 4
 _UNDAMPED = (
-    "The solution misses its Dirichlet data, and Langevin() damps nothing within a run, so it will overshoot near the "
-    "boundary. Ramp the data, or take some short steps after the jump."
+    "The solution misses its Dirichlet data, and Langevin() damps nothing, so it will overshoot near the boundary. "
+    "Start from a smooth field that meets the data, ramp the data, or take some short steps first."
 )
 
 
@@ -95,7 +95,7 @@ class Start:
             values = clipped if self._layout.anywhere((clipped != values).any()) else values
         if values is not history.newest.values:
             history = history.with_newest(values=values, scalars=self._scheme.scalars(values))
-        scheme, damps = self._scheme, plan.is_rough and self._may_damp(plan.state, time)
+        scheme, damps = self._scheme, plan.is_rough and not self._scheme.takes_noise
         pieces = [step / DAMPING_STEPS] * DAMPING_STEPS if damps else [step]
         if accuracy is None and not plan.state.follows_start:
             pieces = max(pieces, scheme.first_steps(step), key=len)
@@ -118,10 +118,8 @@ class Start:
         is_rough |= self._boundary.is_at_rest_on_a_function(values, time)
         plan = _Plan(state, INSTANT * step, None, None, is_rough or state.is_rough)
         may_follow = imposed is None and not plan.is_rough
-        if not self._may_damp(state, time):
-            may_follow = imposed is None or plan.is_rough
-            if self._boundary.is_violated(values, data_time, imposed):
-                warnings.warn(_UNDAMPED, RuntimeWarning, stacklevel=2)
+        if self._scheme.takes_noise:  # Damping would lower the variance, and a program may restart in every step.
+            may_follow = self._misses_walls(values, data_time) or self._trace.is_on
         follows_data = may_follow and self._has_small_jump(values, data_time)
         try:
             return (
@@ -133,10 +131,17 @@ class Start:
             # The user's solver may not suit so short a step. Damping serves nearly as well.
             return replace(plan, is_rough=True)
 
-    def _may_damp(self, state: State, time: float) -> bool:
-        """Damping lowers the variance of noise, so then only a first step that misses the boundary data damps."""
-        is_first, values = not time > state.step_start, state.history.newest.values
-        return not self._scheme.takes_noise or (is_first and self._boundary.is_violated(values, time, None))
+    def _misses_walls(self, values: Array, time: float) -> bool:
+        """Tell whether a field under ``Dt`` misses its Dirichlet data, and warn if that shows beside its range."""
+        if not self._boundary.dirichlet:
+            return False
+        layout, data, is_wall = self._layout, self._boundary.values(time), self._boundary.mask & ~self._algebraic
+        gaps, sizes = layout.peaks((values - data) * is_wall, values)
+        ends = [[(sign * values[field]).max(initial=-np.inf) for field in layout.fields] for sign in (1, -1)]
+        gaps -= 100 * ROUNDING * sizes
+        if (gaps > VIOLATION * layout.max(np.array(ends)).sum(axis=0)).any():
+            warnings.warn(_UNDAMPED, RuntimeWarning, stacklevel=2)
+        return bool((gaps > 0).any())
 
     def _data_switch(self, time: float, step: float) -> bool:
         """Tell whether the Dirichlet data jump just after ``time``, as those with ``t > time`` do."""

@@ -188,7 +188,7 @@ def test_alloy_ends_at_pycalphads_gap(example):
 @pytest.mark.slow
 def test_polycrystal(example):
     run = example("polycrystal")
-    assert run.slope == pytest.approx(1, abs=0.1) and run.counts[-1] < 0.6 * 200
+    assert run.slope == pytest.approx(1, abs=0.1) and run.counts[-1] < 0.6 * run.first_count == 120
     assert run.areas[5:] == pytest.approx(np.polyval(run.line, run.times[5:]), rel=0.05)
 
 

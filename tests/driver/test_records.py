@@ -43,7 +43,14 @@ def test_resume_keeps_old_names_and_adds_new_ones(tmp_path):
 def test_bad_records():
     stepper = rising()
     u = stepper.u0
-    for record in ([u * dx], {"a": u}, {"a": TestFunction(stepper.V) * dx}, {"time": u * dx}, {1: u * dx}):
+    for record in (
+        [u * dx],
+        {"a": u},
+        {"a": TestFunction(stepper.V) * dx},
+        {"time": u * dx},
+        {1: u * dx},
+        {"a": Dt(u) * dx},
+    ):
         with pytest.raises((TypeError, ValueError), match="record"):
             integrate(stepper, 1.0, record=record)
     with pytest.raises(ValueError, match="callable"):

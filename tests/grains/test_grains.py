@@ -109,6 +109,24 @@ def test_merger_between_two_calls_is_reported():
     assert list(grains.sizes) == [3]
 
 
+def test_last_particle_dissolves_and_the_record_is_of_the_same_step():
+    stepper, grains, counts = growing(1), Grains(), []
+    stepper.u0.interpolate(as_vector([exp(-((SpatialCoordinate(stepper.V.mesh())[0] - 30) ** 2) / 0.05), 0]))
+    keywords = {"callbacks": [grains, lambda _: counts.append(grains.count)], "record": {"n": lambda _: grains.count}}
+    stepper.dt.assign(0.02)
+    assert integrate(stepper, 6.0, **keywords).records["n"].tolist() == counts
+    assert (counts[0], counts[-1], grains.sizes) == (1, 0, {}) and values(stepper.u0).max() < 0.01
+
+
+@pytest.mark.parametrize(("onset", "step"), [(-1, 1e-10), (0.25, 0.1)])
+def test_force_on_one_order_parameter_is_found_at_a_tiny_step_and_when_it_comes_later(onset, step):
+    plain, (t, dt) = growing(1), clock(step)
+    F = plain.F + conditional(t > Constant(onset), 0.02, 0) * plain.u0[0] * TestFunction(plain.V)[0] * dx
+    with pytest.raises(ValueError, match="tells its order parameters apart"):
+        integrate(TimeStepper(F, DLN(), t, dt, plain.u0), 5 * step, callbacks=Grains())
+    assert float(t) == pytest.approx(0.2 * (onset > 0))  # Before the step that would feel it.
+
+
 def test_what_is_refused():
     eta = ring(count=4).u0
     for stepper, grains, cause in (

@@ -22,6 +22,7 @@ MESHES = {
     "triangles": lambda: distorted(UnitSquareMesh(2, 1)),
     "quadrilaterals": lambda: distorted(UnitSquareMesh(2, 1, quadrilateral=True)),
     "tetrahedra": lambda: distorted(UnitCubeMesh(1, 1, 1)),
+    "hexahedra": lambda: UnitCubeMesh(2, 1, 1, hexahedral=True),
     "prisms": lambda: ExtrudedMesh(UnitSquareMesh(1, 1), 2),
     "sphere": lambda: UnitOctahedralSphereMesh(0),
 }
@@ -49,7 +50,7 @@ def assert_covariance(F, u, mass, expected):
     [
         *[("interval", "CG", 3), ("interval", "DG", 0), ("triangles", "CG", 2), ("triangles", "DG", 1)],
         *[("quadrilaterals", "CG", 2), ("tetrahedra", "CG", 2), ("tetrahedra", "CG", 3), ("prisms", "CG", 1)],
-        ("sphere", "CG", 1),
+        *[("sphere", "CG", 1), ("hexahedra", "CG", 1)],
     ],
 )
 def test_force(cells, family, degree):
@@ -59,7 +60,7 @@ def test_force(cells, family, degree):
 
 
 @acceptance(but=["triangles"])
-@pytest.mark.parametrize("cells", ["triangles", "quadrilaterals", "tetrahedra"])
+@pytest.mark.parametrize("cells", ["triangles", "quadrilaterals", "tetrahedra", "hexahedra"])
 def test_lumped_mass_gives_its_rule_to_the_noise(cells):
     V = FunctionSpace(mesh := MESHES[cells](), "CG", 1)
     u, v, w = Function(V), TestFunction(V), TrialFunction(V)
@@ -113,6 +114,10 @@ def test_several_rules_get_a_warning():
     with pytest.warns(RuntimeWarning, match="a WhiteNoise each"):
         noises = WhiteNoise(mesh) + WhiteNoise(mesh, seed=1)
         TimeStepper(Dt(u) * v * LUMPED + (Dt(u) - noises) * v * dx, Langevin(), *clock(), u)
+    xi = WhiteNoise(mesh, (2,))
+    with pytest.raises(ValueError, match="different quadrature"):
+        F = Dt(u) * v * LUMPED + (xi[0] * v + (xi[1] + u.dx(0)) * v.dx(0)) * dx
+        TimeStepper(F, Langevin(), *clock(), u)
     z, xi, (p, q) = Function(V * V), WhiteNoise(mesh, (2,)), TestFunctions(V * V)
     with pytest.raises(ValueError, match="different quadrature"):
         TimeStepper((Dt(z[0]) - xi[0]) * p * LUMPED + (Dt(z[1]) - xi[1]) * q * dx, Langevin(), *clock(), z)

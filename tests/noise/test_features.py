@@ -124,12 +124,24 @@ def test_other_methods_are_refused(method):
         noisy(method=method)
 
 
-def test_cold_start_at_a_wall_does_not_overshoot():
-    V, _ = interval(40, 1)
-    u = Function(V)
+@pytest.mark.parametrize("origin", [0, 300])
+def test_start_that_misses_a_wall_gets_a_warning(origin):
+    V, _ = interval()
+    u = Function(V).assign(origin)
     F = AllenCahn(u, 1.0, potential=lambda c: 0 * c, temperature=1e-8).form
-    integrate(TimeStepper(F, Langevin(), *clock(0.2), u, bcs=DirichletBC(V, 1, "on_boundary")), 1.0)
-    assert values(u) == pytest.approx(1, abs=0.01)
+    with pytest.warns(RuntimeWarning, match="overshoot"):
+        TimeStepper(F, Langevin(), *clock(), u, bcs=DirichletBC(V, Constant(origin + 0.1), 1)).advance()
+
+
+def test_start_value_of_the_potential_does_not_matter():
+    V, x = interval()
+    z, ends = Function(V * V), []
+    F, wall = CahnHilliard(z, 0.1, potential=lambda c: c**2, temperature=0.01).form, DirichletBC((V * V).sub(1), 0.5, 1)
+    for guess in (0.0, 0.5):
+        z.sub(0).interpolate(cos(20 * x)), z.sub(1).assign(guess)
+        TimeStepper(F, Langevin(), *clock(), z, bcs=wall).advance()
+        ends.append(values(z.sub(0)))
+    assert ends[0] == pytest.approx(ends[1], abs=1e-8)
 
 
 def test_time_that_stands_still_is_refused():
@@ -196,9 +208,12 @@ def test_bad_values():
         assemble(WhiteNoise(V.mesh()) * v * dx)
     with pytest.warns(RuntimeWarning, match="same dx"):
         TimeStepper(Dt(u) * v * dx + WhiteNoise(V.mesh()) * v * dx(degree=1), Langevin(), *clock(), u)
-    with pytest.warns(RuntimeWarning, match="friction"):
-        F = Dt(u) * v * dx(scheme="KMV", degree=1) + (u - WhiteNoise(V.mesh())) * v * dx
-        TimeStepper(F, Langevin(), *clock(), u)
+    for friction in (1, 1 + u**2, tanh(SpatialCoordinate(V.mesh())[0])):
+        F = Dt(u) * v * dx(scheme="KMV", degree=1) + (friction * u - WhiteNoise(V.mesh())) * v * dx
+        with pytest.warns(RuntimeWarning, match="name that rule"):
+            TimeStepper(F, Langevin(), *clock(), u)
+    with pytest.warns(RuntimeWarning, match="too cold"):
+        TimeStepper(Dt(u) * v * (dx + ds) + WhiteNoise(V.mesh()) * v * dx, Langevin(), *clock(), u)
     model = AllenCahn(u, Constant(0.1), temperature=kT)
     stepper = TimeStepper(model.form + WhiteNoise(V.mesh(), seed=1) * v * dx, Langevin(), *clock(), u)
     model.noise.seed = 1

@@ -140,3 +140,27 @@ def test_same_noisy_run_in_another_writing(seed):
         return np.array([values(Function(V).interpolate(field)) for field in u])
 
     assert run(drawn_change(Random(seed + 4))) == pytest.approx(run(Writing()), abs=1e-6)
+
+
+@pytest.mark.acceptance
+@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 6))])
+def test_same_grains_on_a_simplex_in_another_writing(seed):
+    """Three grains on two of three phases, with an obstacle whose height is a table in t."""
+
+    def run(w):
+        mesh = IntervalMesh(64, w.length)
+        V, (t, dt) = FunctionSpace(mesh, "CG", 1), clock(0.5 * w.time, w.start_time * w.time)
+        phi = Function(V * V * V if w.space == "mixed" else VectorFunctionSpace(mesh, "CG", 1, dim=3))
+        x = Function(V).interpolate(SpatialCoordinate(mesh)[0]).dat.data_ro / w.length
+        middle = (1 + np.sin(np.clip((0.15 - abs(x - 0.45)) / 0.04, -np.pi / 2, np.pi / 2))) / 2
+        for i, part in zip((2, 0) if w.is_reversed else (0, 1), (1 - middle, middle), strict=True):
+            phi.sub(i).dat.data_wo[:] = part
+        v, time, width = TestFunction(phi.function_space()), Constant(w.time), Constant(0.04 * w.length)
+        cooling = Tabulated([0, 10, 20, 30], [1.0, 1.2, 1.3, 1.1])(t / time - Constant(w.start_time))
+        F = (inner(time * Dt(phi) - cooling * phi, v) + width**2 * inner(grad(phi), grad(v))) * dx
+        stepper, grains = TimeStepper(F, VariableOrder(), t, dt, phi, bounds=Simplex()), Grains()
+        record = {"squares": inner(phi, phi) / Constant(w.length) * dx}
+        result = integrate(stepper, (w.start_time + 10) * w.time, callbacks=grains, record=record)
+        return [*result.records["squares"], *(size / w.length for size in grains.sizes.values())]
+
+    assert run(drawn_change(Random(seed))) == pytest.approx(run(Writing()), abs=1e-6)

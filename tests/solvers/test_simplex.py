@@ -94,18 +94,13 @@ def test_front_has_its_speed_and_stays_on_the_simplex(feature, tmp_path):
     assert max(misses) < 1e-12 and bool(result.remeshes) == is_remeshed
 
 
-@acceptance
-def test_three_components_of_cahn_hilliard_keep_their_masses():
-    V = VectorFunctionSpace(mesh := UnitIntervalMesh(64), "CG", 1, dim=3)
-    z, (x,) = Function(V * V), SpatialCoordinate(mesh)
-    z.sub(0).interpolate(as_vector([0.3 + 0.2 * cos(pi * x), 0.4, 0.3 - 0.2 * cos(pi * x)]))
+def test_cahn_hilliard_is_refused():
+    V = VectorFunctionSpace(UnitIntervalMesh(4), "CG", 1, dim=3)
+    z = Function(V * V)
     (c, mu), (w, q) = split(z), TestFunctions(V * V)
-    energy = FreeEnergy(1e-3 * inner(grad(c), grad(c)) * dx, (1 - inner(c, c)) / 2 * LUMPED)
-    F = (inner(Dt(c), q) - inner(mu, w)) * LUMPED + inner(grad(mu), grad(q)) * dx + energy.variation(c, w)
-    stepper = TimeStepper(F, VariableOrder(), *clock(1e-4), z, bounds={0: Simplex()})
-    result = integrate(AdaptiveStepper(stepper, 1e-3), 0.5)
-    assert [assemble(c[i] * dx) for i in range(3)] == pytest.approx([0.3, 0.4, 0.3], abs=1e-9)
-    assert never_rises(result.energies) and miss(z.sub(0)) < 1e-12 and values(z.sub(0)).max() == pytest.approx(1)
+    F = (inner(Dt(c), q) + inner(c - mu, w) + inner(grad(mu), grad(q))) * dx
+    with pytest.raises(ValueError, match="Cahn-Hilliard"):
+        TimeStepper(F, DLN(), *clock(), z, bounds={0: Simplex()})
 
 
 @any_ranks
