@@ -122,10 +122,13 @@ class Census:
         return {marker.number: float(volumes[marker.number]) for marker in self.markers}
 
 
-def census(values: Array, edges: Indices, tail: float, markers: list[Marker], order: Array, last: int) -> Census:
+def census(
+    values: Array, edges: Indices, tail: float, markers: list[Marker], order: Array, last: int, may_split: bool
+) -> Census:
     """Find the grains, and give those at ``markers`` their numbers.
 
     ``tail`` bounds the supports. New grains are numbered from ``last`` on, by the first of their nodes in ``order``.
+    Unless ``may_split``, each core without a marker is a new grain.
     """
     (cores, supports), nodes = cores_and_supports(values, edges, tail), np.arange(len(values))
     real = np.flatnonzero(np.bincount(cores.of_entries[nodes, values.argmax(axis=1)] + 1)[1:])
@@ -142,15 +145,21 @@ def census(values: Array, edges: Indices, tail: float, markers: list[Marker], or
     for marker in lost:  # A small grain may have moved off its marker.
         near = real[(homes[real] == supports.of_entries[marker.node, marker.parameter]) & (owners[real] == 0)]
         owners[near[:1]] = marker.number
-    # A core that has split off stays with its grain, until their supports part.
-    known = np.zeros(supports.total, dtype=int)
-    np.maximum.at(known, homes, owners[:-1])
-    owners[real] = np.where(owners[real] > 0, owners[real], known[homes[real]])
+    if may_split and markers and not owners[real].all():  # A core that has split off stays with its grain for a while.
+        bodies = _supports_of(*cores_and_supports(values, edges, CORE / 2))
+        known = np.zeros(bodies.max() + 1, dtype=int)
+        np.maximum.at(known, bodies, owners[:-1])
+        owners[real] = np.where(owners[real] > 0, owners[real], known[bodies[real]])
     if len(new := real[owners[real] == 0]):
         firsts = np.full(cores.total, np.inf)
         np.minimum.at(firsts, cores.labels, order[cores.nodes] + cores.parameters / values.shape[1])
         owners[new[np.argsort(firsts[new])]] = last + 1 + np.arange(len(new))
     return Census(values, cores, supports, owners, _deepest(values, cores, owners))
+
+
+def has_bulk(values: Array) -> bool:
+    """Tell whether all order parameters but one are near zero in a good part of the domain."""
+    return values.shape[1] < 2 or bool(np.quantile(np.partition(values, -2, axis=1)[:, -2], 0.1) < CORE / 6)
 
 
 def _supports_of(cores: Pieces, supports: Pieces) -> Indices:

@@ -18,7 +18,7 @@ from ..stepping.base import BaseStepper, core_of, refuse_noise
 from ..stepping.form_system import FormSystem
 from ..stepping.integrator import Integrator
 from ..stepping.state import GRAIN_MARKERS
-from .census import Census, Marker, MergerError, census
+from .census import Census, Marker, MergerError, census, has_bulk
 from .nodes import Nodes
 from .remapping import Move, followed, moved, recolouring, separating_moves
 from .symmetry import require_symmetry
@@ -63,13 +63,19 @@ class Grains:
         peak = max(float(values.max()), 0.0 if state.is_given and not state.has_restarted else stored["peak"])
         values /= peak or 1.0
         markers = [Marker(n, parameter, int(nodes.nearest(place))) for n, parameter, place in stored["grains"]]
+        if not markers and not has_bulk(values):
+            raise ValueError(
+                "Grains finds no region in which one order parameter stands alone. Each must be 0 outside its grains. "
+                "After a start from noise, let the grains form before you add Grains."
+            )
+        is_edited = state.is_given or state.follows_start
         try:
-            found, batches, last = _separated(values, nodes, markers, stored["last"])
+            found, batches, last = _separated(values, nodes, markers, stored["last"], not is_edited)
         except MergerError as error:
             if not state.is_given:
                 raise RuntimeError(f"{error} by t = {integrator.time:g}. Take shorter steps, as with dtmax.") from None
             # The user has put other grains in u0.
-            found, batches, last = _separated(values, nodes, [], stored["last"])
+            found, batches, last = _separated(values, nodes, [], stored["last"], False)
         # Data may come to tell the order parameters apart, and so may another field.
         if nodes.layout.anywhere(self._data.changed()) or batches:
             _require_symmetry(integrator, nodes)
@@ -133,13 +139,15 @@ def _require_symmetry(integrator: Integrator, nodes: Nodes) -> None:
         require_symmetry(system, nodes.entries, level, integrator.time, step)
 
 
-def _separated(values: Array, nodes: Nodes, markers: list[Marker], last: int) -> tuple[Census, list[list[Move]], int]:
+def _separated(
+    values: Array, nodes: Nodes, markers: list[Marker], last: int, may_split: bool
+) -> tuple[Census, list[list[Move]], int]:
     """Return the grains once they are apart, the moves that have led there, and the last number in use."""
     batches, graph, most = list[list[Move]](), (nodes.edges, nodes.neighbours), 0
     for tail in TAILS:
         may_recolour = tail > TAILS[0]
         while True:
-            found = census(values, nodes.edges, tail, markers, nodes.order, last)
+            found = census(values, nodes.edges, tail, markers, nodes.order, last, may_split)
             markers, last = found.markers, max([last, *(marker.number for marker in found.markers)])
             if not found.contacts:
                 return found, batches, last

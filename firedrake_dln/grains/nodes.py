@@ -54,7 +54,7 @@ class Nodes:
         self.weights = self._gathered(flat(fd.assemble(fd.TestFunction(self._space) * fd.dx)))
         # A node on a periodic seam has the coordinates of either side, so those on the box count as on its low side.
         scaled = np.round((self.places - self.places.min(axis=0)) / np.maximum(np.ptp(self.places, axis=0), 1e-300), 9)
-        self.order = np.argsort(np.lexsort((scaled % 1).T)).astype(float)
+        self.order = np.argsort(np.lexsort([*scaled.T, *(scaled % 1).T])).astype(float)
 
     def table(self, level: Array) -> Array:
         """Return the order parameters of a level, with a row for each node."""

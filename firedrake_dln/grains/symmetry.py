@@ -18,7 +18,9 @@ def require_symmetry(system: FormSystem, entries: Indices, level: Array, time: f
     Those two make up every permutation.
     """
     layout, count = system.layout, entries.shape[1]
-    mixed, huge = level.copy(), np.full(layout.size, 1e30)
+    # A field that is still zero would hide the terms that it multiplies.
+    mixed = level + DISTURBANCE * layout.uniform_noise(2) * layout.spread(layout.peaks(level)[0] == 0)
+    huge = np.full(layout.size, 1e30)
     # Each parameter gets a part of the whole at each node, so that every term acts.
     shares = layout.uniform_noise(1)[entries] / count
     mixed[entries] += DISTURBANCE * (shares * level[entries].sum(axis=1, keepdims=True) - level[entries])

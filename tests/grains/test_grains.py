@@ -127,12 +127,36 @@ def test_force_on_one_order_parameter_is_found_at_a_tiny_step_and_when_it_comes_
     assert float(t) == pytest.approx(0.2 * (onset > 0))  # Before the step that would feel it.
 
 
+def test_grain_that_an_edit_puts_beside_its_like_is_a_new_one():
+    stepper, grains = growing(1), Grains()
+    integrate(stepper, 0.5, callbacks=grains)
+    (x,), eta = SpatialCoordinate(stepper.V.mesh()), stepper.u0
+    eta.interpolate(eta + (1 - tanh(abs(x - 26.5) - 2)) / 2 * unit_vector(0, 2))
+    integrate(stepper, 3.0, callbacks=grains)
+    assert list(grains.sizes) == [1, 2, 3]
+
+
+def test_numbers_do_not_depend_on_the_numbering_of_the_mesh():
+    def sizes(**keywords):
+        mesh = UnitSquareMesh(8, 8, **keywords)
+        right, top = (
+            conditional(x > limit, 1, 0) for x, limit in zip(SpatialCoordinate(mesh), (0.3, 0.6), strict=True)
+        )
+        parts = [a * b for a in (right, 1 - right) for b in (top, 1 - top)]
+        eta = Function(VectorFunctionSpace(mesh, "CG", 1, dim=4)).interpolate(as_vector(parts))
+        (grains := Grains())(TimeStepper(inner(Dt(eta), TestFunction(eta.function_space())) * dx, DLN(), *clock(), eta))
+        return grains.sizes
+
+    assert sizes() == pytest.approx(sizes(reorder=False, comm=COMM_SELF))
+
+
 def test_what_is_refused():
     eta = ring(count=4).u0
     for stepper, grains, cause in (
         (fan_chen(eta, [1, 1, 1, 1.01]), Grains(), "tells its order parameters apart"),
         (fan_chen(eta, bounds=(None, Constant([1, 1, 1, 2]))), Grains(), "tells its order parameters apart"),
         (RichardsonStepper(fan_chen(eta, method=DLN())), Grains(), "RichardsonStepper"),
+        (fan_chen(Function(eta).interpolate(2 * eta - Constant([1] * 4))), Grains(), "must be 0 outside"),
         (fan_chen(eta), Grains(1), "field 1"),
     ):
         with pytest.raises(ValueError, match=cause):
