@@ -17,7 +17,7 @@ from .._dofs import field_values
 from .._private import TimeDerivative
 from ..numerics.history import Array
 from .expressions import Expr, degrees, find, involves, selected_entry
-from .tabulated import argument_of, piece_label
+from .tabulated import argument_of, lookups, piece_label
 
 kinds = ufl.classes
 _FUNCTIONS: dict[type, Any] = {
@@ -124,7 +124,7 @@ class Signals:
         """
         sampler, shape = _Sampler(self._t, times, points, functions), times.shape
         with np.errstate(all="ignore"):
-            entries = [sampler(node, index, {}) for node in self._formulas for index in np.ndindex(node.ufl_shape)]
+            entries = [sampler.signal(node, index) for node in self._formulas for index in np.ndindex(node.ufl_shape)]
         return np.nan_to_num([np.broadcast_to(entry, shape) for entry in entries], posinf=0.0, neginf=0.0)
 
 
@@ -135,6 +135,8 @@ class _Search:
         self._t, self._u, self.is_complete = t, u, True
         self.found: dict[Expr, None] = {}
         self._formulas: dict[Expr, bool] = {}
+        #: One piece of each table with each argument, which stands for the table's slope.
+        self._tables: dict[tuple[int, Expr], Expr] = {}
         self._visited: set[tuple[Expr, bool]] = set()
 
     def visit(self, node: Expr, is_largest: bool) -> None:
@@ -143,8 +145,10 @@ class _Search:
         # A step of any length keeps what is stored under Dt.
         is_skipped = (not node.ufl_operands and node is not t) or (u is not None and isinstance(node, TimeDerivative))
         # The pieces of a table jump, but not the function that they make up.
-        if piece_label(node):
+        if label := piece_label(node):
             self.is_complete &= self._is_formula(node)
+            if u is not None and self._is_formula(node) and involves(node, [u]):
+                self.found.setdefault(self._tables.setdefault((id(label.spline), argument_of(node)), node))
             self.visit(argument_of(node), False)
             return
         if is_skipped or (node, is_largest) in self._visited:
@@ -154,7 +158,9 @@ class _Search:
             if isinstance(node, _NONLINEAR) and math.isinf(degrees(node, [t if u is None else u])[1]):
                 self.is_complete = False
         elif involves(node, [t]) if u is None else math.isinf(degrees(node, [u])[1]):
-            if is_largest or (node.ufl_operands and not isinstance(node, _ARITHMETIC)):
+            # A derivative's test function splits a table's polynomial into parts that jump.
+            is_whole = is_largest and not (u is not None and lookups(node))
+            if is_whole or (node.ufl_operands and not isinstance(node, _ARITHMETIC)):
                 self.found[node] = None
             is_largest = is_largest and u is None and bool(find(node, kinds.SpatialCoordinate))
         else:
@@ -188,6 +194,11 @@ class _Sampler:
         if key not in self._known:
             self._known[key] = self._value(node, entry, indices)
         return self._known[key]
+
+    def signal(self, node: Expr, entry: tuple[int, ...]) -> Any:
+        """Return an entry of a whole formula. A piece of a table stands for its slope."""
+        label = piece_label(node)
+        return self(node, entry, {}) if label is None else label.spline(self(argument_of(node), (), {}), 1)
 
     def _value(self, node: Expr, entry: tuple[int, ...], indices: Mapping[int, int]) -> Any:
         operands = node.ufl_operands

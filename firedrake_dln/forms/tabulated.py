@@ -20,9 +20,9 @@ RANGE_ROUNDING = 1e-9
 class PieceLabel(Label):
     """The label of a ``ufl.Variable`` that holds one number for each interval of a table, and picks the present one."""
 
-    def __init__(self, knots: Array, numbers: Array) -> None:
+    def __init__(self, spline: CubicSpline, numbers: Array) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self.knots, self._numbers = knots, numbers
+        self.spline, self.knots, self._numbers = spline, spline.x, numbers
 
     def at(self, arguments: Array) -> Array:
         """Return the numbers that belong to some arguments."""
@@ -107,7 +107,7 @@ class Tabulated:
             is_below = ufl.lt(argument, float(self._knots[middle]))
             return ufl.conditional(is_below, search(first, middle), search(middle, last))
 
-        return Variable(search(0, len(numbers)), PieceLabel(self._knots, numbers))
+        return Variable(search(0, len(numbers)), PieceLabel(self._spline, numbers))
 
 
 def _checked(name: str, data: ArrayLike) -> Array:

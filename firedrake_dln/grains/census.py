@@ -109,14 +109,12 @@ class Census:
 
     def volumes(self, weights: Array) -> dict[int, float]:
         """Return the integral of each grain's share in the sum of the order parameters."""
-        supports, heights = self.supports, self.values.max(axis=1)
+        supports, bulk = self.supports, np.quantile([self.values[m.node, m.parameter] for m in self.markers], 0.75)
         values, first = self.values[supports.nodes, supports.parameters], np.zeros(supports.total, dtype=int)
         first[list(self.residents)] = [numbers[0] for numbers in self.residents.values()]
         owners = self.owners[self.cores.of_entries[supports.nodes, supports.parameters]]
         # Round a particle in a matrix the sum falls to zero.
-        totals = np.maximum(
-            np.bincount(supports.nodes, values, len(weights)), np.median(np.append(heights[heights > 0.9], 1.0))
-        )
+        totals = np.maximum(np.bincount(supports.nodes, values, len(weights)), bulk)
         shares = (weights / totals)[supports.nodes] * values
         volumes = np.bincount(np.where(owners > 0, owners, first[supports.labels]), shares)
         return {marker.number: float(volumes[marker.number]) for marker in self.markers}
@@ -142,8 +140,9 @@ def census(
         else:
             owners[core] = marker.number
     owners[np.setdiff1d(np.arange(cores.total), real)] = 0
-    for marker in lost:  # A small grain may have moved off its marker.
-        near = real[(homes[real] == supports.of_entries[marker.node, marker.parameter]) & (owners[real] == 0)]
+    for marker in lost:  # A small grain may have moved off its marker, or a wall may have set that to zero.
+        ring = edges[:, (edges == marker.node).any(axis=0)]
+        near = real[np.isin(homes[real], supports.of_entries[ring, marker.parameter]) & (owners[real] == 0)]
         owners[near[:1]] = marker.number
     if may_split and markers and not owners[real].all():  # A core that has split off stays with its grain for a while.
         bodies = _supports_of(*cores_and_supports(values, edges, CORE / 2))

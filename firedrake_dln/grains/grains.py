@@ -18,7 +18,7 @@ from ..stepping.base import BaseStepper, core_of, refuse_noise
 from ..stepping.form_system import FormSystem
 from ..stepping.integrator import Integrator
 from ..stepping.state import GRAIN_MARKERS
-from .census import Census, Marker, MergerError, census, has_bulk
+from .census import CORE, Census, Marker, MergerError, census, has_bulk
 from .nodes import Nodes
 from .remapping import Move, followed, moved, recolouring, separating_moves
 from .symmetry import require_symmetry
@@ -49,7 +49,7 @@ class Grains:
         listed = None if fields is None else list(fields) if isinstance(fields, Iterable) else [fields]
         if listed is not None and not (listed and all(isinstance(i, Integral) and i >= 0 for i in listed)):
             raise ValueError(f"fields must be the numbers of some fields, such as [1, 2, 3], not {fields!r}.")
-        self._fields = listed
+        self._fields = listed and sorted(set(map(int, listed)))
         self._nodes: Nodes | None = None
         self._census: Census | None = None
 
@@ -57,10 +57,18 @@ class Grains:
         """Look at the present solution, and move the grains that need it."""
         integrator = self._checked(stepper)
         nodes, state = self._nodes_of(integrator), integrator.present()
-        stored = state.part(GRAIN_MARKERS) or {"last": 0, "peak": 0.0, "grains": []}
-        values = np.abs(nodes.table(state.history.newest.values))
-        # The last grain may dissolve, so the present peak alone is no measure.
-        peak = max(float(values.max()), 0.0 if state.is_given and not state.has_restarted else stored["peak"])
+        known, key = state.part(GRAIN_MARKERS) or {}, " ".join(map(str, self._fields or ())) or "all"
+        stored = known.get(key) or {"last": 0, "peak": 0.0, "grains": []}
+        signed = nodes.table(state.history.newest.values)
+        values = np.abs(signed)
+        # The last particle may dissolve, so the present peak is the measure only while grains fill the domain.
+        peak, is_new = float(values.max()), state.is_given and not state.has_restarted
+        is_filled = stored["grains"] and nodes.weights @ (values.max(axis=1) > peak / 2) > nodes.weights.sum() / 2
+        peak = peak if is_new or is_filled else max(peak, stored["peak"])
+        if signed.min() < -2 * CORE * peak:
+            raise ValueError(
+                "Grains needs order parameters that are positive within their grains. Start them at 0 and 1."
+            )
         values /= peak or 1.0
         markers = [Marker(n, parameter, int(nodes.nearest(place))) for n, parameter, place in stored["grains"]]
         if not markers and not has_bulk(values):
@@ -82,7 +90,9 @@ class Grains:
         if batches:
             integrator.transform(partial(_after_moves, nodes, batches))
         grains = [[number, parameter, nodes.places[node].tolist()] for number, parameter, node in found.markers]
-        integrator.state = integrator.state.with_part(GRAIN_MARKERS, {"last": last, "peak": peak, "grains": grains})
+        integrator.state = integrator.state.with_part(
+            GRAIN_MARKERS, {**known, key: {"last": last, "peak": peak, "grains": grains}}
+        )
         self._census = found
 
     @property

@@ -37,6 +37,8 @@ class SimplexConstraint:
             )
         #: One row for each component. Sums over the components are then sums of long rows, which NumPy does fast.
         self._entries = entries
+        #: The last fixed entries, the free ones, and their weights in a node's mean.
+        self._face: tuple[Mask, Array, Array] | None = None
 
     def clipped(self, values: Array, earlier: Sequence[Array] = ()) -> Array:
         """Return the nearest values on the simplex, by Michelot's method. A zero stays zero."""
@@ -78,8 +80,13 @@ class SimplexConstraint:
 
     def tangent(self, vector: Array, fixed: Mask) -> Array:
         """Return the part of a vector that keeps the sums and the fixed entries."""
-        rows, is_free = vector[self._entries], ~fixed[self._entries]
-        return self._with(vector, (rows - _mean(rows, is_free)) * is_free)
+        if self._face is None or self._face[0] is not fixed:  # A linear solve asks in each iteration.
+            free: Array = (~fixed[self._entries]).astype(float)
+            self._face = fixed, free, free / np.maximum(free.sum(axis=0), 1)
+        (_, free, shares), rows = self._face, vector.take(self._entries)
+        rows -= np.einsum("ij,ij->j", rows, shares)
+        rows *= free
+        return self._with(vector, rows)
 
     def require_admissible(self, values: Array, name: str) -> None:
         """Refuse values off the simplex. No nearest point is a safe guess of what the user has meant."""

@@ -150,13 +150,29 @@ def test_numbers_do_not_depend_on_the_numbering_of_the_mesh():
     assert sizes() == pytest.approx(sizes(reorder=False, comm=COMM_SELF))
 
 
+def test_wall_and_overshoot_change_neither_numbers_nor_sizes_and_two_sets_keep_apart():
+    V = VectorFunctionSpace(IntervalMesh(50, 50.0), "CG", 1, dim=2)
+    z, (x,), sets = Function(V * V), SpatialCoordinate(V.mesh()), [Grains(0), Grains(1)]
+    for field, wall in zip(z.subfunctions, (20.5, 30.5), strict=True):
+        field.interpolate(conditional(x < wall, as_vector([1.3, 0]), as_vector([0, 1.3])))
+    F = 0
+    for eta, v in zip(split(z), TestFunctions(V * V), strict=True):
+        force = (3 * inner(eta, eta) - 1) * eta - 2 * elem_pow(eta, as_vector([3, 3]))
+        F += (inner(Dt(eta) + force, v) + inner(grad(eta), grad(v))) * dx(degree=4)
+    walls = DirichletBC((V * V).sub(0), 0, "on_boundary")
+    integrate(TimeStepper(F, VariableOrder(), *clock(), z, bcs=walls), 8.0, callbacks=sets)
+    for grains, eta in zip(sets, z.subfunctions, strict=True):
+        assert grains.sizes == pytest.approx({n + 1: assemble(eta[n] * dx) for n in range(2)}, rel=0.01)
+
+
 def test_what_is_refused():
     eta = ring(count=4).u0
     for stepper, grains, cause in (
         (fan_chen(eta, [1, 1, 1, 1.01]), Grains(), "tells its order parameters apart"),
         (fan_chen(eta, bounds=(None, Constant([1, 1, 1, 2]))), Grains(), "tells its order parameters apart"),
         (RichardsonStepper(fan_chen(eta, method=DLN())), Grains(), "RichardsonStepper"),
-        (fan_chen(Function(eta).interpolate(2 * eta - Constant([1] * 4))), Grains(), "must be 0 outside"),
+        (fan_chen(Function(eta).interpolate(eta + Constant([1] * 4))), Grains(), "must be 0 outside"),
+        (fan_chen(Function(eta).assign(-eta)), Grains(), "positive"),
         (fan_chen(eta), Grains(1), "field 1"),
     ):
         with pytest.raises(ValueError, match=cause):

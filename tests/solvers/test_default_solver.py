@@ -255,3 +255,15 @@ def test_flow_with_a_viscous_drop(contrast, monkeypatch):
     assert ends[0] == pytest.approx(ends[1], abs=1e-7)
     # A mild flow needs no factors of its velocity. Those of the other must not put off their pivots.
     assert max(delayed) < Z.dim() / 10 if contrast > 1 else not delayed
+
+
+@any_ranks
+def test_component_that_is_zero_and_not_driven_stays_exactly_zero():
+    """Else step control follows its rounding errors."""
+    V = VectorFunctionSpace(mesh := UnitSquareMesh(32, 32), "CG", 1, dim=4)
+    (x, y), v = SpatialCoordinate(mesh), TestFunction(V)
+    u = Function(V).interpolate(as_vector([cos(x), 0, y**2, x * y]))
+    coupling = Constant([[0.3, 0.2, 0.7, 0.1], [0, 0.1, 0, 0], [0.5, 0.9, 0.2, 0.3], [0.1, 0.4, 0.6, 0.2]])
+    F = (inner(Dt(u) + dot(coupling, u), v) + 0.01 * inner(grad(u), grad(v))) * dx
+    march(TimeStepper(F, DLN(), *clock(), u), uneven(4))
+    assert not values(u)[1::4].any()

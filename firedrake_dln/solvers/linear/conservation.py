@@ -54,7 +54,12 @@ class ConservationCorrection:
         mass = jacobian.weights[RATE] * np.diag(self._of_constants[RATE])
         safe = np.flatnonzero(np.diag(matrix) * np.sign(mass) > (1 - UNSAFE_REACTION) * np.abs(mass))
         laws = np.eye(len(mass))[safe] if jacobian.coupling is None else self._laws_of_coupling()
-        return laws.T @ solve_small(laws @ matrix @ laws.T, laws) if len(laws) else np.zeros(matrix.shape)
+        if not len(laws):
+            return np.zeros(matrix.shape)
+        reduced = laws @ matrix @ laws.T
+        # Least squares would leak rounding into a component that is zero, and that no other acts on.
+        acts_on = np.linalg.matrix_power((reduced != 0) | np.eye(len(laws), dtype=bool), len(laws))
+        return laws.T @ (solve_small(reduced, np.eye(len(laws))) * acts_on) @ laws
 
     def _laws_of_coupling(self) -> Array:
         """Return the combinations of the sums to which a coupling without a matrix adds nothing, as rows."""
