@@ -22,13 +22,16 @@ mesh = PeriodicSquareMesh(side, side, side, quadrilateral=True)
 V, lumped = VectorFunctionSpace(mesh, "CG", 1, dim=count), dx(scheme="KMV", degree=1)
 eta, v = Function(V), TestFunction(V)
 
-# The start is the Voronoi cells of random centres. Each takes the parameter whose nearest grain so far is farthest.
+# The start is the Voronoi cells of random centres. Each takes the parameter whose nearest cell so far is farthest.
 centres, parameters = np.random.default_rng(1).uniform(0, side, (args.grains, 2)), np.full(args.grains, -1)
-for grain, centre in enumerate(centres):
-    gaps = np.linalg.norm((centres - centre + side / 2) % side - side / 2, axis=1)
-    parameters[grain] = np.argmax([gaps[parameters == i].min(initial=np.inf) for i in range(count)])
+tree, grid = KDTree(centres, boxsize=side), np.indices((side, side)).reshape(2, -1).T[::3]
+distances, nearest = tree.query(grid, count + 4)
+gaps = np.full((args.grains, args.grains), np.inf)
+np.minimum.at(gaps, (nearest[:, :1], nearest), distances - distances[:, :1])
+for grain, row in enumerate(np.minimum(gaps, gaps.T)):
+    parameters[grain] = np.argmax([row[parameters == i].min(initial=np.inf) for i in range(count)])
 nodes = Function(VectorFunctionSpace(mesh, "CG", 1)).interpolate(SpatialCoordinate(mesh)).dat.data_ro
-eta.dat.data[:] = np.eye(count)[parameters[KDTree(centres, boxsize=side).query(nodes % side)[1]]]
+eta.dat.data[:] = np.eye(count)[parameters[tree.query(nodes % side)[1]]]
 
 # Fan and Chen's energy, in terms whose number grows only like that of the order parameters.
 squares = inner(eta, eta)

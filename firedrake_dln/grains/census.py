@@ -75,7 +75,7 @@ def _components(starts: Indices, ends: Indices, count: int) -> Indices:
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """The grains of one state. A *support* is a piece on which an order parameter exceeds a given small value.
+    """The grains of one state. A *support* is a piece on which an order parameter exceeds ``tail``.
 
     Attributes
     ----------
@@ -84,6 +84,7 @@ class Census:
     """
 
     values: Array
+    tail: float
     cores: Pieces
     supports: Pieces
     owners: Indices
@@ -107,16 +108,18 @@ class Census:
         """Return at each node the grain that dominates it, or 0."""
         return self.owners[self.cores.of_entries[np.arange(len(self.values)), self.values.argmax(axis=1)]]
 
-    def volumes(self, weights: Array) -> dict[int, float]:
-        """Return the integral of each grain's share in the sum of the order parameters."""
-        supports, bulk = self.supports, np.quantile([self.values[m.node, m.parameter] for m in self.markers], 0.75)
-        values, first = self.values[supports.nodes, supports.parameters], np.zeros(supports.total, dtype=int)
-        first[list(self.residents)] = [numbers[0] for numbers in self.residents.values()]
-        owners = self.owners[self.cores.of_entries[supports.nodes, supports.parameters]]
+    def by_supports(self) -> Indices:
+        """Return for each entry the grain of its support, or 0. No two may touch."""
+        numbers = np.zeros(self.supports.total + 1, dtype=int)
+        numbers[list(self.residents)] = [residents[0] for residents in self.residents.values()]
+        return numbers[self.supports.of_entries]
+
+    def volumes(self, weights: Array, owners: Indices) -> dict[int, float]:
+        """Return the integral of each grain's share in the sum of the order parameters, given each entry's grain."""
+        bulk = np.quantile([self.values[marker.node, marker.parameter] for marker in self.markers], 0.75)
         # Round a particle in a matrix the sum falls to zero.
-        totals = np.maximum(np.bincount(supports.nodes, values, len(weights)), bulk)
-        shares = (weights / totals)[supports.nodes] * values
-        volumes = np.bincount(np.where(owners > 0, owners, first[supports.labels]), shares)
+        shares = self.values * (weights / np.maximum(self.values.sum(axis=1), bulk))[:, None]
+        volumes = np.bincount(owners.clip(min=0).ravel(), shares.ravel())
         return {marker.number: float(volumes[marker.number]) for marker in self.markers}
 
 
@@ -140,9 +143,9 @@ def census(
         else:
             owners[core] = marker.number
     owners[np.setdiff1d(np.arange(cores.total), real)] = 0
-    for marker in lost:  # A small grain may have moved off its marker, or a wall may have set that to zero.
-        ring = edges[:, (edges == marker.node).any(axis=0)]
-        near = real[np.isin(homes[real], supports.of_entries[ring, marker.parameter]) & (owners[real] == 0)]
+    for marker in lost if not owners[real].all() else ():
+        around = supports.of_entries[_surroundings(marker, supports, edges), marker.parameter]
+        near = real[np.isin(homes[real], around) & (owners[real] == 0)]
         owners[near[:1]] = marker.number
     if may_split and markers and not owners[real].all():  # A core that has split off stays with its grain for a while.
         bodies = _supports_of(*cores_and_supports(values, edges, CORE / 2))
@@ -153,12 +156,27 @@ def census(
         firsts = np.full(cores.total, np.inf)
         np.minimum.at(firsts, cores.labels, order[cores.nodes] + cores.parameters / values.shape[1])
         owners[new[np.argsort(firsts[new])]] = last + 1 + np.arange(len(new))
-    return Census(values, cores, supports, owners, _deepest(values, cores, owners))
+    return Census(values, tail, cores, supports, owners, _deepest(values, cores, owners))
 
 
 def has_bulk(values: Array) -> bool:
     """Tell whether all order parameters but one are near zero in a good part of the domain."""
     return values.shape[1] < 2 or bool(np.quantile(np.partition(values, -2, axis=1)[:, -2], 0.1) < CORE / 6)
+
+
+def _surroundings(marker: Marker, supports: Pieces, edges: Indices) -> Indices:
+    """Return nodes of the support that a marker's grain has, if it has left the marker.
+
+    It may have moved. Or a wall or a nucleus has made a hole in it, which is smaller than the support round it.
+    """
+    pieces = supports.of_entries[:, marker.parameter]
+    if pieces[marker.node] >= 0:
+        return np.array([marker.node])
+    is_open = (pieces[edges] < 0).all(axis=0)
+    gaps = _components(edges[0, is_open], edges[1, is_open], len(pieces))
+    is_hole = gaps == gaps[marker.node]
+    rim = edges[:, is_hole[edges].any(axis=0)].ravel()
+    return rim[is_hole.sum() < np.bincount(supports.labels)[pieces[rim]] * (pieces[rim] >= 0)]
 
 
 def _supports_of(cores: Pieces, supports: Pieces) -> Indices:

@@ -20,7 +20,7 @@ from ..stepping.integrator import Integrator
 from ..stepping.state import GRAIN_MARKERS
 from .census import CORE, Census, Marker, MergerError, census, has_bulk
 from .nodes import Nodes
-from .remapping import Move, followed, moved, recolouring, separating_moves
+from .remapping import Move, followed, moved, recolouring, separating_moves, territories_of
 from .symmetry import require_symmetry
 
 #: Two grains touch if their order parameter stays above this share of its peak on the way between them. The later ones
@@ -62,9 +62,9 @@ class Grains:
         signed = nodes.table(state.history.newest.values)
         values = np.abs(signed)
         # The last particle may dissolve, so the present peak is the measure only while grains fill the domain.
-        peak, is_new = float(values.max()), state.is_given and not state.has_restarted
+        peak = float(values.max())
         is_filled = stored["grains"] and nodes.weights @ (values.max(axis=1) > peak / 2) > nodes.weights.sum() / 2
-        peak = peak if is_new or is_filled else max(peak, stored["peak"])
+        peak = peak if is_filled else max(peak, stored["peak"])
         if signed.min() < -2 * CORE * peak:
             raise ValueError(
                 "Grains needs order parameters that are positive within their grains. Start them at 0 and 1."
@@ -104,7 +104,13 @@ class Grains:
     def sizes(self) -> dict[int, float]:
         """The volume of each grain, by its number. Numbers begin at 1, and none is used twice."""
         found, nodes = self._found
-        return found.volumes(nodes.weights) if found.markers else {}
+        if not found.markers:
+            return {}
+        if found.tail == TAILS[0]:
+            return found.volumes(nodes.weights, found.by_supports())
+        # Such narrow supports would miss a part of each grain.
+        territories = [territories_of(found, nodes.edges, n) for n in range(found.values.shape[1])]
+        return found.volumes(nodes.weights, np.column_stack(territories))
 
     @property
     def labels(self) -> fd.Function:
@@ -161,9 +167,9 @@ def _separated(
             markers, last = found.markers, max([last, *(marker.number for marker in found.markers)])
             if not found.contacts:
                 return found, batches, last
-            moves = separating_moves(found, *graph, tail)
+            moves = separating_moves(found, *graph)
             if not moves and may_recolour:
-                moves, may_recolour = recolouring(found, *graph, tail), False
+                moves, may_recolour = recolouring(found, *graph), False
                 needed = max(move.target for move in moves) + 1
                 most = max(most, needed)
                 moves *= needed <= values.shape[1]

@@ -42,32 +42,32 @@ def followed(markers: list[Marker], moves: Iterable[Move]) -> list[Marker]:
     return [Marker(number, targets.get(number, parameter), node) for number, parameter, node in markers]
 
 
-def separating_moves(found: Census, edges: Indices, neighbours: csr_array, tail: float) -> list[Move]:
+def separating_moves(found: Census, edges: Indices, neighbours: csr_array) -> list[Move]:
     """Return moves of grains that touch another, each to the order parameter that leaves it the most room."""
     parameters = {marker.number: marker.parameter for marker in found.markers}
     moves, values, territories = list[Move](), found.values.copy(), dict[int, Indices]()
     for numbers in found.contacts.values():
         if (source := parameters[numbers[0]]) not in territories:
-            territories[source] = _territories(found, edges, source)
+            territories[source] = territories_of(found, edges, source)
         regions = {number: np.flatnonzero(territories[source] == number) for number in numbers}
         for number in sorted(numbers, key=lambda number: len(regions[number])):
-            body = regions[number][found.values[regions[number], source] > tail]
+            body = regions[number][found.values[regions[number], source] > found.tail]
             crowding = np.maximum(values[np.unique(neighbours[body].indices)].max(axis=0), CUT)
-            if crowding.min() < tail:
+            if crowding.min() < found.tail:
                 moves.append(move := Move(number, regions[number], source, int(crowding.argmin())))
                 values[move.nodes, move.target] += found.values[move.nodes, source]
                 break
     return moves
 
 
-def recolouring(found: Census, edges: Indices, neighbours: csr_array, tail: float) -> list[Move]:
+def recolouring(found: Census, edges: Indices, neighbours: csr_array) -> list[Move]:
     """Return a move for each grain and remnant, after which none touch. It may take more order parameters."""
     bodies: list[Move] = []
     for source in range(found.values.shape[1]):
-        territories = _territories(found, edges, source)
+        territories = territories_of(found, edges, source)
         for owner in np.setdiff1d(territories, [0]).tolist():
             bodies.append(Move(max(owner, 0), np.flatnonzero(territories == owner), source, source))
-    nodes = [body.nodes[found.values[body.nodes, body.source] > tail] for body in bodies]
+    nodes = [body.nodes[found.values[body.nodes, body.source] > found.tail] for body in bodies]
     rows = np.repeat(np.arange(len(bodies)), [len(part) for part in nodes])
     covers = csr_array((np.ones(len(rows)), (rows, np.concatenate(nodes))), shape=(len(bodies), len(found.values)))
     graph = networkx.from_scipy_sparse_array(covers @ neighbours @ covers.T)
@@ -76,7 +76,7 @@ def recolouring(found: Census, edges: Indices, neighbours: csr_array, tail: floa
     return [Move(body.number, body.nodes, body.source, colours[n]) for n, body in enumerate(bodies)]
 
 
-def _territories(found: Census, edges: Indices, parameter: int) -> Indices:
+def territories_of(found: Census, edges: Indices, parameter: int) -> Indices:
     """Share out the nodes of an order parameter along its valleys, by a spanning forest that grows from the cores.
 
     A grain's nodes get its number, and those of a support without a grain a negative one.

@@ -116,6 +116,9 @@ def test_last_particle_dissolves_and_the_record_is_of_the_same_step():
     stepper.dt.assign(0.02)
     assert integrate(stepper, 6.0, **keywords).records["n"].tolist() == counts
     assert (counts[0], counts[-1], grains.sizes) == (1, 0, {}) and values(stepper.u0).max() < 0.01
+    stepper.u0.assign(0.5 * stepper.u0)  # An edit does not make a grain of what is left.
+    grains(stepper)
+    assert grains.count == 0
 
 
 @pytest.mark.parametrize(("onset", "step"), [(-1, 1e-10), (0.25, 0.1)])
@@ -163,6 +166,26 @@ def test_wall_and_overshoot_change_neither_numbers_nor_sizes_and_two_sets_keep_a
     integrate(TimeStepper(F, VariableOrder(), *clock(), z, bcs=walls), 8.0, callbacks=sets)
     for grains, eta in zip(sets, z.subfunctions, strict=True):
         assert grains.sizes == pytest.approx({n + 1: assemble(eta[n] * dx) for n in range(2)}, rel=0.01)
+
+
+def test_sizes_are_whole_when_grains_must_stay_close():
+    stepper, grains = growing(0), Grains()
+    (x,) = SpatialCoordinate(stepper.V.mesh())
+    middle = (1 - tanh((abs(x - 30) - 6) / 3)) / 2
+    stepper.u0.interpolate(as_vector([1 - middle, middle]))
+    grains(stepper)
+    assert grains.count == 3 and sum(grains.sizes.values()) == pytest.approx(60, abs=0.01)
+
+
+def test_nucleus_in_the_middle_of_a_grain_leaves_it_its_number():
+    mesh, grains = SquareMesh(30, 30, 30.0), Grains()
+    x, eta = SpatialCoordinate(mesh) - Constant([15, 15]), Function(VectorFunctionSpace(mesh, "CG", 1, dim=2))
+    stepper = TimeStepper(inner(Dt(eta), TestFunction(eta.function_space())) * dx, DLN(), *clock(), eta)
+    parent, nucleus = exp(-((inner(x, x) / 100) ** 2)), conditional(inner(x, x) < 10, 1, 0)
+    for state in ([parent, 0], [parent * (1 - nucleus), nucleus]):
+        eta.interpolate(as_vector(state))
+        grains(stepper)
+    assert list(grains.sizes) == [1, 2] and grains.sizes[1] > 5 * grains.sizes[2]
 
 
 def test_what_is_refused():
