@@ -50,7 +50,7 @@ def sides() -> dict[int, int]:
     labels = mesh.comm.allreduce(labels).astype(int)
     pairs = np.vstack([np.column_stack([labels.ravel(), np.roll(labels, 1, axis).ravel()]) for axis in (0, 1)])
     pairs = np.unique(np.sort(pairs[(pairs[:, 0] != pairs[:, 1]) & pairs.all(axis=1)], axis=1), axis=0)
-    return dict(enumerate(np.bincount(pairs.ravel())))
+    return dict(enumerate(np.bincount(pairs.ravel(), minlength=max(grains.sizes) + 1)))
 
 
 grains(stepper)
