@@ -145,7 +145,8 @@ def test_pulse_at_a_wall_and_in_a_source_that_holds_x():
     source = exp(-dot(r := as_vector([x - 0.5, (t - 31) / 0.1]), r))
     F = Dt(u) * v * dx + 1e-3 * u.dx(0) * v.dx(0) * dx - source * v * dx
     bc = DirichletBC(V, exp(-(((t - 13) / 0.1) ** 2)), 1)
-    integrate(AdaptiveStepper(TimeStepper(F, VariableOrder(), t, dt, u, bcs=bc), 1e-5), 40.0)
+    # The run's error is up to 75 tolerances, by where the steps meet a pulse. Missing one costs over 1e-3.
+    integrate(AdaptiveStepper(TimeStepper(F, VariableOrder(), t, dt, u, bcs=bc), 2e-6), 40.0)
     result = values(u)
     integrate(
         AdaptiveStepper(TimeStepper(F, VariableOrder(), t.assign(0), dt, u.assign(0), bcs=bc), 1e-6, dtmax=0.1), 40.0
