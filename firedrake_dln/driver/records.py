@@ -9,7 +9,7 @@ import firedrake as fd
 import ufl
 from pyadjoint import stop_annotating
 
-from ..forms.noise import has_rate
+from ..forms.expressions import has_rate
 from ..numerics import checks
 from ..solvers.assembly import Functional
 from .observer import Observer

@@ -24,6 +24,7 @@ from .expressions import (
     expand_user_derivatives,
     expressions_in,
     find,
+    has_rate,
     holds_operator,
     involves,
     is_lag,
@@ -227,7 +228,7 @@ class Equation:
 
         def prepare(integrand: Expr) -> Expr:
             integrand = rewrite(substitute(expand_user_derivatives(integrand), trial), self._with_whole_operands)
-            if any(find(node.ufl_operands[0], TimeDerivative) for node in find(integrand, TimeDerivative)):
+            if any(has_rate(node.ufl_operands[0]) for node in find(integrand, TimeDerivative)):
                 raise ValueError(
                     "F holds a second time derivative, and DLN is a method for first-order equations. "
                     "Add the velocity as a field of a mixed space, or use Irksome's Nystrom steppers."

@@ -116,6 +116,11 @@ def find(expression: Expr, kind: type | tuple[type, ...]) -> list[Expr]:
     return [node for node in unique_pre_traversal(expression) if isinstance(node, kind)]
 
 
+def has_rate(integrand: Expr) -> bool:
+    """Tell whether a term holds a ``Dt``."""
+    return bool(find(integrand, TimeDerivative))
+
+
 def involves(expression: Expr, terminals: Collection[Expr]) -> bool:
     """Tell whether any of ``terminals`` occurs."""
     wanted = set(terminals)

@@ -9,7 +9,7 @@ import ufl
 
 from .._private import TimeDerivative
 from .equation import Equation
-from .expressions import Datum, Expr, components, find, involves, map_integrals, rewrite, substitute
+from .expressions import Datum, Expr, components, find, has_rate, involves, map_integrals, rewrite, substitute
 from .step import StepForm, Symbols
 
 
@@ -28,7 +28,7 @@ class RateTerms:
         self._equation, own = equation, {equation.u, equation.t, equation.dt}
         terms = [term for term in equation.terms if not equation.is_constraint(term.integrand())]
         terms += [term for form in further for term in equation.split(form)]
-        self._terms = [term for term in terms if find(term.integrand(), TimeDerivative)]
+        self._terms = [term for term in terms if has_rate(term.integrand())]
         parts = [term.integrand() for term in self._terms] + [c.ufl_operands[0] for c in equation.couplings]
         rates = [rate for part in parts for rate in find(part, TimeDerivative)]
 
@@ -92,7 +92,7 @@ class JumpForm(StepForm):
     def at_stage(self, integrand: Expr) -> Expr:
         """Return a term after the jump. The weight of a rate is its mean, which keeps the product rule exact."""
         after = super().at_stage(integrand)
-        if self.is_plain or not find(integrand, TimeDerivative):
+        if self.is_plain or not has_rate(integrand):
             return after
         s = self.symbols
 

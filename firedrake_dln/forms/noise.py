@@ -10,7 +10,7 @@ import firedrake as fd
 import ufl
 from ufl import classes as nodes
 
-from .._private import TimeDerivative, with_operands
+from .._private import with_operands
 from .energy import energy_label
 from .expressions import Expr, degrees, expand_user_derivatives, find, involves, is_lag, map_integrals, substitute
 
@@ -148,8 +148,3 @@ def _linear_part(expression: Expr, noise: WhiteNoise) -> Expr:
         _linear_part(x, noise) if i >= first_summand or involves(x, [noise]) else x for i, x in enumerate(operands)
     ]
     return with_operands(expression, parts)
-
-
-def has_rate(integrand: Expr) -> bool:
-    """Tell whether a term holds a ``Dt``."""
-    return bool(find(integrand, TimeDerivative))

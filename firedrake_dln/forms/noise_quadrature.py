@@ -21,8 +21,8 @@ from ufl.checks import is_cellwise_constant
 from .._private import TimeDerivative
 from .energy import holds_energy
 from .equation import Equation
-from .expressions import Expr, components, degrees, find, involves, rewrite, summands, without_derivatives
-from .noise import WhiteNoise, has_rate
+from .expressions import Expr, components, degrees, find, has_rate, involves, rewrite, summands, without_derivatives
+from .noise import WhiteNoise
 from .quadrature import AUTOMATIC
 from .subdomains import subdomains_of
 

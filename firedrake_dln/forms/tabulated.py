@@ -46,6 +46,11 @@ def lookups(expression: Expr) -> list[tuple[Expr, float, float]]:
     return list(dict.fromkeys((argument_of(n), *label.knots[[0, -1]].tolist()) for n, label in labelled if label))
 
 
+def beyond_range(argument: Any, low: float, high: float) -> Any:
+    """Return how far numbers or a UFL expression lie outside a range and its rounding. Inside that is negative."""
+    return abs(argument - (low + high) / 2) - (0.5 + RANGE_ROUNDING) * (high - low)
+
+
 class Tabulated:
     """The cubic spline through some data, with not-a-knot ends. It is twice differentiable.
 
@@ -91,8 +96,7 @@ class Tabulated:
         return value
 
     def _of_numbers(self, arguments: Array) -> Array | float:
-        low, high = self._knots[[0, -1]]
-        if not (np.abs(arguments - (low + high) / 2) <= (0.5 + RANGE_ROUNDING) * (high - low)).all():
+        if not (beyond_range(arguments, *self._knots[[0, -1]]) <= 0).all():
             raise ValueError(f"The arguments, from {arguments.min():g} to {arguments.max():g}, leave {self!r}.")
         values = self._spline(arguments)
         return values if arguments.ndim else float(values)

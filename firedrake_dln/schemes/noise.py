@@ -18,8 +18,8 @@ from mpi4py import MPI
 
 from .._dofs import cell_nodes, fill, flat, own_values
 from ..forms.equation import Equation
-from ..forms.expressions import Space, components, involves, substituted_form, without_derivatives
-from ..forms.noise import WhiteNoise, has_rate, require_own_seeds
+from ..forms.expressions import Space, components, has_rate, involves, substituted_form, without_derivatives
+from ..forms.noise import WhiteNoise, require_own_seeds
 from ..forms.noise_quadrature import SYMMETRIC_DEGREES, NoiseRule, is_lumped, noise_rule
 from ..forms.step import Symbols
 from ..numerics.brownian import BrownianPath, Keys, keys_of

@@ -318,9 +318,8 @@ class StepSolver:
         route, is_tied = self._route, bool(self.tied_fields)
         yield route.iteration.solve, guess
         if isinstance(errors[0], SingularError):
-            if (
-                len(self.layout.reals) and not is_tied
-            ):  # They may make the matrix regular in a way that we have not recognised.
+            # Real fields may make the matrix regular in a way that we have not recognised.
+            if len(self.layout.reals) and not is_tied:
                 yield route.by_line_search, guess
             return
         if step.is_controlled:  # A shorter step is the cheapest cure.

@@ -11,7 +11,7 @@ from pyadjoint import stop_annotating
 
 from .._dofs import fill, set_constant
 from ..forms.expressions import Expr, components, find
-from ..forms.tabulated import RANGE_ROUNDING, lookups
+from ..forms.tabulated import beyond_range, lookups
 from ..numerics.history import Array
 from ..schemes.semidiscretization import Semidiscretization
 from ..solvers.assembly import Functional
@@ -22,14 +22,10 @@ class TableRanges:
     """Looks at the quadrature points of the terms that hold a table, and at the boundary for Dirichlet data."""
 
     def __init__(self, problem: Semidiscretization) -> None:
-        self._problem, equation, self._excesses = (
-            problem,
-            problem.equation,
-            list[tuple[float, float, bool, Functional]](),
-        )
+        self._problem, equation = problem, problem.equation
+        self._excesses: list[tuple[float, float, bool, Functional]] = []
         for (argument, low, high), measures in self._lookups().items():
-            gap = abs(argument - (low + high) / 2) - (0.5 + RANGE_ROUNDING) * (high - low)
-            excess = ufl.max_value(gap / (high - low), 0)
+            excess = ufl.max_value(beyond_range(argument, low, high) / (high - low), 0)
             integrals = [i.reconstruct(integrand=_on_both_sides(excess, i)) for i in measures]
             is_guess = bool(components(argument, equation.u) & equation.algebraic)
             functional = Functional(self._plain(ufl.Form(integrals)), problem.compiler_parameters)

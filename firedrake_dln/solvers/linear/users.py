@@ -31,10 +31,8 @@ class UsersSolver:
     def __init__(self, plain_solver: FiredrakeSolver, jacobian: BlockJacobian | None, setting: Setting) -> None:
         self._plain_solver, self.null_vectors, self._work = plain_solver, setting.given_null_vectors, setting.work
         self._has_tolerance = "ksp_rtol" in setting.parameters
-        self._jacobian, self._conservation = (
-            jacobian,
-            None if jacobian is None else ConservationCorrection(jacobian, set()),
-        )
+        self._jacobian = jacobian
+        self._conservation = None if jacobian is None else ConservationCorrection(jacobian, set())
         plain_solver.snes.ksp.setConvergenceHistory(length=10_000, reset=True)
 
     @property
